@@ -1,0 +1,1 @@
+"""Bayesian flux deboosting for millimetre, submillimetre and radio surveys."""

@@ -1,0 +1,51 @@
+"""The bits of the ``deboost_flags`` column, and the package's warning."""
+
+import enum
+
+from astropy.utils.exceptions import AstropyUserWarning
+
+
+class DeboostWarning(AstropyUserWarning):
+    """Something about the input or the result needs a look before it is published."""
+
+
+class Flag(enum.IntFlag):
+    """Bits of the ``deboost_flags`` column. Their values never change.
+
+    Attributes
+    ----------
+    BAD_INPUT
+        No usable measurement: a masked or non-finite flux or noise, or noise that is not
+        positive. The results are NaN.
+    MISSING_BAND
+        A band has no usable measurement. It is left out of the likelihood, and its flux is
+        predicted from the others.
+    TWO_MODES
+        The posterior has a second mode, so a median and an interval describe it poorly.
+    OUT_OF_RANGE
+        The measured flux is within 3 sigma of an end of the counts, or past it. More than
+        3 sigma past the bright end, the results are NaN.
+    PRIOR_DOMINATED
+        The prior moved the median more than 3 sigma from the measured flux, or below the noise.
+    NOT_CONVERGED
+        The integration or sampling of this posterior fell short of its accuracy.
+    OFF_MAP
+        The position is outside the noise map, so that band has no usable measurement.
+    DUPLICATE_ID
+        An earlier row has the same id. The results are NaN.
+    BELOW_CONFUSION
+        The total noise is less than the confusion noise that the counts predict.
+    OUTSIDE_SIMULATION
+        The noise or the S/N is outside what the simulated likelihood was made from.
+    """
+
+    BAD_INPUT = 1
+    MISSING_BAND = 2
+    TWO_MODES = 4
+    OUT_OF_RANGE = 8
+    PRIOR_DOMINATED = 16
+    NOT_CONVERGED = 32
+    OFF_MAP = 64
+    DUPLICATE_ID = 128
+    BELOW_CONFUSION = 256
+    OUTSIDE_SIMULATION = 512

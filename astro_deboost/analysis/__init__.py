@@ -1,0 +1,1 @@
+"""Validation, number counts, fits and prior checks. Import their names from `astro_deboost`."""

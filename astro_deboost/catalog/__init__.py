@@ -1,0 +1,1 @@
+"""Tables and files in, columns out. Import the public names from `astro_deboost`."""

@@ -1,0 +1,1 @@
+"""Beams, bands and the matched filter. Import their names from `astro_deboost`."""

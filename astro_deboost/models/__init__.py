@@ -1,0 +1,1 @@
+"""Counts, spectral priors and populations. Import their names from `astro_deboost`."""

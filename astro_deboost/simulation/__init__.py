@@ -1,0 +1,1 @@
+"""Mock skies and the likelihood made from them. Import their names from `astro_deboost`."""
