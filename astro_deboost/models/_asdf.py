@@ -1,0 +1,131 @@
+"""ASDF storage, found by asdf through the ``asdf.extensions`` entry point.
+
+A node holds the format version, the arguments of the constructor, and for a model what else the
+user can set. A change that an older release would misread needs a higher `FORMAT_VERSION`, and
+every earlier version stays readable.
+"""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.modeling import CompoundModel, Model
+
+from astro_deboost._flags import DeboostWarning
+
+from ._counts import DoublePowerLawCounts, PowerLawCounts, SchechterCounts
+from ._index import (
+    FluxDependentIndex,
+    GaussianIndex,
+    MultivariateGaussianIndex,
+    TabulatedIndex,
+    UniformIndex,
+)
+from ._modified import ModifiedCounts
+from ._population import DetectionBandPrior, Population
+from ._published import PublishedCounts
+from ._sum import CountsSum
+from ._tabulated import TabulatedCounts
+
+FORMAT_VERSION = 1
+
+_CLASSES: dict[str, type] = {
+    "power_law_counts": PowerLawCounts,
+    "schechter_counts": SchechterCounts,
+    "double_power_law_counts": DoublePowerLawCounts,
+    "tabulated_counts": TabulatedCounts,
+    "published_counts": PublishedCounts,
+    "modified_counts": ModifiedCounts,
+    "counts_sum": CountsSum,
+    "uniform_index": UniformIndex,
+    "gaussian_index": GaussianIndex,
+    "tabulated_index": TabulatedIndex,
+    "flux_dependent_index": FluxDependentIndex,
+    "multivariate_gaussian_index": MultivariateGaussianIndex,
+    "population": Population,
+    "detection_band_prior": DetectionBandPrior,
+}
+
+
+class _Converter:
+    """Asdf's converter interface, for one class."""
+
+    def __init__(self, tag_name: str, cls: type) -> None:
+        self.tags = [f"asdf://astro-deboost/tags/{tag_name}-1.0.0"]
+        self.types = [cls]
+
+    def to_yaml_tree(self, obj: Any, tag: str, ctx: Any) -> dict[str, Any]:
+        node = {"format_version": FORMAT_VERSION, "arguments": _plain(obj._arguments())}
+        return node | _settings(obj) if isinstance(obj, Model) else node
+
+    def from_yaml_tree(self, node: dict[str, Any], tag: str, ctx: Any) -> Any:
+        version = node.get("format_version")
+        if version not in range(1, FORMAT_VERSION + 1):
+            raise ValueError(
+                f"this {self.types[0].__name__} is stored in format version {version}, but this "
+                f"astro_deboost reads up to version {FORMAT_VERSION}: upgrade astro_deboost"
+            )
+        obj = self.types[0](**_plain(node["arguments"]))
+        if isinstance(obj, Model):
+            _apply_settings(obj, node)
+        return obj
+
+
+def _settings(model: Model) -> dict[str, Any]:
+    node: dict[str, Any] = {}
+    if model.name is not None:
+        node["name"] = model.name
+    if model.meta:
+        node["meta"] = _plain(model.meta)
+    if model.has_user_bounding_box and model.n_inputs == 1:
+        node["valid_range"] = _plain(model.bounding_box.bounding_box())
+    if model.param_names and not isinstance(model, CompoundModel):  # whose terms keep their own
+        node["constraints"] = {
+            name: {"fixed": bool(model.fixed[name]), "bounds": list(model.bounds[name])}
+            for name in model.param_names
+        }
+        if any(model.tied.values()):
+            warnings.warn(
+                f"the tied parameters of {type(model).__name__} are functions, which ASDF cannot "
+                "store: their values are saved, and you must tie them again after reading",
+                DeboostWarning,
+                stacklevel=2,
+            )
+    return node
+
+
+def _apply_settings(model: Model, node: dict[str, Any]) -> None:
+    model.name = node.get("name")
+    model.meta = _plain(node.get("meta", {}))
+    if "valid_range" in node:
+        model.bounding_box = tuple(node["valid_range"])
+    for name, constraints in node.get("constraints", {}).items():
+        parameter = getattr(model, name)
+        parameter.fixed, parameter.bounds = constraints["fixed"], tuple(constraints["bounds"])
+
+
+def _plain(value: Any) -> Any:
+    """Copy into dicts, lists and arrays in memory, which outlive the file."""
+    from asdf.tags.core import NDArrayType
+
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, u.Quantity):
+        return value.copy()
+    return np.array(value) if isinstance(value, NDArrayType) else value
+
+
+def get_extensions() -> list[Any]:
+    """The ASDF extension that stores counts, spectral priors and populations."""
+    from asdf.extension import Extension
+
+    class DeboostExtension(Extension):
+        extension_uri = "asdf://astro-deboost/extensions/models-1.0.0"
+        converters = tuple(_Converter(name, cls) for name, cls in _CLASSES.items())
+        tags = tuple(tag for converter in converters for tag in converter.tags)
+
+    return [DeboostExtension()]

@@ -1,0 +1,149 @@
+"""Priors for several bands: counts joined to a spectral prior."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from types import MappingProxyType
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.modeling import Model
+
+from ._curve import counts_curve
+from ._describe import describe
+from ._index import IndexPrior, MultivariateGaussianIndex
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Population:
+    """One kind of source: its counts at one wavelength, and its spectrum.
+
+    A list of populations is a prior that is consistent in every band. The models are copied.
+
+    Parameters
+    ----------
+    name : str
+        Names the column ``p_<name>``, and fills the column ``population``.
+    counts : `~astropy.modeling.Model`
+        dN/dS at `reference`.
+    index : spectral prior, or list of them
+        One prior is one power law over all bands. With N bands, a list of N - 1 priors or a
+        `MultivariateGaussianIndex` is one index for each pair of neighbouring bands.
+    reference : `~astropy.units.Quantity`
+        The wavelength or frequency of the counts.
+    """
+
+    name: str
+    counts: Model
+    index: Any
+    _: KW_ONLY
+    reference: u.Quantity
+
+    def __post_init__(self) -> None:
+        _require_name(self.name, "a population's name")
+        counts = _checked_counts(self.counts, f"population {self.name!r}")
+        object.__setattr__(self, "counts", counts)
+        object.__setattr__(self, "index", _checked_index(self.index))
+        object.__setattr__(self, "reference", _checked_reference(self.reference))
+
+    @property
+    def _frequency(self) -> float:
+        """The reference frequency in GHz."""
+        return float(self.reference.to_value(u.GHz, u.spectral()))
+
+    def _arguments(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in ("name", "counts", "index", "reference")}
+
+    def __repr__(self) -> str:
+        return f"<{describe(self)}>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DetectionBandPrior:
+    """The prior of Crawford et al. 2010: the counts in the detection band, and a spectral prior.
+
+    The models are copied.
+
+    Parameters
+    ----------
+    counts : mapping of str to `~astropy.modeling.Model`
+        dN/dS in each band, by the band's name.
+    index : spectral prior, or list of them
+        As for `Population`.
+    """
+
+    counts: Mapping[str, Model]
+    index: Any
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.counts, Mapping):
+            raise TypeError(
+                "counts must map band names to counts models, as in "
+                f"{{'150': counts_150, '220': counts_220}}, not be a {type(self.counts).__name__}"
+            )
+        if not self.counts:
+            raise ValueError("counts is empty: give the counts of at least one band")
+        counts = {}
+        for band, model in self.counts.items():
+            _require_name(band, "a band's name in counts")
+            counts[band] = _checked_counts(model, f"band {band!r}")
+        object.__setattr__(self, "counts", MappingProxyType(counts))
+        object.__setattr__(self, "index", _checked_index(self.index))
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"counts": dict(self.counts), "index": self.index}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (dict(self.counts), self.index)  # a mapping proxy does not pickle
+
+    def __repr__(self) -> str:
+        return f"<{describe(self)}>"
+
+
+def _require_name(name: Any, what: str) -> None:
+    if not isinstance(name, str):
+        raise TypeError(f"{what} must be a string, not {type(name).__name__}")
+    if not name.strip() or not name.isprintable():
+        raise ValueError(f"{what} must be printable text and not blank, unlike {name!r}")
+
+
+def _checked_counts(model: Any, owner: str) -> Model:
+    try:
+        counts_curve(model)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{owner}: {error}") from None
+    return copy.deepcopy(model)
+
+
+def _checked_index(index: Any) -> Any:
+    if isinstance(index, list | tuple):
+        if not index:
+            raise ValueError("index is empty: give one prior for each pair of neighbouring bands")
+        if any(isinstance(item, (MultivariateGaussianIndex, list, tuple)) for item in index):
+            raise TypeError(
+                "each prior in a list is for one index: give a MultivariateGaussianIndex on its own"
+            )
+        return tuple(map(_checked_index, index))
+    if not isinstance(index, IndexPrior):
+        raise TypeError(
+            f"index must be a spectral prior or a list of them, not {type(index).__name__}: use "
+            "GaussianIndex(mean, stddev), UniformIndex(low, high), or for any other shape "
+            "TabulatedIndex(alpha, density)"
+        )
+    prior: Any = copy.deepcopy(index)
+    check = prior._moments if hasattr(prior, "_moments") else prior._table
+    check()
+    return prior
+
+
+def _checked_reference(reference: Any) -> u.Quantity:
+    if not (isinstance(reference, u.Quantity) and reference.unit.is_equivalent((u.m, u.Hz))):
+        raise u.UnitsError(
+            f"reference must be a wavelength or a frequency, such as 850 * u.um, not {reference!r}"
+        )
+    if not (reference.isscalar and 0 < reference.value < np.inf):
+        raise ValueError(f"reference must be one positive, finite value, not {reference}")
+    reference = u.Quantity(reference, dtype=np.float64)
+    reference.flags.writeable = False
+    return reference
