@@ -1,0 +1,190 @@
+"""Units as people spell them, and their conversion to a point source's flux in mJy."""
+
+import re
+import unicodedata
+from typing import Any, NamedTuple
+
+import astropy.units as u
+
+TEMPERATURES = ("cmb", "rayleigh-jeans")
+
+# COBE/FIRAS (Fixsen 2009). Astropy's default would import astropy.cosmology, and scipy with it.
+_T_CMB = 2.7255 * u.K
+
+_PREFIXES = {"": "", "k": "k", "m": "m", "milli": "m", "mega": "M", "u": "u", "mu": "u"}
+_PREFIXES |= {"\N{GREEK SMALL LETTER MU}": "u", "micro": "u", "n": "n", "nano": "n"}
+_PREFIX = f"(?P<prefix>{'|'.join(_PREFIXES)})[ -]?"
+_DIVISORS = {
+    "beam|bm": u.beam,
+    "pix|pixel|px": u.pix,
+    "sr|ster|steradian": u.sr,
+    r"arcsec(?:\^|\*\*)?2": u.arcsec**2,
+}
+_JANSKY = re.compile(rf"{_PREFIX}(?:jy|janskys?)(?P<rest>.*)", re.IGNORECASE)
+_KELVIN = re.compile(
+    _PREFIX + r"k(?:elvin)?[ _,-]?[({]?(?P<scale>cmb|thermo(?:dynamic)?|rj|rayleigh.jeans)?[)}]?",
+    re.IGNORECASE,
+)
+
+
+class ParsedUnit(NamedTuple):
+    """A unit, and the temperature scale if its spelling names one."""
+
+    unit: Any
+    temperature: str | None = None
+
+
+def parse_unit(unit: Any) -> ParsedUnit:
+    """Read a unit, or text such as ``JY/BEAM``, ``Jy beam-1``, ``MJY/SR`` or ``uK_CMB``."""
+    if isinstance(unit, u.UnrecognizedUnit):
+        unit = unit.name
+    if not isinstance(unit, str):
+        return ParsedUnit(u.Unit(unit))
+    text = unicodedata.normalize("NFKC", unit).replace("\N{MINUS SIGN}", "-").strip()
+    text = text.removeprefix("[").removesuffix("]").strip()
+    if match := _KELVIN.fullmatch(text):
+        kelvin = u.Unit(_PREFIXES[match["prefix"].lower()] + "K")
+        if not match["scale"]:
+            return ParsedUnit(kelvin)
+        return ParsedUnit(kelvin, "rayleigh-jeans" if match["scale"][0] in "rR" else "cmb")
+    if (match := _JANSKY.fullmatch(text)) and (divisor := _divisor(match["rest"])) is not None:
+        return ParsedUnit(u.Unit(_jansky_prefix(match, divisor) + "Jy") / divisor)
+    try:
+        return ParsedUnit(u.Unit(text))
+    except ValueError:
+        raise u.UnitsError(
+            f"The unit {unit!r} is not known. Write it like mJy, Jy/beam, Jy/pixel, MJy/sr, "
+            "uK_CMB or mK_RJ."
+        ) from None
+
+
+def _divisor(text: str) -> Any:
+    if not text:
+        return u.one
+    for names, unit in _DIVISORS.items():
+        forms = rf"\s*(?:/|per)\s*(?:{names})|[ .*]+(?:{names})(?:\^|\*\*)?[({{]?-1[)}}]?"
+        if re.fullmatch(forms, text, re.IGNORECASE):
+            return unit
+    return None
+
+
+def _jansky_prefix(match: re.Match[str], divisor: Any) -> str:
+    """Tell milli from mega, which differ only in a letter case that headers often lose."""
+    prefix, word = match["prefix"], match.string[: match.start("rest")]
+    if prefix not in ("m", "M"):
+        return _PREFIXES[prefix.lower()]
+    usual = "M" if divisor == u.sr else "m"
+    if word.isupper() or word.islower():
+        return usual
+    if prefix != usual and "Jy" not in word:
+        raise u.UnitsError(f"{match.string!r} could be milli- or megajansky. Write mJy or MJy.")
+    return prefix
+
+
+def has_unit(unit: Any) -> bool:
+    """Whether `unit` says anything: None, blank and dimensionless do not."""
+    return unit is not None and str(unit).strip() not in ("", "-", "--", "---")
+
+
+def check_temperature(temperature: str | None) -> str | None:
+    """Return the name of a temperature scale in its standard spelling."""
+    if temperature is None:
+        return None
+    name = re.sub("[ _]", "-", str(temperature).strip().lower())
+    name = {"rj": "rayleigh-jeans", "thermodynamic": "cmb"}.get(name, name)
+    if name not in TEMPERATURES:
+        raise ValueError(f"temperature must be 'cmb' or 'rayleigh-jeans', not {temperature!r}.")
+    return name
+
+
+def plain_flux_unit(unit: Any) -> Any:
+    """The unit for results: that of the input if it is a flux or a flux per beam, else mJy."""
+    unit = parse_unit(unit).unit
+    return next((plain for plain in (unit, unit * u.beam) if plain.is_equivalent(u.Jy)), u.mJy)
+
+
+def to_arcsec(angle: Any, name: str) -> float:
+    """One positive angle, or angle per pixel, in arcsec."""
+    if isinstance(angle, u.Quantity) and angle.unit.is_equivalent(u.arcsec / u.pix):
+        angle = angle * u.pix
+    if not (isinstance(angle, u.Quantity) and angle.unit.is_equivalent(u.arcsec)):
+        raise u.UnitsError(f"{name} must be an angle, such as 2 * u.arcsec, not {angle!r}.")
+    if not (angle.isscalar and 0 < angle.value < float("inf")):
+        raise ValueError(f"{name} must be one positive angle, not {angle}.")
+    return float(angle.to_value(u.arcsec))
+
+
+def to_ghz(spectral: Any) -> float:
+    """One wavelength or frequency as a frequency in GHz."""
+    if not (isinstance(spectral, u.Quantity) and spectral.unit.is_equivalent((u.m, u.Hz))):
+        raise u.UnitsError(
+            "spectral must be a wavelength or a frequency, such as 850 * u.um or 150 * u.GHz, "
+            f"not {spectral!r}."
+        )
+    if not (spectral.isscalar and 0 < spectral.value < float("inf")):
+        raise ValueError(f"spectral must be one positive value, not {spectral}.")
+    return float(spectral.to_value(u.GHz, u.spectral()))
+
+
+def mjy_per_unit(
+    unit: Any,
+    what: str,
+    *,
+    beam: Any,
+    pixel_scale: float | None = None,
+    frequency: float | None = None,
+    temperature: str | None = None,
+) -> float:
+    """The flux in mJy of a point source whose peak in the map is one `unit`.
+
+    `what` names the values in messages, `pixel_scale` is in arcsec and `frequency` in GHz.
+    """
+    unit, spelled = parse_unit(unit)
+    for plain in (unit, unit * u.beam):
+        if plain.is_equivalent(u.Jy):
+            return float(plain.to(u.mJy))
+
+    per_area = u.mJy / u.arcsec**2
+    if unit.is_equivalent(u.K):
+        brightness = _kelvin_to_brightness(unit, what, spelled, temperature, frequency)
+    elif unit.is_equivalent(per_area):
+        brightness = unit.to(per_area)
+    elif unit.is_equivalent(u.Jy / u.pix):
+        if pixel_scale is None and beam._is_pixel:
+            return float(unit.to(u.mJy / u.pix))
+        if pixel_scale is None:
+            raise ValueError(f"The unit of {what} is {unit}: give the map's pixel_scale too.")
+        brightness = unit.to(u.mJy / u.pix) / pixel_scale**2
+    else:
+        raise u.UnitsError(
+            f"The unit of {what} is '{unit}', which is not a flux density. Use Jy (also per "
+            "beam, pixel or solid angle) or K, with any prefix."
+        )
+    if beam._is_filtered:
+        raise u.UnitsError(
+            f"The unit of {what} is {unit} and the beam is filtered, so the flux depends on how "
+            "the filter was normalised. Convert the map to Jy/beam before filtering it, as "
+            "matched_filter does."
+        )
+    return float(brightness * beam.solid_angle.to_value(u.arcsec**2))
+
+
+def _kelvin_to_brightness(
+    unit: Any, what: str, spelled: str | None, given: str | None, frequency: float | None
+) -> float:
+    if spelled and given and spelled != given:
+        raise u.UnitsError(f"The unit of {what} says {spelled!r}, but temperature is {given!r}.")
+    if not (spelled or given):
+        raise u.UnitsError(
+            f"The unit of {what} is {unit}: is that a CMB (thermodynamic) or a Rayleigh-Jeans "
+            "temperature? Give temperature='cmb' or temperature='rayleigh-jeans'."
+        )
+    if frequency is None:
+        raise ValueError(
+            f"The unit of {what} is a temperature: give spectral, the wavelength or frequency."
+        )
+    if (spelled or given) == "cmb":
+        equivalency = u.thermodynamic_temperature(frequency * u.GHz, _T_CMB)
+    else:
+        equivalency = u.brightness_temperature(frequency * u.GHz)
+    return float(unit.to(u.Jy / u.sr, 1.0, equivalency) * (u.Jy / u.sr).to(u.mJy / u.arcsec**2))
