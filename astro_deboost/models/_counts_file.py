@@ -1,13 +1,17 @@
 """Flux and dN/dS from the columns of a file."""
 
 import os
+import re
+from contextlib import suppress
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.table import Column, Table
 
-from ._quantities import DNDS_UNIT, require_unit, unmasked
+from astro_deboost._text import find_column, float_values, read_table_file
+
+from ._quantities import DNDS_UNIT, require_unit
 
 _EUCLIDEAN_UNIT = DNDS_UNIT * u.mJy**2.5
 
@@ -19,11 +23,10 @@ def read_counts(
     units: tuple[Any, Any],
     logs: tuple[bool, bool],
     euclidean: bool,
+    file_options: dict[str, Any],
 ) -> tuple[u.Quantity, u.Quantity]:
     """See `TabulatedCounts.read`. Each pair is for the flux, then for dN/dS."""
-    from astro_deboost._text import read_table_file
-
-    table = read_table_file(path)
+    table = read_table_file(path, **file_options)
     flux_column = _column(table, columns[0], "flux_column")
     dnds_column = _column(table, columns[1], "dnds_column")
     if flux_column is dnds_column:
@@ -53,22 +56,30 @@ def read_counts(
 def _column(table: Table, key: int | str, option: str) -> Column:
     names = table.colnames
     if isinstance(key, str):
-        alike = [name for name in names if name.strip().lower() == key.strip().lower()]
-        matches = [key] if key in names else alike
-    else:
-        matches = [names[key]] if -len(names) <= key < len(names) else []
-    if len(matches) != 1:
-        raise ValueError(f"{option}={key!r} is not among the columns, counted from 0: {names}")
-    return table[matches[0]]
+        return table[find_column(names, key)]
+    if not -len(names) <= key < len(names):
+        raise ValueError(f"{option}={key} is not among the columns, counted from 0: {names}")
+    return table[names[key]]
 
 
 def _parse(unit: Any, option: str) -> u.UnitBase | None:
     try:
-        return None if unit is None else _physical(u.Unit(unit))
+        return None if unit is None else _physical(_unit(unit))
     except ValueError:
         raise u.UnitsError(
             f"{option}={unit!r} is not a unit: write, for example, 'mJy' or '1 / (Jy sr)'"
         ) from None
+
+
+def _unit(unit: Any) -> Any:
+    """Astropy's units, and also ``Jy^1.5/sr`` and ``1/Jy/sr``, which its parser refuses."""
+    if not isinstance(unit, str | u.UnrecognizedUnit):
+        return u.Unit(unit)
+    text = re.sub(r"(?<=Jy)(\^|\*\*)?1\.5", "(3/2)", str(unit))
+    if re.fullmatch(r"[^()]*/[^()]*/[^()]*", text):
+        above, *below = text.split("/")
+        text = f"{above.strip() or 1} / ({' '.join(below)})"
+    return u.Unit(text)
 
 
 def _physical(unit: Any) -> Any:
@@ -76,7 +87,9 @@ def _physical(unit: Any) -> Any:
 
 
 def _agreed_unit(column: Column, given: u.UnitBase | None, option: str) -> u.UnitBase:
-    own = _physical(column.unit)
+    own = column.unit
+    with suppress(ValueError):
+        own = own if own is None else _physical(_unit(own))
     if own is None or isinstance(own, u.UnrecognizedUnit) or own in (u.one, u.dex):
         if given is None:
             found = "no unit" if own is None else f"the unusable unit '{own}'"
@@ -102,11 +115,7 @@ def _weighted(unit: u.UnitBase | None) -> u.UnitBase | None:
 
 
 def _values(column: Column, is_log: bool) -> np.ndarray:
-    try:
-        values = unmasked(column)
-    except ValueError as error:
-        raise ValueError(f"column {column.name!r} must hold numbers only ({error})") from None
-    values = np.asarray(getattr(values, "value", values))
+    values = float_values(column, f"column {column.name!r}")
     if is_log or isinstance(column.unit, u.DexUnit) or column.unit == u.dex:
         with np.errstate(over="ignore"):
             return 10.0**values

@@ -9,6 +9,7 @@ from ._piece import SLOPE_TOLERANCE, Piece
 _CELL_WIDTH = 0.02  # in ln S
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _CHUNK = 100_000
+_TINY = 1e-100  # mJy: fainter than this is zero, before a power of it overflows
 
 
 class Cells:
@@ -20,7 +21,7 @@ class Cells:
     def __init__(self, piece: Piece, cover: np.ndarray | None = None) -> None:
         closed = piece.closed()
         if cover is not None:
-            cover = cover[(cover > piece.low) & (cover < piece.high)]
+            cover = cover[(cover > max(piece.low, _TINY)) & (cover < piece.high)]
             low, high = cover.min(initial=closed.low), cover.max(initial=closed.high)
             closed = replace(closed, low=low, high=high)
         self.piece = closed

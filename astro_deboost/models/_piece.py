@@ -46,7 +46,7 @@ class Piece:
 
     def end_slopes(self) -> tuple[float, float]:
         """-dln(dN/dS)/dlnS at the faint and the bright end of a closed piece."""
-        step = min(0.1, np.log(self.high / self.low))
+        step = min(0.1, np.log(self.high) - np.log(self.low))
         flux = [self.low, self.low * np.exp(step), self.high * np.exp(-step), self.high]
         values = self.log_dnds(flux)
         return float(values[0] - values[1]) / step, float(values[2] - values[3]) / step

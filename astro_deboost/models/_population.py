@@ -111,7 +111,7 @@ def _require_name(name: Any, what: str) -> None:
 def _checked_counts(model: Any, owner: str) -> Model:
     try:
         counts_curve(model)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, u.UnitsError) as error:
         raise type(error)(f"{owner}: {error}") from None
     return copy.deepcopy(model)
 

@@ -79,7 +79,7 @@ class CountsSum(Counts, CompoundModel):
             for term, units in zip(self._terms, self._product_units, strict=True)
         ]
         model = _like(self, terms)
-        model.cov_matrix, model.stds = self.cov_matrix, self.stds
+        model._cov_matrix, model._stds = self.cov_matrix, self.stds
         return model
 
 

@@ -14,6 +14,7 @@ from ._counts_file import read_counts
 from ._piece import Piece
 from ._quantities import DNDS_UNIT, as_number, as_quantity, read_only
 
+_FILE_OPTIONS = ("format", "hdu", "readme", "encoding", "delimiter", "decimal")
 _FAR = 1500.0  # in ln S: further than any two floats lie apart
 
 
@@ -96,7 +97,9 @@ class TabulatedCounts(CountsModel):
             Whether the column holds S^2.5 dN/dS. `dnds_unit` is then the column's own, such as
             ``"Jy1.5 / sr"``, or that of dN/dS, ``"1 / (Jy sr)"``, which means the same.
         **kwargs
-            For the constructor: ``s_min``, ``s_max``, ``name`` (by default the file's), ...
+            ``s_min``, ``s_max``, ``name`` (by default the file's) and the constructor's other
+            keywords; or, where the file leaves them in doubt, ``format``, ``hdu``, ``readme``,
+            ``encoding``, ``delimiter`` and ``decimal``, as for `read_catalog`.
 
         Returns
         -------
@@ -109,11 +112,12 @@ class TabulatedCounts(CountsModel):
                 units=(flux_unit, dnds_unit),
                 logs=(log_flux, log_dnds),
                 euclidean=euclidean,
+                file_options={key: kwargs.pop(key) for key in _FILE_OPTIONS if key in kwargs},
             )
             kwargs.setdefault("name", Path(path).name)
             return cls(flux, dnds, **kwargs)
-        except ValueError as error:
-            if Path(path).name in str(error):
+        except (ValueError, u.UnitsError) as error:
+            if os.fspath(path) in str(error):
                 raise
             kind = u.UnitsError if isinstance(error, u.UnitsError) else ValueError
             raise kind(f"{path}: {error}") from None
