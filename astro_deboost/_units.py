@@ -5,6 +5,7 @@ import unicodedata
 from typing import Any, NamedTuple
 
 import astropy.units as u
+import numpy as np
 
 TEMPERATURES = ("cmb", "rayleigh-jeans")
 
@@ -36,8 +37,8 @@ class ParsedUnit(NamedTuple):
 
 def parse_unit(unit: Any) -> ParsedUnit:
     """Read a unit, or text such as ``JY/BEAM``, ``Jy beam-1``, ``MJY/SR`` or ``uK_CMB``."""
-    if isinstance(unit, u.UnrecognizedUnit):
-        unit = unit.name
+    if isinstance(unit, u.UnitBase) and _is_only_a_name(unit):
+        unit = str(unit)
     if not isinstance(unit, str):
         return ParsedUnit(u.Unit(unit))
     text = unicodedata.normalize("NFKC", unit).replace("\N{MINUS SIGN}", "-").strip()
@@ -56,6 +57,16 @@ def parse_unit(unit: Any) -> ParsedUnit:
             f"The unit {unit!r} is not known. Write it like mJy, Jy/beam, Jy/pixel, MJy/sr, "
             "uK_CMB or mK_RJ."
         ) from None
+
+
+def _is_only_a_name(unit: Any) -> bool:
+    """Whether astropy did not know the unit. Its VOTable reader makes one up for any word."""
+    if isinstance(unit, u.UnrecognizedUnit):
+        return True
+    return any(
+        isinstance(base, u.IrreducibleUnit) and not hasattr(u, base.name)
+        for base in unit.decompose().bases
+    )
 
 
 def _divisor(text: str) -> Any:
@@ -84,6 +95,13 @@ def _jansky_prefix(match: re.Match[str], divisor: Any) -> str:
 def has_unit(unit: Any) -> bool:
     """Whether `unit` says anything: None, blank and dimensionless do not."""
     return unit is not None and str(unit).strip() not in ("", "-", "--", "---")
+
+
+def unit_of(values: Any) -> Any:
+    """The unit of a Quantity, a column, or a masked array that wraps a Quantity; else None."""
+    if hasattr(values, "unit"):
+        return values.unit
+    return getattr(values.data, "unit", None) if isinstance(values, np.ma.MaskedArray) else None
 
 
 def check_temperature(temperature: str | None) -> str | None:

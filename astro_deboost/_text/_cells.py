@@ -89,7 +89,8 @@ def make_column(
     """A column of integers, floats, booleans or text, masked where there is no value."""
     if not text:
         column = _number_column(name, cells, mark, mark_given)
-        if column is not None and (column.dtype.kind == "i" or fold(name) not in _LABELS):
+        # As labels, 1.1 and 1.10 differ.
+        if column is not None and (fold(name) not in _LABELS or _all_whole(cells)):
             return column
         words = {cell.lower() for cell in set(cells)} - {""}
         if words and words <= {"true", "false"}:
@@ -97,6 +98,10 @@ def make_column(
             return _masked_if_any(name, truths, [not cell for cell in cells])
     values = np.array([unescape_formula(cell) for cell in cells], dtype=str)
     return _masked_if_any(name, values, values == "")
+
+
+def _all_whole(cells: Sequence[str]) -> bool:
+    return not re.search(r"[.,]\d*[1-9]|\d[eEdD]", "\n".join(cells))
 
 
 def _number_column(name: str, cells: Sequence[str], mark: str | None, mark_given: bool) -> Any:
@@ -167,7 +172,7 @@ def float_values(values: Any, what: str) -> NDArray[np.float64]:
     mask = getattr(values, "mask", False)
     data = np.asarray(getattr(values, "unmasked", values))
     if data.dtype.kind in "OSUT":
-        data = _parse_each(np.where(mask, None, data.astype(object)), what)
+        data = _parse_each(np.where(mask, "", data.astype(object)), what)
     elif data.dtype.kind not in "fiu":
         raise TypeError(f"The values of {what} must be real numbers, not {data.dtype}.")
     data = data.astype(np.float64, copy=False)

@@ -5,9 +5,15 @@ import codecs
 import gzip
 import lzma
 import os
+import re
+import warnings
 import zlib
+from contextlib import suppress
 from pathlib import Path
 
+from .._flags import DeboostWarning
+
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 # UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -81,10 +87,19 @@ def _marked_encoding(raw: bytes) -> str | None:
 
 
 def _decode_unmarked(raw: bytes) -> str:
-    # Digits are the same in every code page, so a wrong one can alter names but no number.
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            return raw.decode(encoding)
-        except UnicodeDecodeError:
-            continue
+    """UTF-8, or else Latin-1. A wrong code page can alter names, but no number."""
+    with suppress(UnicodeDecodeError):
+        return raw.decode("utf-8")
+    text = raw.decode("utf-8", "surrogateescape")
+    if len(_STRAY_BYTE.findall(text)) < len(raw) - len(text):  # mostly UTF-8, then
+        return _STRAY_BYTE.sub(lambda match: chr(ord(match[0]) - 0xDC00), text)
+    if re.search(rb"[\x80-\xff]{4}|[\x80-\x9f].?[\x80-\x9f].?[\x80-\x9f]", raw):
+        warnings.warn(
+            "The text is not Unicode, and does not look like Latin-1, as which it is read. Its "
+            "numbers are safe. For its names, save it as UTF-8 or give read_catalog its encoding.",
+            DeboostWarning,
+            stacklevel=2,
+        )
+    with suppress(UnicodeDecodeError):
+        return raw.decode("cp1252")
     return raw.decode("latin-1")

@@ -15,7 +15,7 @@ from ._cells import decimal_mark, is_comment, is_null, is_number, make_column, u
 from ._layout import Layout, find_layout, split
 from ._names import fold, is_unit, split_unit
 
-_EMPTY_OR_RULE = re.compile(r'[\s,;|"]*|[\s|+:]*(?:[-=_]{3,}[\s|+:,;]*)+')
+_EMPTY_OR_RULE = re.compile(r'[\s,;|"]*|[\s|+:]*(?:[-=_]{3,}+[\s|+:]*+)+|```\w*')
 _JUNK = re.compile(r"\W*[^\w\s,;|*.?\"-]\W*")
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t ])"(?:[^"]|"")*$')
 _LONGEST_CELL = 50  # lines; a quote that stays open for longer is a stray one
@@ -72,10 +72,7 @@ def _sort_lines(text: str, source: str) -> tuple[list[str], list[int], list[str]
         bare = line.strip()
         if started and not after_junk and bare[:1].isalnum():
             pass  # nearly every line, so spare it the tests below
-        elif not bare or (
-            _EMPTY_OR_RULE.fullmatch(bare)
-            and not (started and "," in bare.strip(",") and "-" in bare)
-        ):
+        elif _EMPTY_OR_RULE.fullmatch(bare):
             continue
         elif after_junk and (is_comment(bare) or not re.search(r"\d", bare)):
             _warn_of_second_table(source, numbers[-1])
@@ -106,7 +103,8 @@ def _rows(lines: list[str], numbers: list[int], layout: Layout, source: str) -> 
     """Rows of one width. A ragged row stays, but empty, as its cells may have moved."""
     cells = [split(line, layout.delimiter) for line in lines]
     probe = layout.numeric.index(True) if any(layout.numeric) else None
-    rows, ragged = [], []
+    rows: list[list[str]] = []
+    ragged = []
     for index, row in enumerate(cells):
         if len(row) != layout.width or (probe is not None and not row[probe][:1].isdigit()):
             if layout.names and [split_unit(cell)[0] for cell in row] == [
@@ -122,6 +120,9 @@ def _rows(lines: list[str], numbers: list[int], layout: Layout, source: str) -> 
                 fitted = [_label_of(row, layout)] + [""] * (layout.width - 1)
             row = fitted
         rows.append(row)
+    if len(rows) > 1 and rows[-1][0].lower().rstrip(":") in ("total", "totals", "sum"):
+        message = f"{source}: the last row is headed {rows.pop()[0]!r}, and is left out."
+        warnings.warn(message, DeboostWarning, stacklevel=2)
     if ragged:
         where = ", ".join(map(str, ragged[:5])) + (", ..." if len(ragged) > 5 else "")
         problem = f"{len(ragged)} of its lines ({where}) do not have {layout.width} cells"

@@ -22,12 +22,12 @@ from ._delimited import read_delimited
 _BINARY_MARKS = {b"SIMPLE  =": "fits", b"\x89HDF": "hdf5", b"PAR1": "parquet"}
 _SPREADSHEET_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _TEXT_MARKS = {
-    "votable": r"\A\s*<[\s\S]*<(?:\w+:)?VOTABLE",
+    "votable": r"\A\s*(?=<)[\s\S]*<(?:\w+:)?VOTABLE",
     "ascii.ecsv": r"\A\s*# %ECSV",
     "ascii.mrt": r"^Byte-by-byte Description of file",
     "ascii.sextractor": r"\A\s*#\s+1\s+[A-Z][A-Z0-9_]+\b.*\n#\s+\d+\s+[A-Z]",
     "ascii.daophot": r"\A#K ",
-    "ascii.ipac": r"\A(?:\\.*\n|\s*\n)*(?:\|.*\|[ \t]*\n){1,4}(?![|\n])",
+    "ascii.ipac": r"\A(?:\\.*\n|\s*\n)*(?:\|.*\|[ \t]*\n){1,4}\s*[^|\s]",
 }
 _DELIMITED = ("csv", "tsv", "text", "ascii", "ascii.csv")
 
@@ -223,8 +223,7 @@ def decode_column(column: Any) -> Any:
 
 def mend_unit(column: Any) -> None:
     """Give a column the unit that its spelling means. K_CMB and the like have none, and stay."""
-    if isinstance(column.unit, u.UnrecognizedUnit):
+    if column.unit is not None:
         with suppress(u.UnitsError):
             unit, temperature = parse_unit(column.unit)
-            if temperature is None:
-                column.unit = unit
+            column.unit = u.UnrecognizedUnit(str(column.unit)) if temperature else unit

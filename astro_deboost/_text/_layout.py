@@ -36,8 +36,9 @@ def split(line: str, delimiter: str | None) -> list[str]:
         return [word or quoted.replace('""', '"') for quoted, note, word in found if not note]
     if '"' not in line:
         return [cell.strip() for cell in line.split(delimiter)]
-    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    return [cell.strip() for cell in cells]
+    # A line break is inside quotes only if the delimiter is right, and csv raises otherwise.
+    reader = csv.reader([line.replace("\n", "\0")], delimiter=delimiter, skipinitialspace=True)
+    return [cell.replace("\0", "\n").strip() for cell in next(reader)]
 
 
 def find_layout(lines: Sequence[str], comments: Sequence[str], delimiter: str | None) -> Layout:
@@ -54,7 +55,7 @@ def find_layout(lines: Sequence[str], comments: Sequence[str], delimiter: str | 
         numbers = sum(is_number(cell) for row in fitting for cell in row)
         if candidate and layout.names and len(fitting) >= 0.9 * len(body) and (numbers or not body):
             return layout
-        ranked.append(((numbers > 0, layout.width > 1, bool(layout.names), numbers), layout))
+        ranked.append(((numbers > 0, bool(layout.names), layout.width > 1, numbers), layout))
     layout = max(ranked, key=lambda entry: entry[0])[1]
     if layout.names is None and layout.delimiter and layout.start:
         above = split(sample[layout.start - 1], layout.delimiter)
@@ -69,6 +70,7 @@ def find_layout(lines: Sequence[str], comments: Sequence[str], delimiter: str | 
 def _layout_for(
     lines: Sequence[str], rows: list[list[str]], comments: Sequence[str], delimiter: str | None
 ) -> Layout:
+    names: list[str] | None
     counted = [row for row in rows if any(map(is_number, row))]
     if not counted:  # only a header, or only text
         if not rows:
@@ -89,6 +91,8 @@ def _layout_for(
         return Layout(delimiter, width, names, None, 0, numeric)
     names, units, last = _header(lines[:first], delimiter, width, used)
     if names:
+        if last + 1 < first and set(rows[last + 1]) <= {"", "-", "---"}:
+            last += 1  # a row of units that gives none
         return Layout(delimiter, width, names, units, last + 1, numeric)
     for candidates in (comments[-2:], comments[:1]):
         names, units, _ = _header(candidates, delimiter, width, used)
@@ -135,7 +139,6 @@ def _header(
     lines: Sequence[str], delimiter: str | None, width: int, used: int
 ) -> tuple[list[str] | None, list[str] | None, int]:
     """The last line that can name the columns, the units below it, and where the two end."""
-    units, last = None, -1
     for index in reversed(range(len(lines))):
         row = split(lines[index], delimiter)
         if delimiter is None and len(row) > width:
@@ -144,11 +147,11 @@ def _header(
             continue
         row = (row + [""] * width)[:width]
         filled = [cell for cell in row if cell]
-        if units is None and any(map(is_unit, row)) and not any(map(is_number, row)):
+        if any(map(is_unit, row)) and not any(map(is_number, row)):
             above = _header(lines[:index], delimiter, width, used)
             if above[0] and above[2] == index - 1:
                 return above[0], row, index
         words = [cell for cell in filled if not (is_number(cell) or is_null(cell))]
         if len(words) == len(filled) and 2 * len(filled) > used - (used == 2 and not row[0]):
             return row, None, index
-    return None, None, last
+    return None, None, -1

@@ -40,6 +40,8 @@ def find_column(names: Sequence[str], wanted: str) -> str:
     folded = {fold(name): name for name in names}
     near = difflib.get_close_matches(fold(wanted), folded, n=4, cutoff=0.5)
     hint = f" Near matches: {_listed([folded[key] for key in near])}." if near else ""
+    if names and all(re.fullmatch(r"col\d+", name) for name in names):
+        hint = " No header was found: it needs one name for each cell of a row."
     raise ValueError(f"There is no column {wanted!r}.{hint} The table has {_listed(names)}.")
 
 

@@ -130,7 +130,7 @@ def _read_empty_band(
     try:
         name = columns.flux(band.flux, band.name, None).name
         unit = plain_flux_unit(band._unit_of(table[name], name))
-    except ValueError:
+    except (ValueError, u.UnitsError):
         unit = plain_flux_unit(given)
     return _Reading(np.empty(0), np.empty(0), None, unit, band.beam, name)
 

@@ -18,15 +18,19 @@ _STRUCTURAL = re.compile(
 )
 
 
-def pack_meta(meta: Mapping[Any, Any]) -> dict[str, Any]:
-    """Keep what is a plain FITS card, and put the rest in one card, as JSON."""
+def pack_meta(meta: Mapping[Any, Any], avoid: str = "") -> dict[str, Any]:
+    """Keep plain FITS cards without the characters in `avoid`. Put the rest in one, as JSON."""
     meta = unpack_meta(meta)
-    cards = {key: value for key, value in meta.items() if _is_card(key, value)}
+    cards = {
+        key: value
+        for key, value in meta.items()
+        if _is_card(key, value) and not set(avoid) & set(str(value))
+    }
     rest = {key: value for key, value in meta.items() if key not in cards}
     if rest:
         packed = json.dumps({"format": _FORMAT, "meta": _plain(rest)}, separators=(",", ":"))
         # Astropy misreads quotes, and drops spaces, where a long value breaks between cards.
-        cards[PACKED_KEY] = re.sub("[' &\x7f]", lambda m: f"\\u{ord(m[0]):04x}", packed)
+        cards[PACKED_KEY] = re.sub("[' &<>\x7f]", lambda m: f"\\u{ord(m[0]):04x}", packed)
     return cards
 
 

@@ -22,6 +22,7 @@ _FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 _GAUSSIAN_AREA = np.pi / (4 * np.log(2))  # over the FWHM squared
 _WIDEST_MISMATCH = 2**0.25  # midway between a Gaussian and the same after a matched filter
 _CLOSE = 0.05
+_BRIGHTEST = 20  # how many sources serve as evidence
 _GIVE_THE_MODEL = "Give the fitted PSF model itself as the beam, with pixel_scale."
 
 Array = NDArray[np.float64]
@@ -99,6 +100,7 @@ class _Fit:
 
     def __init__(self, table: Table, meta: Mapping[str, Any], band: Band) -> None:
         self._table, self._meta, self._band = table, meta, band
+        self._pixel: Any = band._pixel
         self._names = {fold(name): name for name in table.colnames}
         self._model = str(meta.get("psf_model", ""))
         match = re.match(r"<(\w+)\(", self._model)
@@ -129,62 +131,80 @@ class _Fit:
         fitted = self._column("flux_fit")
         with np.errstate(all="ignore"):
             ratios = guess / fitted
-        ratio = _median(ratios[np.argsort(-np.nan_to_num(fitted))[:20]])
+        ratio = _median(ratios[np.argsort(-np.nan_to_num(fitted))[:_BRIGHTEST]])
         if ratio is None:
             return None if is_image else False
 
         # A guess from photutils is a sum over an aperture, or over a finder's kernel.
         radius = self._meta.get("aperture_radius")
         least = 0.5 * (aperture_pixels(self._band, float(radius)) if radius else area)
+        measured = radius or self._meta.get("finder")
         if max(least, 2) <= ratio <= 1.6 * area:
-            return True
+            return True if measured or "aperture_radius" not in self._meta else None
         if not is_image:
             return False if ratio < 2 else None
-        measured = radius or self._meta.get("finder")
         return False if measured and least / area <= ratio <= 1.6 else None
 
     def gaussian_response(self, fwhm: float) -> float:
         """The flux that a Gaussian of unit sum finds in the beam, by least squares."""
         x, y = self._box()
-        model = np.exp(-4 * np.log(2) * (x**2 + y**2) / fwhm**2) / (_GAUSSIAN_AREA * fwhm**2)
-        beam = self._band.beam._evaluate(x * self._band._pixel, y * self._band._pixel)
+        beam = self._band.beam._evaluate(x * self._pixel, y * self._pixel)
         if "x_fwhm" in self._model or "x_fwhm_fit" in self._names:
             # An elliptical model is taken to have the beam's own shape and direction.
-            ratio = _fwhm_pixels(self._band.beam, self._band) / fwhm * self._band._pixel
-            model = self._band.beam._evaluate(x * ratio, y * ratio) / (_GAUSSIAN_AREA * fwhm**2)
-        return float(np.sum(model * beam) / np.sum(model**2))
+            step = self._band.beam.fwhm.to_value(u.arcsec) / fwhm
+            model = self._band.beam._evaluate(x * step, y * step)
+        else:
+            model = np.exp(-4 * np.log(2) * (x**2 + y**2) / fwhm**2)
+        return float(_GAUSSIAN_AREA * fwhm**2 * np.sum(model * beam) / np.sum(model**2))
 
     def _fwhm_from_errors(self) -> float | None:
-        """Invert x_err flux / flux_err = rms of the model over rms of its slope, in the box."""
+        """The width of the Gaussian whose fit has the table's x_err * flux_fit / flux_err."""
         with np.errstate(all="ignore"):
-            position_error = np.sqrt(self._column("x_err") * self._column("y_err"))
-            lengths = position_error * self._column("flux_fit") / self._column("flux_err")
-        alone = self._column("group_size") == 1
-        length = _median(lengths[alone] if alone.any() else lengths)
-        if length is None:
-            return None
+            significance = self._column("flux_fit") / self._column("flux_err")
+            lengths = np.sqrt(self._column("x_err") * self._column("y_err")) * significance
+        usable = np.isfinite(lengths) & (lengths > 0)
+        alone = usable & (self._column("group_size") == 1)
+        rows = np.flatnonzero(alone if alone.any() else usable)
+        rows = rows[np.argsort(-significance[rows])[:_BRIGHTEST]]
+        # The box is centred on the pixel of the first guess, which the fit may have left.
+        dx, dy = (
+            np.nan_to_num(self._column(f"{axis}_fit") - np.ceil(self._column(f"{axis}_init") - 0.5))
+            for axis in "xy"
+        )
         x, y = self._box()
-        fwhm = _fwhm_pixels(self._band.beam, self._band) * np.geomspace(0.25, 4, 81)
-        variance = (fwhm[:, None, None] / _FWHM_PER_SIGMA) ** 2
-        power = np.exp(-(x**2 + y**2) / variance)
-        slopes = [np.sum(power * (axis / variance) ** 2, axis=(1, 2)) for axis in (x, y)]
-        expected = np.sqrt(power.sum(axis=(1, 2)) / np.sqrt(slopes[0] * slopes[1]))
-        return float(np.interp(length, np.maximum.accumulate(expected), fwhm))
+        trials = _fwhm_pixels(self._band.beam, self._band) * np.geomspace(0.5, 2, 29)
+        widths = [
+            np.interp(lengths[row], _error_lengths(trials, x - dx[row], y - dy[row]), trials)
+            for row in rows
+        ]
+        return _median(np.array(widths))
 
     def _box(self) -> tuple[Array, Array]:
-        """The offsets of the fitted pixels from a source a quarter of a pixel off centre."""
-        shape = self._meta.get("fit_shape")
-        if np.shape(shape) != (2,):
+        """The x and y of each fitted pixel, from the middle one."""
+        shape = self._meta.get("fit_shape", ())
+        if np.size(shape) != 2:
             count = _median(np.fmax(self._column("npixfit"), self._column("n_pixels_fit")))
             side = np.sqrt(count) if count else 3 * _fwhm_pixels(self._band.beam, self._band)
             shape = [round(side)] * 2
-        rows, columns = (np.arange(n) - (n - 1) / 2 - 0.25 for n in np.asarray(shape, dtype=int))
-        return columns[None, :], rows[:, None]
+        rows, columns = (np.arange(n) - (n - 1) / 2 for n in np.asarray(shape, dtype=int))
+        x, y = np.meshgrid(columns, rows)
+        return x.ravel(), y.ravel()
 
     def _column(self, key: str) -> Array:
         if key not in self._names:
             return np.full(len(self._table), np.nan)
         return float_values(self._table[self._names[key]], f"column {key!r}")
+
+
+def _error_lengths(fwhm: Array, x: Array, y: Array) -> Array:
+    """The position's error over the flux's relative error, from each width's Fisher matrix."""
+    variance = (fwhm[:, None] / _FWHM_PER_SIGMA) ** 2
+    model = np.exp(-(x**2 + y**2) / (2 * variance))
+    slopes = np.stack([model, model * x / variance, model * y / variance], axis=1)
+    covariance = np.linalg.pinv(slopes @ slopes.transpose(0, 2, 1))
+    with np.errstate(all="ignore"):
+        squares = np.sqrt(covariance[:, 1, 1] * covariance[:, 2, 2]) / covariance[:, 0, 0]
+        return np.fmax.accumulate(np.sqrt(squares))
 
 
 def _median(values: Array) -> float | None:

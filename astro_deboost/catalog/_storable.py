@@ -9,6 +9,7 @@ from ._meta import pack_meta
 
 _ESCAPED = "astro_deboost_escaped"
 _ESCAPE_FORMAT = 1
+_WIDE_INTEGERS = ("int16", "int32", "int64", "uint64")
 
 
 def make_writable(table: Table) -> None:
@@ -59,8 +60,10 @@ def blank_masked(column: Any) -> Any:
     values, mask = np.array(column), np.ma.getmaskarray(column)
     if not mask.any():
         return _like(column, values)
+    null: Any
     if values.dtype.kind in "iu":
-        values = values.astype(np.int64) if values.dtype.itemsize < 8 else values
+        # FITS has a null only for its own signed types.
+        values = values if values.dtype.name in _WIDE_INTEGERS else values.astype(np.int64)
         limits, taken = np.iinfo(values.dtype), set(values[~mask].tolist())
         null = next(n for n in range(limits.min, limits.max) if n not in taken)
     else:

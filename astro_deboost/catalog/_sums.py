@@ -37,7 +37,7 @@ def aperture_pixels(band: Band, radius: float) -> float:
     sums = []
     for x in _PHASES:
         for y in _PHASES:
-            mask = CircularAperture((x, y), radius).to_mask("exact")
+            mask = CircularAperture((x, y), radius).to_mask(method="exact")
             box = mask.bbox
             rows, columns = np.mgrid[box.iymin : box.iymax, box.ixmin : box.ixmax]
             response = band.beam._evaluate((columns - x) * band._pixel, (rows - y) * band._pixel)

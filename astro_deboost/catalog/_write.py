@@ -1,5 +1,6 @@
 """Writing catalogues."""
 
+import csv
 import gzip
 import os
 import shutil
@@ -11,12 +12,15 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from astropy.table import Column, MaskedColumn, Table, represent_mixins_as_columns
+from astropy.utils.masked import Masked
 
 from .._files import atomic_write
 from .._text import decode_column, escape_formula
 from ._meta import pack_meta, unpack_meta
 from ._read import as_table
-from ._storable import as_column, blank_masked, escape_text, without_objects
+from ._storable import as_column, blank_masked, escape_text, make_writable, without_objects
+
+__all__ = ["make_writable", "output_format", "write_catalog"]
 
 _SUFFIXES = {
     ".fits": "fits",
@@ -87,7 +91,7 @@ def _plain_table(source: Any) -> Table:
     for name, column in source.columns.items():
         if isinstance(column, u.Quantity):
             column = as_column(column, name)
-        elif hasattr(column, "unmasked") and isinstance(column, np.ndarray):
+        elif isinstance(column, Masked):
             column = MaskedColumn(column.unmasked, mask=column.mask, name=name)
         if isinstance(column, Column):
             column = blank_masked(decode_column(without_objects(column)))
@@ -97,6 +101,7 @@ def _plain_table(source: Any) -> Table:
 
 def _write_ecsv(table: Table, path: Path) -> None:
     import yaml
+    from astropy.io import ascii
     from astropy.io.misc.yaml import dump
 
     table.meta = unpack_meta(table.meta)
@@ -104,13 +109,15 @@ def _write_ecsv(table: Table, path: Path) -> None:
         dump(dict(table.meta))
     except yaml.YAMLError:
         table.meta = unpack_meta(pack_meta(table.meta))  # which turns strange objects into text
+    writer = ascii.Ecsv()
     first = table.columns[0]
-    # Astropy would take a row that starts with # for a comment, unless its cells are quoted.
-    hashed = isinstance(first, Column) and first.dtype.kind == "U"
-    hashed = hashed and np.strings.startswith(np.strings.lstrip(np.asarray(first)), "#").any()
-    options = {"quoting": 1} if hashed or table.colnames[0].startswith("#") else {}
-    with path.open("w", encoding="utf-8", newline="") as stream:
-        table.write(stream, format="ascii.ecsv", **options)
+    is_text = isinstance(first, Column) and first.dtype.kind == "U"
+    # Unless it is quoted, a line that starts with # is read back as a comment.
+    if is_text and np.strings.startswith(np.strings.lstrip(np.asarray(first)), "#").any():
+        writer.data.splitter.quoting = csv.QUOTE_ALL
+    if table.colnames[0].startswith("#"):
+        writer.header.splitter.quoting = csv.QUOTE_ALL
+    path.write_bytes(("\n".join(writer.write(table)) + "\n").encode())
 
 
 def _write_fits(table: Table, path: Path) -> None:
@@ -166,7 +173,8 @@ def _flat_columns(table: Table) -> Table:
 def _write_votable(table: Table, path: Path) -> None:
     from astropy.io import votable
 
-    meta, table = pack_meta(table.meta), _flat_columns(table)
+    # Astropy escapes these characters twice in a PARAM.
+    meta, table = pack_meta(table.meta, avoid="<>&"), _flat_columns(table)
     table.meta = {}
     for column in list(table.itercols()):
         column.format = None

@@ -8,7 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._text import float_values
-from .._units import check_temperature, has_unit, mjy_per_unit, parse_unit, to_arcsec, to_ghz
+from .._units import (
+    check_temperature,
+    has_unit,
+    mjy_per_unit,
+    parse_unit,
+    to_arcsec,
+    to_ghz,
+    unit_of,
+)
 from ._beam import as_beam
 from ._maps import is_map, read_map
 
@@ -136,7 +144,7 @@ class Band:
 
     def _unit_of(self, values: Any, what: str) -> Any:
         """The unit of a column or an array: its own, or else `flux_unit`."""
-        for unit in (getattr(values, "unit", None), self.flux_unit):
+        for unit in (unit_of(values), self.flux_unit):
             if has_unit(unit):
                 return unit
         raise u.UnitsError(

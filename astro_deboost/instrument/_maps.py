@@ -20,6 +20,7 @@ from .._units import (
     plain_flux_unit,
     to_arcsec,
     to_ghz,
+    unit_of,
 )
 from ._beam import as_beam
 
@@ -118,10 +119,7 @@ def _unpack(image: Any) -> tuple[NDArray[np.float64], NDArray[np.float64] | None
         return error, None, unit, None
     if hasattr(image, "header"):
         return _unpack_hdu(image, {})
-    unit = getattr(image, "unit", None)
-    if isinstance(image, np.ma.MaskedArray):  # It may wrap a Quantity.
-        unit = unit or getattr(image.data, "unit", None)
-    return float_values(image, "the map"), None, unit, None
+    return float_values(image, "the map"), None, unit_of(image), None
 
 
 def _unpack_file(path: str | os.PathLike[str]) -> tuple[Any, Any, Any, Any]:
