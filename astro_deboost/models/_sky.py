@@ -40,7 +40,9 @@ def build_sky(prior: Any, names: Sequence[str], frequencies: Sequence[float | No
     if isinstance(prior, DetectionBandPrior):
         unknown = sorted(set(prior.counts) - set(names))
         if unknown and (len(names) > 1 or names[0] not in prior.counts):
-            raise ValueError(f"The prior has counts for {unknown}, but the bands are {list(names)}.")
+            raise ValueError(
+                f"The prior has counts for {unknown}, but the bands are {list(names)}."
+            )
         if len(names) > 1:
             return _from_band_counts(prior, names, _log_frequencies(names, frequencies))
         prior = prior.counts[names[0]]

@@ -1,0 +1,79 @@
+"""Runs pieces of work on this machine's cores, or on a Dask client."""
+
+import os
+import sys
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
+
+_MOST_THREADS = 8  # beyond this they only queue for the interpreter
+_QUIET_SECONDS = 3.0
+
+
+class Task:
+    """A function that Dask sends to each worker once and does not look inside."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._function(*arguments)
+
+    def itself(self) -> "Task":
+        return self
+
+
+def run(
+    function: Callable[..., Result], pieces: Sequence[tuple[Any, ...]], client: Any = None
+) -> Iterator[Result]:
+    """Yield ``function(*piece)`` for each piece in order, with only a few results waiting."""
+    if client is not None:
+        if not hasattr(client, "nthreads"):
+            raise TypeError(f"client must be a dask.distributed.Client, not {client!r}.")
+        # As a task's result, not scattered data, it outlives the loss of a worker.
+        task = client.submit(Task(function).itself, pure=False)
+        ahead = 4 * max(sum(client.nthreads().values()), 1)
+        futures = (client.submit(Task.__call__, task, *piece, pure=False) for piece in pieces)
+        yield from _in_order(futures, ahead)
+    elif len(pieces) < 2:
+        yield from (function(*piece) for piece in pieces)
+    else:
+        with ThreadPoolExecutor(thread_count()) as pool:
+            futures = (pool.submit(function, *piece) for piece in pieces)
+            yield from _in_order(futures, 2 * thread_count())
+
+
+def thread_count() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_THREADS)
+
+
+def _in_order(futures: Iterable[Any], ahead: int) -> Iterator[Any]:
+    waiting: deque[Any] = deque()
+    try:
+        for future in futures:
+            waiting.append(future)
+            if len(waiting) >= ahead:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        for future in waiting:
+            future.cancel()
+
+
+def with_progress(items: Iterable[Result], total: int, label: str, show: bool) -> Iterator[Result]:
+    """Report to standard error once the work has proved long: in place, or a line a tenth."""
+    start, reported = time.monotonic(), -1
+    in_place = sys.stderr.isatty()
+    for done, item in enumerate(items, 1):
+        elapsed, stage = time.monotonic() - start, done if in_place else 10 * done // total
+        if show and elapsed > _QUIET_SECONDS and stage > reported:
+            reported, left = stage, elapsed * (total - done) / done
+            end = "\r" if in_place and done < total else "\n"
+            print(f"{label}: {done} of {total}, {left:.0f} s left  ", end=end, file=sys.stderr)
+        yield item

@@ -1,0 +1,80 @@
+"""The record of a set-up that goes with each result, and a check of the prior against the data."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ._setup import Options
+from ._version import __version__
+from .catalog._measurements import Measurements
+from .inference._model import Model
+from .instrument._band import Band
+from .models._describe import describe
+
+# The version of the columns, the cube's layout and these keys. See the docs on conventions.
+RESULT_FORMAT = 1
+
+_SKY = 4 * np.pi * (180 * 3600 / np.pi) ** 2
+
+
+def describe_setup(
+    bands: Sequence[Band], measured: Measurements, prior: Any, options: Options, columns: list[str]
+) -> dict[str, Any]:
+    """Short upper-case keys and ASCII values, which FITS, ECSV and netCDF all keep."""
+    priors = prior if isinstance(prior, list | tuple) else [prior]
+    record = {
+        "DBVERS": __version__,
+        "DBFORMAT": RESULT_FORMAT,
+        "DBPRIOR": "; ".join(map(describe, priors)),
+        "DBMEAN": "subtracted" if options.mean_subtracted else "kept",
+    }
+    for number, (band, beam) in enumerate(zip(bands, measured.beams, strict=True)):
+        likelihood = options.likelihood_name(beam, len(bands))
+        if likelihood in ("peak", "simulated"):
+            likelihood += f" within {options.radius(beam):.4g} arcsec"
+        noise = band.noise if isinstance(band.noise, str) or band._noise_level else "varying"
+        record[f"DBBAND{number + 1}"] = (
+            f"{band.name}; spectral {band.spectral}; flux {measured.columns[number]}; "
+            f"{band.noise_kind} noise {noise}; {beam!r}; likelihood {likelihood}"
+        )
+    if len(bands) > 1:
+        record |= {"DBDETECT": options.detection_band, "DBALPHA": options.alpha_threshold}
+    for key, matrix in (("DBNCORR", options.noise_correlation), ("DBCALIB", options.calibration)):
+        if matrix is not None:
+            record[key] = str(matrix.tolist())
+    if columns:
+        record["DBCOLS"] = ",".join(columns)
+    return {
+        key: _ascii(value) if isinstance(value, str) else value for key, value in record.items()
+    }
+
+
+def _ascii(text: str) -> str:
+    return text.encode("unicode_escape").decode("ascii")
+
+
+def implausible_prior(model: Model, measured: Measurements, bands: Sequence[Band]) -> str | None:
+    """A warning for counts that cannot have made these data, as when Jy and mJy were swapped."""
+    stride = max(len(measured.flux) // 10_000, 1)
+    for b, band in enumerate(model.bands):
+        flux, noise = measured.flux[::stride, b], measured.noise[::stride, b]
+        usable = np.isfinite(flux)
+        if not usable.any():
+            continue
+        flux, noise, counts = flux[usable], noise[usable], band.confusion.counts
+        total, typical = band.noise_levels(noise)[1], np.median(noise)
+        detected = flux > 4 * noise
+        reason = None
+        if np.sqrt(band.confusion.clipped_variance(np.median(total))) > 30 * typical:
+            reason = f"they predict a confusion noise over 30 times its noise of {typical:.3g} mJy"
+        elif detected.sum() >= 5:  # a few odd sources say nothing of the units
+            median = np.median(flux[detected])
+            if band.area * counts.number_above(np.log(median)) > 1:
+                reason = f"they put a source above its typical {median:.3g} mJy in every beam"
+            elif _SKY * counts.number_above(np.log(median / 2)) < detected.sum() * stride / 100:
+                reason = f"the whole sky would not hold its sources, typically of {median:.3g} mJy"
+        if reason:
+            where = f"band {bands[b].name!r}" if len(bands) > 1 else "this table"
+            return f"The counts look wrong for {where}: {reason}. Check the units of both."
+    return None

@@ -1,0 +1,255 @@
+"""Checks a set-up end to end on mock maps: bias, coverage, completeness and purity."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.table import QTable
+
+from .._parallel import run
+from .._units import to_arcsec
+from .._version import __version__
+from ..debooster import Debooster
+from ..inference._arrays import Array
+from ..inference._model import Model
+from ..inference._ranks import ranks
+from ..inference._summary import rows_at_once
+from ..instrument._beam import Beam
+from ..simulation._detect import (
+    Detections,
+    Detector,
+    empty_tiles_allowed,
+    is_interior,
+    with_mock_pixels,
+)
+from ..simulation._instrument import mock_pixel
+from ..simulation._survey import simulate
+from ..simulation._tile import MockTile
+
+_DEFAULT_BEAMS = 1e6  # the area simulated, in squares of the FWHM
+_DESCRIPTIONS = {
+    "quantity": "The column that is checked",
+    "snr_low": "Lower edge of the bin in S/N",
+    "snr_high": "Upper edge of the bin in S/N",
+    "detections": "Detections with a posterior and a true value",
+    "raw_bias": "Median of measured minus true flux, over the total noise",
+    "bias": "Median of deboosted minus true value; for a flux, over the total noise",
+    "coverage": "Fraction with the truth between the 16th and 84th percentiles",
+    "coverage_error": "Binomial error of a coverage of 0.68",
+    "ks": "Kolmogorov-Smirnov distance of the truth's posterior rank from uniform",
+    "ranks": "Fraction of the ranks in each tenth",
+    "purity": "Fraction whose true flux is above the total noise",
+    "completeness": "Fraction detected, of the sources whose true S/N is in the bin",
+}
+
+
+@dataclass(frozen=True)
+class Trials:
+    """All of a mock survey's detections, and ``[2, bin]`` of sources found and sources present."""
+
+    detections: Detections
+    beams: list[Beam]
+    recovered: Array
+    area: u.Quantity
+
+
+def validate(
+    debooster: Debooster,
+    finder: Any = None,
+    *,
+    area: u.Quantity | None = None,
+    snr_bins: Sequence[float] = (4.0, 4.5, 5.0, 6.0, 9.0),
+    truth: Any = None,
+    noise: Any = None,
+    pixel_scale: u.Quantity | None = None,
+    white_noise: bool = False,
+    rng: Any = None,
+    client: Any = None,
+    progress: bool = True,
+) -> QTable:
+    """Simulate the survey, detect and deboost its sources, and compare with the truth.
+
+    Parameters
+    ----------
+    debooster : `Debooster`
+        Its calibration errors are left out, since the mock maps have none.
+    finder : callable, optional
+        From a map in mJy to a table that `Debooster` can read: any photutils finder or
+        photometry object. If it has an ``error`` argument, that gets a map of the rms. The default
+        is `~photutils.detection.find_peaks`, or for pixels a threshold. With several bands it
+        searches each possible detection band, and the others are read at the nearest pixel.
+    area : `~astropy.units.Quantity` ['solid angle'], optional
+        To simulate. The default is a million times the FWHM squared.
+    snr_bins : sequence of float
+        Edges in measured flux over total noise. The first is the detection threshold.
+    truth : prior, optional
+        The sky to simulate, if it is not the debooster's prior.
+    noise : `~astropy.units.Quantity` or list of them, optional
+        The rms of each band's mock map, one value or a map, if it is not the band's own.
+    pixel_scale, white_noise, rng
+        As in `simulate`.
+    client, progress
+        As in `MockSurvey.map`.
+
+    Returns
+    -------
+    `~astropy.table.QTable`
+        A row for each flux or index and each bin, with ``detections``, ``raw_bias``, ``bias``,
+        ``coverage``, ``coverage_error``, ``ks``, ``ranks``, ``purity`` and ``completeness``, each
+        with its description. An empty bin has NaN.
+    """
+    edges = np.array(snr_bins, float)
+    if edges.ndim != 1 or len(edges) < 2 or not (np.diff(edges) > 0).all() or edges[0] <= 0:
+        raise ValueError(f"snr_bins must be two or more positive edges, rising, not {snr_bins}.")
+    rng = np.random.default_rng(rng)
+    options = {"pixel_scale": pixel_scale, "white_noise": white_noise, "client": client}
+    trials = run_trials(
+        debooster, finder, edges, area, truth, noise, rng=rng, progress=progress, **options
+    )
+    return score(debooster, trials, edges, rng, client)
+
+
+def run_trials(
+    debooster: Debooster,
+    finder: Any,
+    edges: Array,
+    area: u.Quantity | None,
+    truth: Any = None,
+    noise: Any = None,
+    *,
+    pixel_scale: u.Quantity | None = None,
+    white_noise: bool = False,
+    rng: Any = None,
+    client: Any = None,
+    progress: bool = True,
+) -> Trials:
+    options, bands = debooster._options, debooster.bands
+    pixel = mock_pixel(
+        bands, None if pixel_scale is None else to_arcsec(pixel_scale, "pixel_scale")
+    )
+    if pixel_scale is None:
+        bands = tuple(with_mock_pixels(band, pixel) for band in bands)
+    levels = [band.noise for band in bands] if noise is None else _one_a_band(noise, len(bands))
+    survey = simulate(
+        [band._replace(noise=level) for band, level in zip(bands, levels, strict=True)],
+        debooster._prior if truth is None else truth,
+        area=_DEFAULT_BEAMS * bands[0].beam.fwhm ** 2 if area is None else area,
+        rng=rng,
+        pixel_scale=pixel * u.arcsec,
+        white_noise=white_noise,
+        noise_correlation=options.noise_correlation,
+        mean_subtracted=options.mean_subtracted,
+    )
+    searched = np.flatnonzero(debooster._sky.has_own_counts).tolist()
+    if options.detection_band != "best":
+        searched = [debooster._band_number(None)]
+    radius = options.given_radius
+    detector = Detector(bands, finder, edges[0], radius, searched)
+
+    parts, beams, recovered = [], [band.beam for band in bands], np.zeros((2, len(edges) - 1))
+    with empty_tiles_allowed():
+        examine = partial(_examine, detector, edges)
+        for found, seen, counted in survey.map(examine, client=client, progress=progress):
+            parts.append(found.take(found.snr < edges[-1]))
+            beams = [seen.get(b, beam) for b, beam in enumerate(beams)]
+            recovered += counted
+    return Trials(Detections.joined(parts), beams, recovered, survey.area)
+
+
+def _one_a_band(noise: Any, bands: int) -> list[Any]:
+    is_list = isinstance(noise, list | tuple) or getattr(noise, "ndim", 0) == 1
+    levels = list(noise) if is_list else [noise]
+    if len(levels) != bands:
+        raise ValueError(f"noise must have one value or map for each of the {bands} bands.")
+    return levels
+
+
+def _examine(
+    detector: Detector, edges: Array, tile: MockTile
+) -> tuple[Detections, dict[int, Beam], Array]:
+    found, beams = detector(tile)
+    survey, sources = tile._survey, tile._sources
+    true_snr = np.zeros(len(sources.x))
+    for band in detector.searched:
+        rms = list(tile.noise.values())[band].value * survey._instrument.best_noise_ratio(band)
+        total = np.broadcast_to(survey._confusion[band].total_noise(rms), survey._instrument.shape)
+        bright = np.flatnonzero(sources.flux[band] >= edges[0] * np.nanmin(rms))
+        bright = bright[is_interior(survey, sources.x[bright], sources.y[bright])]
+        at = np.rint(sources.y[bright]).astype(int), np.rint(sources.x[bright]).astype(int)
+        true_snr[bright] = np.fmax(true_snr[bright], sources.flux[band, bright] / total[at])
+    detected = np.unique(found.source[found.source >= 0])
+    counted = [np.histogram(snr[snr > 0], edges)[0] for snr in (true_snr[detected], true_snr)]
+    return found, beams, np.array(counted)
+
+
+def score(debooster: Debooster, trials: Trials, edges: Array, rng: Any, client: Any) -> QTable:
+    if debooster._options.calibration is not None:
+        debooster = debooster._replace(calibration=None)
+    found, labels = trials.detections, debooster._labels
+    model = debooster._summariser_for(trials.beams, found.noise).model
+    bands = len(model.bands)
+    truth = np.column_stack([found.true_flux, _true_indices(found, model)])
+    results = _rank(model, found, truth, np.random.default_rng(rng).random(len(truth)), client)
+    total = np.column_stack(
+        [m.noise_levels(found.noise[:, b])[1] for b, m in enumerate(model.bands)]
+    )
+    is_real = (found.true_flux >= total)[np.arange(len(truth)), found.band]
+
+    names = [
+        *map(labels.flux_column, range(bands)),
+        *map(labels.alpha_column, range(model.indices)),
+    ]
+    rows = []
+    for k, name in enumerate(names):
+        rank, median = results[:, k, 0], results[:, k, 1]
+        scale, raw = (total[:, k], found.flux[:, k]) if k < bands else (1.0, np.nan)
+        raw_error, error = (raw - truth[:, k]) / scale, (median - truth[:, k]) / scale
+        for number, (low, high) in enumerate(zip(edges[:-1], edges[1:], strict=True)):
+            chosen = (found.snr >= low) & (found.snr < high) & np.isfinite(rank + truth[:, k])
+            detected, present = trials.recovered[:, number]
+            statistics = _statistics(
+                rank[chosen], raw_error[chosen], error[chosen], is_real[chosen]
+            )
+            rows.append((name, low, high, *statistics, detected / present if present else np.nan))
+    meta = {"DBVERS": __version__, "DBAREA": f"{trials.area:.6g}"}
+    table = QTable(rows=rows, names=list(_DESCRIPTIONS), descriptions=_DESCRIPTIONS, meta=meta)
+    for name in table.colnames[4:]:
+        table[name].info.format = ".3f"
+    return table
+
+
+def _true_indices(found: Detections, model: Model) -> Array:
+    """The indices between the bands, even where the true sky has another number of them."""
+    if found.true_alpha.shape[1] == model.indices or not model.indices:
+        return found.true_alpha[:, : model.indices]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        colours = np.log(found.true_flux / found.true_flux[:, :1])
+    design = np.column_stack([np.ones(len(model.levers)), model.levers])
+    return (colours @ np.linalg.pinv(design).T)[:, 1:]
+
+
+def _rank(model: Model, found: Detections, truth: Array, uniform: Array, client: Any) -> Array:
+    step = min(rows_at_once(model), 4096)
+    parts = [slice(start, start + step) for start in range(0, max(len(truth), 1), step)]
+    pieces = [(found.flux[p], found.noise[p], truth[p], uniform[p]) for p in parts]
+    return np.concatenate(list(run(partial(ranks, model), pieces, client)))
+
+
+def _statistics(rank: Array, raw_error: Array, error: Array, is_real: Array) -> tuple[Any, ...]:
+    size = len(rank)
+    if not size:
+        return 0, *[np.nan] * 5, np.full(10, np.nan), np.nan
+    excess = np.sort(rank) - np.arange(size) / size
+    return (
+        size,
+        np.median(raw_error),
+        np.median(error),
+        np.mean((rank >= 0.16) & (rank <= 0.84)),
+        np.sqrt(0.68 * 0.32 / size),
+        max(excess.max(), 1 / size - excess.min()),
+        np.histogram(np.clip(rank, 0, 1), 10, (0, 1))[0] / size,
+        is_real.mean(),
+    )

@@ -1,0 +1,393 @@
+"""The table-in, table-out step: `Debooster` and `deboost`."""
+
+import copy
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+import astropy.units as u
+import numpy as np
+from astropy.table import QTable
+
+from . import posterior as _labelled
+from ._flags import DeboostWarning
+from ._parallel import run
+from ._record import describe_setup, implausible_prior
+from ._setup import Options, build_model
+from .catalog import _results
+from .catalog._measurements import Measurements, read_measurements
+from .catalog._write import make_writable
+from .inference._arrays import Array
+from .inference._summary import Summariser, Summary, input_flags, rows_at_once
+from .instrument._band import Band
+from .instrument._survey import checked_bands
+from .models._sky import build_sky
+from .simulation._likelihood import SimulatedLikelihood
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+__all__ = ["Debooster", "deboost"]
+
+_BAND_OPTIONS = ("pixel_scale", "flux_unit", "temperature", "aperture_radius")
+
+
+class Debooster:
+    """The posterior of the brightest source behind each detection, in one band or several.
+
+    It is immutable and picklable, and keeps what it has tabulated: make one, and call it on
+    every table of the survey.
+
+    Parameters
+    ----------
+    bands : `Band` or sequence of `Band`
+    prior : counts model, `DetectionBandPrior` or list of `Population`
+        A counts model serves for one band. The prior is copied.
+    likelihood : {"auto", "gaussian", "exact", "peak", "simulated"} or `SimulatedLikelihood`
+        That of the detection band; the other bands are Gaussian. "auto" is "peak" for a real
+        beam, and for pixels "exact" in one band and "gaussian" in several.
+    detection_band : str
+        A band's name, or "best" for each source's band of highest S/N.
+    noise_correlation : array-like, optional
+        The correlation matrix, between bands, of the noise as the bands give it.
+    calibration : array-like, optional
+        The fractional covariance between bands. It is multiplied by the measured fluxes.
+    alpha_threshold : float
+        The spectral index that divides synchrotron from dust.
+    percentiles : sequence of float
+        Reported beside the median.
+    association_radius : `~astropy.units.Quantity` ['angle'], optional
+        How near a peak its source must lie. The default is the response's FWHM over sqrt(2).
+    mean_subtracted : bool
+        Whether the map's mean is zero, as it is for any differential instrument.
+
+    References
+    ----------
+    Crawford et al. 2010, ApJ 718, 513.
+    """
+
+    def __init__(
+        self,
+        bands: Band | Sequence[Band],
+        prior: Any,
+        *,
+        likelihood: str | SimulatedLikelihood = "auto",
+        detection_band: str = "best",
+        noise_correlation: Any = None,
+        calibration: Any = None,
+        alpha_threshold: float = 1.5,
+        percentiles: Sequence[float] = (16, 84),
+        association_radius: u.Quantity | None = None,
+        mean_subtracted: bool = True,
+    ) -> None:
+        self._bands = checked_bands(bands)
+        names = [band.name for band in self._bands]
+        self._sky = build_sky(prior, names, [band._frequency for band in self._bands])
+        self._prior = copy.deepcopy(prior)
+        self._options = Options.checked(
+            self._bands,
+            likelihood=likelihood,
+            detection_band=detection_band,
+            noise_correlation=noise_correlation,
+            calibration=calibration,
+            alpha_threshold=alpha_threshold,
+            percentiles=percentiles,
+            association_radius=association_radius,
+            mean_subtracted=mean_subtracted,
+        )
+        if detection_band in names and not self._sky.has_own_counts[names.index(detection_band)]:
+            raise ValueError(f"The prior has no counts for the detection band {detection_band!r}.")
+        self._summarisers: dict[Any, Summariser] = {}
+        self._simulated: dict[tuple[int, int], SimulatedLikelihood] = {}
+
+    @property
+    def bands(self) -> tuple[Band, ...]:
+        """The bands, in the order given."""
+        return self._bands
+
+    @property
+    def prior(self) -> Any:
+        """A copy of the prior."""
+        return copy.deepcopy(self._prior)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not name.startswith("_"):
+            raise AttributeError(f"A Debooster is immutable: make another to change {name}.")
+        super().__setattr__(name, value)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (self._bands, self._prior, vars(self._options))
+
+    def __repr__(self) -> str:
+        kinds = {self._options.likelihood_name(b.beam, len(self._bands)) for b in self._bands}
+        prior = type(self._prior).__name__
+        if self._sky.populations:
+            prior = " + ".join(self._sky.populations)
+        bands = ", ".join(self._labels.bands)
+        return f"<Debooster bands: {bands}; prior: {prior}; likelihood: {', '.join(sorted(kinds))}>"
+
+    def __call__(self, sources: Any, *, overwrite: bool = False, client: Any = None) -> QTable:
+        """Deboost a table.
+
+        Parameters
+        ----------
+        sources : table-like, `~astropy.units.Quantity`, path or None
+            The detections: a table from photutils or any other, or just their fluxes.
+        overwrite : bool
+            Whether to replace the columns of an earlier run.
+        client : `distributed.Client`, optional
+            Where to do the work. The default is this machine's cores.
+
+        Returns
+        -------
+        `~astropy.table.QTable`
+            A copy of the table, with the same rows in the same order and the new columns.
+
+        Warns
+        -----
+        DeboostWarning
+            Once for all the flagged rows, and if the prior is absurd for these data.
+        """
+        measured = read_measurements(sources, self._bands)
+        if not overwrite:
+            empty = self._summariser(measured)(measured.flux[:0], measured.noise[:0])
+            names = list(self._labels.columns(empty, measured.units))
+            _results.refuse_earlier_results(measured.table, names)
+        summary = self._summarise(measured, client)
+        summary.flags[:] |= measured.flags
+        self._warn(measured, summary.flags)
+        columns = self._labels.columns(summary, measured.units)
+        meta = describe_setup(self._bands, measured, self._prior, self._options, list(columns))
+        _results.attach(measured.table, columns, meta)
+        make_writable(measured.table)
+        return measured.table
+
+    def posterior(
+        self,
+        sources: Any,
+        flux_grid: u.Quantity | None = None,
+        alpha_grid: Any = None,
+        *,
+        chunks: int | str | None = None,
+    ) -> "xr.DataArray":
+        """The posterior density of each band's S_max and the spectral index.
+
+        Values are averages over cells whose edges lie midway between the nodes, so ``integrate``
+        gives 1 on any grid that covers the posterior. A row with no result is NaN.
+
+        Parameters
+        ----------
+        sources : table-like
+        flux_grid : `~astropy.units.Quantity`, optional
+            Rising fluxes. The default follows these sources' posteriors, starting at zero.
+        alpha_grid : array-like, optional
+            Rising indices, likewise.
+        chunks : int or "auto", optional
+            The sources in each chunk of a lazy Dask array. The default is to compute at once.
+
+        Returns
+        -------
+        `xarray.DataArray`
+            With dims ``(source, band, S_max, alpha)``, less ``alpha`` for one band. With an index
+            for each pair of bands, the coordinate ``alpha_pair`` names each band's pair.
+        """
+        return _labelled.cube(self._job(sources), flux_grid, alpha_grid, chunks)
+
+    def flux_posterior(
+        self,
+        sources: Any,
+        flux_grid: u.Quantity | Sequence[u.Quantity] | None = None,
+        *,
+        bands: Sequence[str] | None = None,
+        chunks: int | str | None = None,
+    ) -> "xr.DataArray":
+        """The joint posterior density of two bands' fluxes, as cell averages.
+
+        Parameters
+        ----------
+        sources : table-like
+        flux_grid : `~astropy.units.Quantity` or a pair of them, optional
+            Rising fluxes, for both bands or for each.
+        bands : pair of str, optional
+            The default is the first two.
+        chunks : int or "auto", optional
+            As in `posterior`.
+
+        Returns
+        -------
+        `xarray.DataArray`
+            With dims ``(source, S_max_<first band>, S_max_<second band>)``.
+        """
+        names = list(self._labels.bands[:2] if bands is None else bands)
+        if len(set(names)) != 2 or len(names) != 2:
+            raise ValueError(f"A joint density needs two different bands, not {names}.")
+        pair = self._band_number(names[0]), self._band_number(names[1])
+        return _labelled.flux_pair(self._job(sources), pair, flux_grid, chunks)
+
+    def sample(self, sources: Any, size: int, rng: Any = None) -> "xr.Dataset":
+        """Joint draws from each source's posterior.
+
+        Parameters
+        ----------
+        sources : table-like
+        size : int
+            The draws for each source.
+        rng : int or `numpy.random.Generator`, optional
+
+        Returns
+        -------
+        `xarray.Dataset`
+            ``S_max (source, band, draw)``; with several bands ``alpha (source, draw)``, or
+            ``(source, pair, draw)``; with a mixture prior ``population (source, draw)``.
+        """
+        return _labelled.draws(self._job(sources), size, rng)
+
+    @cached_property
+    def _labels(self) -> _results.Labels:
+        names, indices = [band.name for band in self._bands], self._sky.levers.shape[1]
+        pairs = [f"{a}_{b}" for a, b in pairwise(names)] if indices > 1 else ["_".join(names)]
+        options = self._options
+        return _results.Labels(
+            names,
+            pairs[:indices],
+            self._sky.populations,
+            options.percentiles,
+            options.alpha_threshold,
+        )
+
+    def _band_number(self, name: str | None) -> int:
+        """A band's place in the list. None is the detection band if it is fixed, or the first."""
+        names = list(self._labels.bands)
+        if name is None:
+            name = self._options.detection_band
+            return names.index(name) if name in names else 0
+        if name not in names:
+            raise ValueError(f"There is no band {name!r}. The bands are {names}.")
+        return names.index(name)
+
+    def _replace(self, *, bands: Any = None, prior: Any = None, **options: Any) -> "Debooster":
+        bands, prior = bands or self._bands, self._prior if prior is None else prior
+        other = Debooster(bands, prior, **vars(self._options) | options)
+        if bands is self._bands:
+            other._simulate = self._simulate  # type: ignore[method-assign]
+        return other
+
+    def _simulate(self, low: int, high: int) -> SimulatedLikelihood:
+        """The likelihood of find_peaks, over a range of noise in half-octaves."""
+        if (low, high) not in self._simulated:
+            self._simulated[low, high] = SimulatedLikelihood.from_finder(
+                self._bands[0],
+                self._prior,
+                noise=2 ** (np.array([low, high]) / 2) * u.mJy,
+                association_radius=self._options.association_radius,
+                mean_subtracted=self._options.mean_subtracted,
+                rng=0,
+            )
+        return self._simulated[low, high]
+
+    def _summariser(self, measured: Measurements) -> Summariser:
+        return self._summariser_for(measured.beams, measured.noise)
+
+    def _summariser_for(self, beams: Sequence[Any], noise: Array) -> Summariser:
+        options = self._options
+        if options.likelihood == "simulated":
+            usable = 2 * np.log2(noise[np.isfinite(noise)])
+            likelihood: Any = "peak"  # With no usable row there is nothing to simulate.
+            if usable.size:
+                likelihood = self._simulate(int(np.floor(usable.min())), int(np.ceil(usable.max())))
+            options = replace(options, likelihood=likelihood)
+        # A table's route through photutils makes one of a few beams from each band's.
+        key = options.likelihood, *((beam._is_filtered, beam._map_pixel) for beam in beams)
+        if key not in self._summarisers:
+            model = build_model(self._bands, beams, self._sky, options)
+            levels = np.array([50.0, *options.percentiles]) / 100
+            self._summarisers[key] = Summariser(model, levels, options.alpha_threshold)
+        return self._summarisers[key]
+
+    def _summarise(self, measured: Measurements, client: Any) -> Summary:
+        summariser, size = self._summariser(measured), len(measured.flux)
+        step = rows_at_once(summariser.model)
+        starts = range(0, size, step)
+        pieces = [(measured.flux[i : i + step], measured.noise[i : i + step]) for i in starts]
+        empty = summariser(measured.flux[:0], measured.noise[:0])
+        # Column-major, so that each column of the table is contiguous.
+        whole = {
+            name: np.empty((size, *values.shape[1:]), values.dtype, order="F")
+            for name, values in vars(empty).items()
+        }
+        for start, part in zip(starts, run(summariser, pieces, client), strict=True):
+            for name, values in vars(part).items():
+                whole[name][start : start + step] = values
+        return Summary(**whole)
+
+    def _job(self, sources: Any) -> "_labelled.Job":
+        measured = read_measurements(sources, self._bands)
+        model = self._summariser(measured).model
+        self._warn(measured, measured.flags | input_flags(model, measured.flux, measured.noise), 4)
+        meta = describe_setup(self._bands, measured, self._prior, self._options, [])
+        return _labelled.Job(model, measured, self._labels, meta)
+
+    def _warn(self, measured: Measurements, flags: Array, stacklevel: int = 3) -> None:
+        model = self._summariser(measured).model
+        for message in _results.count_flags(flags), implausible_prior(model, measured, self._bands):
+            if message:
+                warnings.warn(message, DeboostWarning, stacklevel)
+
+
+def deboost(
+    sources: Any,
+    counts: Any,
+    *,
+    beam: Any,
+    noise: Any = None,
+    flux: str | None = None,
+    noise_kind: str | None = None,
+    **options: Any,
+) -> QTable:
+    """Deboost a table in one band: a one-band `Debooster`, called once.
+
+    Parameters
+    ----------
+    sources : table-like, `~astropy.units.Quantity`, path or None
+        The detections: a table from photutils or any other, or just their fluxes.
+    counts : counts model
+        dN/dS in this band.
+    beam : `Beam` or beam-like
+        The response to a point source in the map that was measured, filtering included.
+    noise : str, `~astropy.units.Quantity` or map, optional
+        A column's name, one value, one value a row, or a map.
+    flux : str, optional
+        The name of the flux column. It is found unaided in tables from photutils.
+    noise_kind : {"instrumental", "total"}, optional
+        The default is instrumental, unless `matched_filter` made the beam and found otherwise.
+    **options
+        Any other argument of `Band` or `Debooster`, or of the call.
+
+    Returns
+    -------
+    `~astropy.table.QTable`
+        A copy of the table, with the same rows in the same order and the new columns.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import astro_deboost as adb
+    >>> counts = adb.published_counts("geach2017")
+    >>> table = adb.deboost([6.0, 20.0] * u.mJy, counts, beam=21 * u.arcsec, noise=1.2 * u.mJy)
+    >>> table["flux_deboosted"].round(1)
+    <Quantity [ 4.5, 19.1] mJy>
+    """
+    for_band = {name: options.pop(name) for name in _BAND_OPTIONS if name in options}
+    for_call = {name: options.pop(name) for name in ("overwrite", "client") if name in options}
+    spectral = options.pop("spectral", None)
+    band = Band(
+        "flux", spectral, beam=beam, flux=flux, noise=noise, noise_kind=noise_kind, **for_band
+    )
+    return Debooster(band, counts, **options)(sources, **for_call)
+
+
+def _restore(bands: Sequence[Band], prior: Any, options: dict[str, Any]) -> Debooster:
+    return Debooster(bands, prior, **options)

@@ -1,0 +1,86 @@
+"""Row-wise array operations. No row's result depends on the rows beside it."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+# Stands for log(0). Being finite, it survives interpolation and subtraction without NaN.
+NOTHING = -1e30
+
+
+def safe_log(values: Array) -> Array:
+    """The logarithm, with `NOTHING` for zero."""
+    with np.errstate(divide="ignore"):
+        return np.maximum(np.log(values), NOTHING)
+
+
+def log_sum_exp(values: Array, axis: int = -1) -> Array:
+    """The logarithm of a sum of exponentials, without the cost of importing scipy."""
+    top = values.max(axis=axis, keepdims=True)
+    return np.log(relative_exp(values - top).sum(axis=axis)) + top.squeeze(axis)
+
+
+def relative_exp(log_ratio: Array) -> Array:
+    """Exponentiate in place, stopping short of the denormal numbers, which are slow."""
+    floor = -80.0 if log_ratio.dtype == np.float32 else -200.0
+    return np.exp(np.maximum(log_ratio, floor, out=log_ratio), out=log_ratio)
+
+
+def running_sum(values: Array) -> Array:
+    """The cumulative sum along the last axis, starting from zero."""
+    result = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
+    np.cumsum(values, axis=-1, out=result[..., 1:])
+    return result
+
+
+def split_position(position: Array, size: int) -> tuple[Array, Array]:
+    """The cell and the fraction across it, for positions on a grid of ``size`` nodes."""
+    position = np.clip(position, 0.0, size - 1.0)
+    cell = np.minimum(position.astype(np.intp), size - 2)
+    return cell, position - cell
+
+
+def lookup(values: Array, position: Array) -> Array:
+    """Interpolate linearly at fractional indices, holding the end values beyond the ends."""
+    cell, fraction = split_position(position, len(values))
+    return (1 - fraction) * values.take(cell) + fraction * values.take(cell + 1)
+
+
+def search_rows(nodes: Array, points: Array) -> Array:
+    """The flat index of the cell of each row of ``nodes`` that holds each of its ``points``."""
+    rows, size = nodes.shape
+    flat = nodes.ravel()
+    cell = np.broadcast_to(size * np.arange(rows)[:, None], (rows, points.shape[-1])).copy()
+    remaining = size - 1
+    while remaining > 1:
+        half = remaining // 2
+        cell += half * (flat.take(cell + half) <= points)
+        remaining -= half
+    return cell
+
+
+def interp_rows(points: Array, nodes: Array, values: Array) -> Array:
+    """`numpy.interp` for each row."""
+    cell = search_rows(nodes, points)
+    left, start = nodes.take(cell), values.take(cell)
+    width = nodes.take(cell + 1) - left
+    fraction = np.clip(points - left, 0.0, width) / np.maximum(width, 1e-300)
+    return start + fraction * (values.take(cell + 1) - start)
+
+
+def gauss_legendre(size: int) -> tuple[Array, Array]:
+    """Nodes and weights on the unit interval."""
+    nodes, weights = np.polynomial.legendre.leggauss(size)
+    return (nodes + 1) / 2, weights / 2
+
+
+def sobol(size: int, dimension: int) -> Array:
+    """A fixed, evenly spread set of points in the unit cube, ``[dimension, size]``."""
+    from scipy.stats import qmc
+
+    # The seed is fixed so that a source's result depends on nothing but that source.
+    points = qmc.Sobol(dimension, seed=2010).random(size)
+    return np.clip(points.T, 1e-12, 1 - 1e-12)

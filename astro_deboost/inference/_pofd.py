@@ -1,0 +1,234 @@
+"""P(D): the distribution of the summed deflections of Poisson sources (eqs. 6 to 9).
+
+An FFT has a floor at 1e-16 of its peak, which steep counts turn into a false mode. Panjer's
+recursion gives the same compound Poisson distribution on a lattice by adding positive terms, so
+its tail keeps its relative accuracy. Coarser lattices carry on where finer ones end, and each is
+exponentially tilted, so that an exponential tail neither underflows nor is blurred.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ._arrays import NOTHING, Array, log_sum_exp, running_sum, safe_log, split_position
+from ._cache import Cache
+from ._counts import CountsTable
+from ._response import ATTENUATION_EDGES, Lobe
+
+_NODES = 256
+_STEPS_PER_WIDTH = 16
+_PAIRS_AT_ONCE = 512
+
+# Deflections, in lattice steps, are sampled logarithmically up to _SMOOTH and at each node beyond.
+_SMOOTH = 16.5
+_EDGES = np.concatenate(
+    [
+        np.geomspace(1e-4, 0.1, 36)[:-1],
+        np.geomspace(0.1, 1.0, 40)[:-1],
+        np.geomspace(1.0, _SMOOTH, 100)[:-1],
+        np.arange(_SMOOTH, _NODES),
+    ]
+)
+_IS_SMALL = _EDGES[1:] <= _SMOOTH
+_DEFLECTION = np.where(_IS_SMALL, np.sqrt(_EDGES[1:] * _EDGES[:-1]), _EDGES[1:] - 0.5)
+_LOG_WIDTH = np.where(_IS_SMALL, np.diff(np.log(_EDGES)), 1 / _DEFLECTION)
+
+
+def _deposit_matrix() -> Array:
+    """Shares each deflection between lattice nodes; below one step, keeps its third cumulant."""
+    matrix = np.maximum(1 - np.abs(_DEFLECTION[:, None] - np.arange(_NODES)), 0.0)
+    below = _DEFLECTION < 1
+    matrix[below, 0], matrix[below, 1] = 0.0, _DEFLECTION[below] ** 3
+    return matrix
+
+
+_DEPOSIT = _deposit_matrix()
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The sources seen through one lobe, and the ln flux at which each row cuts them."""
+
+    lobe: Lobe
+    log_cut: Array
+
+    def log_rate(self, counts: CountsTable, step: float) -> Array:
+        """ln of the mean number of sources in each deflection cell, ``[row, cell]`` (eq. 9)."""
+        lobe, log_deflection = self.lobe, np.log(step * _DEFLECTION)
+        headroom = self.log_cut[:, None] - log_deflection
+        log_flux = log_deflection[:, None] - np.log(lobe.response)
+        terms = counts.log_dnds(log_flux) + log_flux + safe_log(lobe.solid_angle)
+        if lobe.is_top_hat:
+            share = np.clip(headroom / _LOG_WIDTH + 0.5, 0.0, 1.0)
+            return terms[:, 0] + safe_log(share * _LOG_WIDTH)
+        top = terms.max(axis=1)
+        summed = running_sum(np.exp(terms - top[:, None]))
+        bins = np.arange(len(ATTENUATION_EDGES))
+        cell, fraction = split_position(np.interp(headroom, ATTENUATION_EDGES, bins), len(bins))
+        cell += len(bins) * np.arange(len(top))
+        below_cut = (1 - fraction) * summed.take(cell) + fraction * summed.take(cell + 1)
+        return top + safe_log(below_cut * _LOG_WIDTH)
+
+
+@dataclass(frozen=True)
+class _Lattice:
+    """For each row, the tilted distribution: masses at the nodes, blurred by a Gaussian."""
+
+    step: float
+    nodes: Array
+    log_mass: Array
+    tilt: Array
+    log_scale: Array
+    shift: Array
+    variance: Array
+    negative_reach: Array
+
+    def covers(self, deflection: Array, variance: Array) -> Array:
+        margin = 4 * np.sqrt(variance + np.maximum(self.variance, 0.0))
+        offset = deflection - self.shift[:, None]
+        inside = offset + (margin + self.negative_reach)[:, None] < self.step * self.nodes[-1]
+        if self.nodes[0] < 0:
+            inside &= offset - margin[:, None] > self.step * self.nodes[0]
+        return inside
+
+    def log_density(self, row: Array, deflection: Array, variance: Array) -> Array:
+        tilt = self.tilt[row]
+        # A blur much narrower than a step would show the lattice.
+        blur = np.maximum(variance + self.variance[row], (0.7 * self.step) ** 2)
+        centre = ((deflection - self.shift[row] - tilt * variance) / self.step).astype(np.float32)
+        curvature = (-0.5 * self.step**2 / blur).astype(np.float32)
+        tilted = np.empty(len(row))
+        for start in range(0, len(row), _PAIRS_AT_ONCE):
+            part = slice(start, start + _PAIRS_AT_ONCE)
+            terms = centre[part, None] - self.nodes
+            terms *= terms
+            terms *= curvature[part, None]
+            terms += self.log_mass[row[part]]
+            tilted[part] = log_sum_exp(terms)
+        untilt = self.log_scale[row] + tilt * (tilt * variance / 2 - deflection)
+        return tilted - 0.5 * np.log(2 * np.pi * blur) + untilt
+
+
+class Deflections:
+    """The P(D) of counts cut at each of several fluxes, built once for every noise level."""
+
+    def __init__(self, counts: CountsTable, sources: Sequence[Sources]) -> None:
+        self._counts, self._sources = counts, sources
+        self._largest = np.max(
+            [
+                np.exp(np.minimum(group.log_cut, counts.high))
+                * group.lobe.response[group.lobe.solid_angle > 0].max()
+                for group in sources
+            ],
+            axis=0,
+        )
+        self.variance = self._campbell(2, np.inf)
+        self._lattices: Cache[int, _Lattice] = Cache()
+
+    def log_density(self, deflection: Array, variance: Array, resolution: float) -> Array:
+        """ln P(D) at ``deflection[row, :]``, convolved with noise of ``variance[row]``.
+
+        ``resolution`` is the width of the narrowest distribution that has to be right.
+        """
+        result = np.empty(deflection.shape)
+        pending = np.ones(deflection.shape, bool)
+        coarsest = np.maximum(self._largest / 8, np.sqrt(variance + self.variance) / 4)
+        levels = _levels(resolution)
+        level = next(levels)
+        while pending.any():
+            lattice, level = self._lattices.get(level, self._build), next(levels)
+            is_last = 2.0**level > coarsest
+            chosen = pending & (lattice.covers(deflection, variance) | is_last[:, None])
+            row = np.nonzero(chosen)[0]
+            result[chosen] = lattice.log_density(row, deflection[chosen], variance[row])
+            pending &= ~chosen
+        return result
+
+    def _campbell(self, order: int, limit: float) -> Array:
+        moments = [
+            group.lobe.moment(self._counts, order, group.log_cut, limit) for group in self._sources
+        ]
+        return np.sum(moments, axis=0)
+
+    def _build(self, level: int) -> _Lattice:
+        step, counts = 2.0**level, self._counts
+        log_rates: dict[int, Array] = {}
+        log_scale = np.zeros(len(self._largest))
+        for group in self._sources:
+            sign, log_rate = group.lobe.sign, group.log_rate(counts, step)
+            if sign in log_rates:
+                log_rate = np.logaddexp(log_rate, log_rates[sign])
+            log_rates[sign] = log_rate
+            log_scale -= group.lobe.number_beyond(counts, group.log_cut, step * _EDGES[-1])
+        tilt = _choose_tilt(log_rates[1], self._largest / step)
+
+        # What the sampling misses of the small deflections' exact moments is Gaussian.
+        shift = self._campbell(1, step * _SMOOTH) / step
+        variance = self._campbell(2, step * _SMOOTH) / step**2
+        rates = {sign: np.exp(log_rate) for sign, log_rate in log_rates.items()}
+        for sign, rate in rates.items():
+            shift -= sign * rate @ (_DEFLECTION * _IS_SMALL)
+            variance -= rate @ (_DEFLECTION**2 * _IS_SMALL)
+        log_scale += tilt * (shift + tilt * variance / 2)
+        shift += tilt * variance
+
+        index, masses = np.arange(_NODES), {}
+        negative_reach = np.zeros_like(tilt)
+        for sign, log_rate in log_rates.items():
+            exponent = sign * tilt[:, None] * _DEFLECTION
+            tilted = np.exp(np.minimum(log_rate + exponent, 600.0))
+            gain = rates[sign] * np.expm1(np.minimum(exponent, 1.0))
+            log_scale += np.where(exponent < 1, gain, tilted - rates[sign]).sum(axis=1)
+            on_lattice = tilted @ _DEPOSIT
+            shift += sign * (tilted @ _DEFLECTION - on_lattice @ index)
+            variance += tilted @ _DEFLECTION**2 - on_lattice @ index**2
+            masses[sign] = _compound_poisson(on_lattice)
+            if sign < 0:
+                negative_reach = on_lattice @ index + 3 * np.sqrt(on_lattice @ index**2)
+
+        mass = masses[1]
+        if -1 in masses:
+            mass = np.array(list(map(np.convolve, mass, masses[-1][:, ::-1])))
+        return _Lattice(
+            step,
+            nodes=np.arange(_NODES - mass.shape[1], _NODES, dtype=np.float32),
+            log_mass=safe_log(mass).astype(np.float32),
+            tilt=tilt / step,
+            log_scale=log_scale,
+            shift=shift * step,
+            variance=variance * step**2,
+            negative_reach=negative_reach * step,
+        )
+
+
+def _levels(resolution: float) -> Iterator[int]:
+    """Base-2 logarithms of the steps. Beyond the first two, all noise levels share the even."""
+    level = int(np.floor(np.log2(resolution / _STEPS_PER_WIDTH)))
+    yield level
+    level += 1
+    while True:
+        yield level
+        level += 2 - level % 2
+
+
+def _choose_tilt(log_rate: Array, largest: Array) -> Array:
+    """The steepest tilt, per step, that leaves under one large deflection in each e-fold."""
+    large = _DEFLECTION > _SMOOTH / 2
+    per_e_fold = log_rate[:, large] - np.log(_LOG_WIDTH[large])
+    bound = np.maximum((-per_e_fold / _DEFLECTION[large]).min(axis=1), 0.0)
+    unresolved = (largest < _SMOOTH) | (bound > -NOTHING * 1e-12)
+    # Where the noise is 16 to 32 steps, 0.2 is the slope of the tail at the detection limit.
+    return np.where(unresolved, np.minimum(bound, 0.2), bound)
+
+
+def _compound_poisson(rate: Array) -> Array:
+    """Panjer's recursion: the distribution of the sum, given ``rate[row, k]`` jumps of size k."""
+    total = rate[:, 1:].sum(axis=1)
+    head_start = np.maximum(total - 600.0, 0.0)
+    weighted = (rate * np.arange(_NODES))[:, ::-1].copy()
+    mass = np.zeros_like(rate)
+    mass[:, 0] = np.exp(head_start - total)
+    for k in range(1, _NODES):
+        mass[:, k] = np.vecdot(weighted[:, -k - 1 : -1], mass[:, :k]) / k
+    return mass * np.exp(-head_start)[:, None]

@@ -1,0 +1,220 @@
+"""Labels posteriors as xarray objects. Private: use the methods of `Debooster`."""
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import astropy.units as u
+import numpy as np
+
+from ._files import require_memory
+from ._parallel import Task, run
+from .catalog._measurements import Measurements
+from .catalog._results import Labels
+from .inference import _cells
+from .inference._arrays import Array
+from .inference._default_grid import default_grids
+from .inference._model import Model
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+__all__: list[str] = []
+
+_CHUNK_BYTES = 32e6
+_ROWS_AT_ONCE = 32
+
+
+@dataclass(frozen=True)
+class Job:
+    """A parsed table, with what is needed to solve and label it."""
+
+    model: Model
+    measured: Measurements
+    labels: Labels
+    record: dict[str, Any]
+
+    @property
+    def unit(self) -> u.UnitBase:
+        """The bands' common flux unit, or mJy."""
+        units = self.measured.units
+        return units[0] if len(set(units)) == 1 else u.mJy
+
+    def coordinates(self) -> dict[str, Any]:
+        return {"source": self.measured.ids, "band": np.array(self.labels.bands)}
+
+    def default_grids(self) -> tuple[list[Array], Array, Array]:
+        return default_grids(self.model, self.measured.flux, self.measured.noise)
+
+
+def cube(job: Job, flux_grid: Any, alpha_grid: Any, chunks: int | str | None) -> "xr.DataArray":
+    has_index = job.model.indices > 0
+    if alpha_grid is not None and not has_index:
+        raise ValueError("One band has no spectral index: leave alpha_grid out.")
+    if flux_grid is None or (alpha_grid is None and has_index):
+        _, shared, indices = job.default_grids()
+        flux_grid = (shared * u.mJy).to(job.unit) if flux_grid is None else flux_grid
+        alpha_grid = indices if alpha_grid is None else alpha_grid
+    flux = _flux_nodes(flux_grid)
+    alpha = _nodes(u.Quantity(alpha_grid, u.one).value, "alpha_grid") if has_index else np.zeros(1)
+
+    coords = job.coordinates() | {"S_max": ("S_max", flux.value, {"units": str(flux.unit)})}
+    if has_index:
+        coords["alpha"] = ("alpha", alpha, {"long_name": "spectral index"})
+    shape = (len(job.labels.bands), len(flux), len(alpha))[: 2 + has_index]
+    solve = partial(_cells.cube, job.model, flux_grid=flux.to_value(u.mJy), alpha_grid=alpha)
+    array = _labelled(job, solve, shape, flux.unit**-1, coords, chunks)
+    if job.model.indices > 1:
+        array.coords["alpha_pair"] = "band", np.array([*job.labels.pairs, job.labels.pairs[-1]])
+    return array
+
+
+def flux_pair(
+    job: Job, pair: tuple[int, int], flux_grid: Any, chunks: int | str | None
+) -> "xr.DataArray":
+    if flux_grid is None:
+        defaults = job.default_grids()[0]
+        flux_grid = [(defaults[band] * u.mJy).to(job.unit) for band in pair]
+    is_pair = isinstance(flux_grid, list | tuple) and len(flux_grid) == 2
+    first, second = map(_flux_nodes, flux_grid if is_pair else (flux_grid, flux_grid))
+    coords: dict[str, Any] = {"source": job.measured.ids}
+    for band, nodes in zip(pair, (first, second), strict=True):
+        name = f"S_max_{job.labels.bands[band]}"
+        coords[name] = name, nodes.value, {"units": str(nodes.unit)}
+    grids = first.to_value(u.mJy), second.to_value(u.mJy)
+    solve = partial(_cells.flux_pair, job.model, pair=pair, grids=grids)
+    unit = (first.unit * second.unit) ** -1
+    return _labelled(job, solve, (len(first), len(second)), unit, coords, chunks)
+
+
+def draws(job: Job, size: int, rng: Any) -> "xr.Dataset":
+    import xarray as xr
+
+    if operator.index(size) < 1:
+        raise ValueError(f"size must be at least 1, not {size}.")
+    measured, bands, indices = job.measured, len(job.labels.bands), job.model.indices
+    shape = (len(measured.flux), bands + indices + 1, size)
+    require_memory(
+        2 * 8 * np.prod(shape, dtype=float),
+        f"{size:,} draws for each of {shape[0]:,} sources",
+        "ask for fewer draws, or sample a part of the table at a time",
+    )
+    seed = np.random.default_rng(rng).integers(2**63, size=2).tolist()
+    values = np.empty(shape)
+    _fill(values, partial(_draw, job.model, size, seed), measured, np.arange(shape[0]))
+
+    flux = values[:, :bands] * u.mJy.to(job.unit)
+    variables: dict[str, Any] = {
+        "S_max": (("source", "band", "draw"), flux, {"units": str(job.unit)})
+    }
+    coords = job.coordinates()
+    if indices == 1:
+        variables["alpha"] = ("source", "draw"), values[:, bands]
+    elif indices:
+        variables["alpha"] = ("source", "pair", "draw"), values[:, bands:-1]
+        coords["pair"] = np.array(job.labels.pairs)
+    if job.labels.populations:
+        number = np.nan_to_num(values[:, -1], nan=-1).astype(int)
+        variables["population"] = (
+            ("source", "draw"),
+            np.array([*job.labels.populations, ""])[number],
+        )
+    return xr.Dataset(variables, coords, job.record)
+
+
+def _draw(
+    model: Model, size: int, seed: list[int], flux: Array, noise: Array, rows: Array
+) -> Array:
+    uniform = np.stack([np.random.default_rng([*seed, row]).random((4, size)) for row in rows], 1)
+    return _cells.draws(model, flux, noise, uniform)
+
+
+def _labelled(
+    job: Job,
+    solve: Callable[[Array, Array], Array],
+    shape: tuple[int, ...],
+    unit: u.UnitBase,
+    coords: dict[str, Any],
+    chunks: int | str | None,
+) -> "xr.DataArray":
+    import xarray as xr
+
+    rows, row_bytes = len(job.measured.flux), 8 * np.prod(shape, dtype=float)
+    require_memory(100 * row_bytes, "work on one source of this grid", "use a coarser grid")
+    scaled = partial(_scaled, solve, (u.mJy ** sum(unit.powers)).to(unit))
+    if chunks is None:
+        require_memory(
+            rows * row_bytes,
+            f"a posterior of shape {(rows, *shape)}",
+            "give chunks='auto' for a lazy array that streams to disk, or use a coarser grid",
+        )
+        values = np.empty((rows, *shape))
+        _fill(values, scaled, job.measured)
+    else:
+        step = max(int(_CHUNK_BYTES // row_bytes), 1) if chunks == "auto" else chunks
+        if not isinstance(step, int | np.integer) or step < 1:
+            raise ValueError(f"chunks must be 'auto' or a number of sources, not {chunks!r}.")
+        require_memory(
+            min(step, rows) * row_bytes, f"a chunk of {step} sources", "use smaller chunks"
+        )
+        values = _lazy(scaled, job.measured, shape, step)
+    attrs = job.record | {"units": str(unit)}
+    return xr.DataArray(values, coords, list(coords), "posterior", attrs)
+
+
+def _scaled(solve: Callable[..., Array], factor: float, flux: Array, noise: Array) -> Array:
+    values = solve(flux, noise)
+    values *= factor
+    return values
+
+
+def _fill(
+    values: Array, solve: Callable[..., Array], measured: Measurements, *extra: Array
+) -> None:
+    step = _ROWS_AT_ONCE * (32 if measured.flux.shape[1] == 1 else 1)
+    parts = [slice(start, start + step) for start in range(0, len(values), step)]
+    pieces = [tuple(a[part] for a in (measured.flux, measured.noise, *extra)) for part in parts]
+    for part, found in zip(parts, run(solve, pieces), strict=True):
+        values[part] = found
+
+
+def _lazy(
+    solve: Callable[..., Array], measured: Measurements, shape: Sequence[int], step: int
+) -> Any:
+    try:
+        import dask.array as da
+        from dask import delayed
+    except ImportError:
+        raise ImportError("chunks needs Dask: install astro_deboost with its dask extra.") from None
+
+    flux, noise = (da.from_array(a, (step, -1)) for a in (measured.flux, measured.noise))
+    axes = "cde"[: len(shape)]
+    return da.blockwise(
+        Task.__call__,
+        "a" + axes,
+        *(delayed(Task(solve), traverse=False), None),
+        *(flux, "ab", noise, "ab"),
+        new_axes=dict(zip(axes, shape, strict=True)),
+        concatenate=True,
+        meta=np.empty((0,) * (1 + len(shape))),
+    )
+
+
+def _flux_nodes(grid: Any) -> u.Quantity:
+    if not isinstance(grid, u.Quantity) or not grid.unit.is_equivalent(u.Jy):
+        raise u.UnitsError("flux_grid must be a flux, such as np.linspace(0, 20, 201) * u.mJy.")
+    return _nodes(grid.value, "flux_grid") << grid.unit
+
+
+def _nodes(values: Any, name: str) -> Array:
+    nodes = np.array(values, float)
+    if (
+        nodes.ndim != 1
+        or len(nodes) < 2
+        or not np.isfinite(nodes).all()
+        or min(np.diff(nodes)) <= 0
+    ):
+        raise ValueError(f"{name} must hold two or more finite values in rising order.")
+    return nodes

@@ -1,0 +1,110 @@
+"""Draws the sources of one tile, and lays their fluxes on its pixels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..inference._arrays import Array
+from ..inference._counts import even_grid
+from ..inference._prior import Component
+
+# Sources in each resolution element that are drawn one by one; fainter ones are a Gaussian field.
+DRAWN_PER_ELEMENT = 12.0
+# Only this many, the brightest, are placed between pixel centres, which costs 36 times more.
+_OFF_CENTRE_PER_ELEMENT = 0.5
+_STENCIL = np.arange(-2, 4)
+
+
+@dataclass(frozen=True)
+class Sources:
+    x: Array
+    y: Array
+    flux: Array  # [band, source]
+    alpha: Array  # [index, source]
+    population: Array
+
+    @classmethod
+    def joined(cls, parts: Sequence["Sources"]) -> "Sources":
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        return parts[0] if len(parts) == 1 else cls(*(np.concatenate(c, axis=-1) for c in columns))
+
+
+class SourceDrawer:
+    """The populations of a sky whose resolution element is ``element`` square arcseconds."""
+
+    def __init__(self, components: Sequence[Component], levers: Array, element: float) -> None:
+        self._components, self._levers, self._element = components, levers, element
+        # Campbell's moments for each square arcsecond: of the undrawn sources, and of all.
+        self.faint_mean, self.mean = np.zeros(len(levers)), np.zeros(len(levers))
+        self.faint_covariance = np.zeros((len(levers), len(levers)))
+        for component in components:
+            counts = component.counts
+            floor = float(counts.log_flux_at(DRAWN_PER_ELEMENT / element))
+            mean, covariance = self._moments(component, counts.low, floor)
+            self.faint_mean += mean
+            self.faint_covariance += covariance
+            self.mean += mean + self._moments(component, floor, counts.high)[0]
+
+    def draw(
+        self, shape: tuple[int, int], pixel: float, off_centre: bool, rng: np.random.Generator
+    ) -> Sources:
+        area, parts = shape[0] * shape[1] * pixel**2, []
+        for number, component in enumerate(self._components):
+            counts = component.counts
+            density = min(
+                counts.number_above(np.array(counts.low)), DRAWN_PER_ELEMENT / self._element
+            )
+            size = rng.poisson(density * area)
+            # Sorted uniform numbers, brightest first, from their exponential spacings.
+            rank = np.cumsum(rng.standard_exponential(size + 1))
+            above = rank[:-1] * (density / rank[-1])
+            log_flux = counts.log_flux_at(above)
+            uniform = np.maximum(rng.random((component.index.size, size)), 1e-16)
+            alpha = component.index.draw(uniform, log_flux)
+            flux = np.exp(log_flux + (self._levers - component.lever) @ alpha)
+            x, y = (rng.integers(0, side, size).astype(float) for side in shape[::-1])
+            bright = np.searchsorted(above, off_centre * _OFF_CENTRE_PER_ELEMENT / self._element)
+            x[:bright] += rng.random(bright) - 0.5
+            y[:bright] += rng.random(bright) - 0.5
+            parts.append(Sources(x, y, flux, alpha, np.full(size, number, np.int16)))
+        return Sources.joined(parts)
+
+    def _moments(self, component: Component, low: float, high: float) -> tuple[Array, Array]:
+        edges = even_grid(low, high, 0.05)
+        alpha, log_weight = component.index.quadrature
+        middle = (edges[1:] + edges[:-1])[:, None] / 2
+        weight = np.exp(component.index.log_density(list(alpha), middle) + log_weight + 0 * middle)
+        weight /= weight.sum(axis=1, keepdims=True)
+        ratio = np.exp((self._levers - component.lever) @ alpha)
+        first, second = (np.diff(component.counts.moment_below(k, edges)) @ weight for k in (1, 2))
+        return ratio @ first, (ratio * second) @ ratio.T
+
+
+def deposit(sources: Sources, shape: tuple[int, int]) -> Array:
+    """The flux in each pixel, ``[band, y, x]``, before the beam.
+
+    A source between pixel centres is spread with Lagrange weights, which shift a smooth beam.
+    """
+    column, row = np.floor(sources.x), np.floor(sources.y)
+    between = np.flatnonzero((column != sources.x) | (row != sources.y))
+    pixel = (row * shape[1] + column).astype(np.intp)
+    pixel[between] = shape[0] * shape[1]  # set aside, in a bin past the end
+
+    across, down = _lagrange(sources.x[between] % 1), _lagrange(sources.y[between] % 1)
+    columns = (column[between].astype(np.intp) + _STENCIL[:, None]) % shape[1]
+    rows = (row[between].astype(np.intp) + _STENCIL[:, None]) % shape[0]
+    spread = (rows[:, None] * shape[1] + columns).ravel()
+    sky = np.empty((len(sources.flux), shape[0] * shape[1]))
+    for band, flux in enumerate(sources.flux):
+        sky[band] = np.bincount(pixel, flux, sky.shape[1] + 1)[:-1]
+        np.add.at(sky[band], spread, (down[:, None] * across * flux[between]).ravel())
+    return sky.reshape(-1, *shape)
+
+
+def _lagrange(fraction: Array) -> Array:
+    weights = np.ones((len(_STENCIL), len(fraction)))
+    for weight, node in zip(weights, _STENCIL, strict=True):
+        for other in _STENCIL[node != _STENCIL]:
+            weight *= (fraction - other) / (node - other)
+    return weights
