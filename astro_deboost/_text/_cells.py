@@ -170,6 +170,7 @@ def _ambiguous(what: str, cell: str) -> str:
 def float_values(values: Any, what: str) -> NDArray[np.float64]:
     """Any column or array as float64, NaN where masked or no number. It may be a view."""
     mask = getattr(values, "mask", False)
+    mask = False if callable(mask) else mask  # In pandas it is a method.
     data = np.asarray(getattr(values, "unmasked", values))
     if data.dtype.kind in "OSUT":
         data = _parse_each(np.where(mask, "", data.astype(object)), what)

@@ -124,6 +124,7 @@ def _write_fits(table: Table, path: Path) -> None:
     from astropy.io import fits
 
     table.meta = pack_meta(table.meta)
+    _times_as_text(table)
     escape_text(table)
     for column in table.itercols():
         if isinstance(column, Column):
@@ -158,13 +159,17 @@ def _has_fits_unit(column: Any) -> bool:
     return not isinstance(column.unit, u.UnrecognizedUnit)
 
 
-def _flat_columns(table: Table) -> Table:
-    """Mixins as ordinary columns: a SkyCoord ``sky`` becomes ``sky.ra`` and ``sky.dec``."""
+def _times_as_text(table: Table) -> None:
     from astropy.time import Time
 
     for name, column in list(table.columns.items()):
         if isinstance(column, Time):
             table.replace_column(name, Column(column.isot, description=f"{column.scale} time"))
+
+
+def _flat_columns(table: Table) -> Table:
+    """Mixins as ordinary columns: a SkyCoord ``sky`` becomes ``sky.ra`` and ``sky.dec``."""
+    _times_as_text(table)
     flat = Table(represent_mixins_as_columns(table, exclude_classes=(MaskedColumn,)), copy=False)
     flat.meta = table.meta
     return flat
@@ -177,9 +182,11 @@ def _write_votable(table: Table, path: Path) -> None:
     meta, table = pack_meta(table.meta, avoid="<>&"), _flat_columns(table)
     table.meta = {}
     for column in list(table.itercols()):
-        column.format = None
-        if column.dtype.kind == "f":
-            column.format = "{!s}"
+        column.format = "{!s}" if column.dtype.kind == "f" else None  # every digit
+        if isinstance(column.unit, u.FunctionUnitBase):  # mag(AB) has no spelling in a VOTable
+            column.unit = u.UnrecognizedUnit(str(column.unit))
+        if column.dtype == np.float16:
+            table[column.name] = column.astype(np.float32)
         if column.dtype.kind in "iu" and column.dtype.name not in ("int16", "int32", "int64"):
             fits_int64 = column.size == 0 or np.max(column) < 2**63
             table[column.name] = column.astype(np.int64 if fits_int64 else str)
@@ -204,14 +211,15 @@ def _param(value: Any) -> dict[str, Any]:
 
 def _write_csv(table: Table, path: Path) -> None:
     columns = dict(_scalar_columns(_flat_columns(table)))
+    # A reader skips a line with nothing in it.
+    blank = ["" if column.dtype.kind in "Ub" else "NA" for column in columns.values()]
     with path.open("w", encoding="utf-8", newline="") as stream:
         names = (name if name.isidentifier() else _quoted(name) for name in columns)
         stream.write(",".join(names) + "\n")
         for start in range(0, len(table), _ROWS_AT_ONCE):
             cells = [_cells(column[start : start + _ROWS_AT_ONCE]) for column in columns.values()]
             for row in zip(*cells, strict=True):
-                # A reader skips a line with nothing in it.
-                stream.write((",".join(row) if any(row) else "," * (len(row) - 1) + "NA") + "\n")
+                stream.write(",".join(row if any(row) else blank) + "\n")
 
 
 def _scalar_columns(table: Table) -> Iterator[tuple[str, Any]]:
@@ -223,7 +231,9 @@ def _scalar_columns(table: Table) -> Iterator[tuple[str, Any]]:
 def _cells(column: Any) -> list[str]:
     write = _quoted if column.dtype.kind == "U" else str
     values, mask = np.asarray(column).tolist(), np.ma.getmaskarray(column).tolist()
-    return ["" if gap else write(value) for value, gap in zip(values, mask, strict=True)]
+    return [
+        "" if gap or value == "" else write(value) for value, gap in zip(values, mask, strict=True)
+    ]
 
 
 def _quoted(text: str) -> str:

@@ -160,3 +160,8 @@ def test_metadata_from_a_newer_version_are_refused(tmp_path):
     Table({"a": [1]}, meta={"ADBMETA": '{"format":2,"meta":{}}'}).write(tmp_path / "a.fits")
     with pytest.raises(ValueError, match="Upgrade"):
         read_catalog(tmp_path / "a.fits")
+
+
+def test_a_row_with_no_values_stays_in_a_csv(tmp_path):
+    table = Table({"name": ["a", "", "b"], "flux": MaskedColumn([1.5, 2, 3], mask=GAP)})
+    assert round_trip(table, tmp_path / "a.csv")["flux"].tolist() == [1.5, None, 3]
