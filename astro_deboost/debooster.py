@@ -291,14 +291,27 @@ class Debooster:
     def _summariser(self, measured: Measurements) -> Summariser:
         return self._summariser_for(measured.beams, measured.noise)
 
+    def _options_for(self, noise: Array) -> Options:
+        """The options, with a request for a simulated likelihood met for this range of noise."""
+        if self._options.likelihood != "simulated":
+            return self._options
+        usable = 2 * np.log2(noise[np.isfinite(noise)])
+        if not usable.size:
+            return replace(self._options, likelihood="peak")
+        levels = int(np.floor(usable.min())), int(np.ceil(usable.max()))
+        return replace(self._options, likelihood=self._simulate(*levels))
+
+    def _one_band_options(self, measured: Measurements, band: int) -> Options:
+        """The options for one of the bands on its own, with the same likelihood."""
+        options = self._options_for(measured.noise)
+        likelihood = options.likelihood
+        if likelihood == "auto":
+            likelihood = options.likelihood_name(measured.beams[band], len(self._bands))
+        alone = {"detection_band": "best", "noise_correlation": None, "calibration": None}
+        return replace(options, likelihood=likelihood, **alone)
+
     def _summariser_for(self, beams: Sequence[Any], noise: Array) -> Summariser:
-        options = self._options
-        if options.likelihood == "simulated":
-            usable = 2 * np.log2(noise[np.isfinite(noise)])
-            likelihood: Any = "peak"  # With no usable row there is nothing to simulate.
-            if usable.size:
-                likelihood = self._simulate(int(np.floor(usable.min())), int(np.ceil(usable.max())))
-            options = replace(options, likelihood=likelihood)
+        options = self._options_for(noise)
         # A table's route through photutils makes one of a few beams from each band's.
         key = options.likelihood, *((beam._is_filtered, beam._map_pixel) for beam in beams)
         if key not in self._summarisers:

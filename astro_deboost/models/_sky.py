@@ -57,7 +57,7 @@ def build_sky(prior: Any, names: Sequence[str], frequencies: Sequence[float | No
 
 
 def _from_band_counts(prior: Any, names: Sequence[str], log_frequency: Array) -> Sky:
-    index = _index_prior(prior.index, log_frequency)
+    index = _index_prior_for_bands(prior.index, log_frequency)
     levers = np.array([_lever(value, log_frequency, index.size) for value in log_frequency])
     own = {
         b: Component(counts_table(prior.counts[names[b]]), index, levers[b])
@@ -83,7 +83,7 @@ def _from_populations(populations: Sequence[Any], log_frequency: Array) -> Sky:
         raise ValueError(f"Each population needs a name of its own, not {names}.")
     components = []
     for population in populations:
-        index = _index_prior(population.index, log_frequency)
+        index = _index_prior_for_bands(population.index, log_frequency)
         lever = _lever(np.log(population._frequency), log_frequency, index.size)
         components.append(Component(counts_table(population.counts), index, lever))
     sizes = {component.index.size for component in components}
@@ -112,16 +112,20 @@ def _log_frequencies(names: Sequence[str], frequencies: Sequence[float | None]) 
     return log_frequency
 
 
-def _index_prior(index: Any, log_frequency: Array) -> IndexPrior:
-    models = index if isinstance(index, tuple) else (index,)
-    prior = IndexPrior(
+def index_prior(index: Any) -> IndexPrior:
+    """One spectral prior, or a tuple of them, as plain arrays."""
+    return IndexPrior(
         [
             GaussianFactor(*model._moments())
             if hasattr(model, "_moments")
             else TableFactor(*model._table())
-            for model in models
+            for model in (index if isinstance(index, tuple) else (index,))
         ]
     )
+
+
+def _index_prior_for_bands(index: Any, log_frequency: Array) -> IndexPrior:
+    prior = index_prior(index)
     pairs = len(log_frequency) - 1
     if prior.size != pairs and (prior.size > 1 or (isinstance(index, tuple) and pairs)):
         raise ValueError(

@@ -1,0 +1,104 @@
+"""How far the results move under other priors (section 2.6 of the paper)."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.table import Column, QTable
+
+from ..debooster import Debooster
+from ..inference._arrays import Array
+from ..models._modified import varied
+from ..models._population import DetectionBandPrior, Population
+from ..models._sky import index_prior
+from ..posterior import Job
+
+_VARIATIONS = {
+    "steeper": {"slope": 0.5},
+    "shallower": {"slope": -0.5},
+    "doubled": {"amplitude": 2.0},
+    "halved": {"amplitude": 0.5},
+}
+_PIVOT_SNR = 5.0
+
+
+def prior_sensitivity(
+    debooster: Debooster, sources: Any, priors: Mapping[str, Any] | None = None
+) -> QTable:
+    """How far each source's medians move, in error bars, under other priors.
+
+    Parameters
+    ----------
+    debooster : `Debooster`
+    sources : table-like
+    priors : dict, optional
+        Other priors by name. The default is the debooster's counts made ``steeper`` and
+        ``shallower`` by 0.5 about five times the typical noise, ``doubled`` and ``halved``.
+
+    Returns
+    -------
+    `~astropy.table.QTable`
+        A row for each source, in order: ``source``, ``snr``, a column for each flux or index and
+        each prior, such as ``flux_deboosted_shift_steeper``, and ``max_shift``, the largest of them
+        in size. An error bar is half the 68 % interval under the debooster's own prior.
+    """
+    debooster = debooster._replace(percentiles=(16, 84))
+    job = debooster._job(sources)
+    if priors is None:
+        priors = {name: _vary(debooster, job, **how) for name, how in _VARIATIONS.items()}
+    if not isinstance(priors, Mapping) or not priors:
+        raise TypeError("priors must be a dict of one or more priors, such as {'mine': counts}.")
+
+    own = _quantiles(debooster, job)
+    snr = np.column_stack([_total_noise(job, b) for b in range(len(debooster.bands))])
+    table = QTable({"source": job.measured.ids}, meta=job.record)
+    table["snr"] = Column(np.fmax.reduce(job.measured.flux / snr, axis=1), description="Highest S/N")
+    shifts = []
+    for name, prior in priors.items():
+        other = _quantiles(debooster._replace(prior=prior), job)
+        for column in filter(other.__contains__, own):
+            median, low, high = own[column].T
+            # Below the counts' faint end, a whole interval can sit at zero.
+            shifts.append((other[column][:, 0] - median) / np.maximum((high - low) / 2, 1e-30))
+            description = "Change of the median under this prior, in error bars"
+            table[f"{column}_shift_{name}"] = Column(shifts[-1], description=description)
+    table["max_shift"] = Column(np.abs(shifts).max(axis=0), description="Largest shift in size")
+    return table
+
+
+def _quantiles(debooster: Debooster, job: Job) -> dict[str, Array]:
+    summary, labels = debooster._summarise(job.measured, None), debooster._labels
+    fluxes = {labels.flux_column(b): summary.flux[:, b] for b in range(len(labels.bands))}
+    return fluxes | {labels.alpha_column(k): summary.alpha[:, k] for k in range(len(labels.pairs))}
+
+
+def _total_noise(job: Job, band: int) -> Array:
+    noise = job.measured.noise[:, band]
+    total = np.full(len(noise), np.nan)
+    total[np.isfinite(noise)] = job.model.bands[band].noise_levels(noise[np.isfinite(noise)])[1]
+    return total
+
+
+def _vary(debooster: Debooster, job: Job, **how: float) -> Any:
+    noise = [_total_noise(job, b) for b in range(len(debooster.bands))]
+    limits = [_PIVOT_SNR * (np.nanmedian(n) if np.isfinite(n).any() else np.inf) for n in noise]
+
+    def about(counts: Any, pivot: float) -> Any:
+        return varied(counts, pivot=(pivot if np.isfinite(pivot) else 1.0) * u.mJy, **how)
+
+    def population(given: Population) -> Population:
+        """Varied about the faintest reference flux that some band detects."""
+        spectrum = np.log([band._frequency for band in debooster.bands]) - np.log(given._frequency)
+        index = np.mean(index_prior(given.index).mean)
+        return replace(given, counts=about(given.counts, min(limits / np.exp(index * spectrum))))
+
+    prior = debooster._prior
+    if isinstance(prior, DetectionBandPrior):
+        pivots = dict(zip(debooster._labels.bands, limits, strict=True))
+        counts = {name: about(prior.counts[name], pivots[name]) for name in pivots if name in prior.counts}
+        return DetectionBandPrior(counts, prior.index)
+    if debooster._sky.populations:
+        return list(map(population, [prior] if isinstance(prior, Population) else prior))
+    return about(prior, limits[0])
