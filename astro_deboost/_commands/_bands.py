@@ -1,0 +1,116 @@
+"""Bands, with their beams and noise, from settings."""
+
+from collections.abc import Collection
+from functools import partial
+from typing import Any
+
+import astropy.units as u
+
+from .._units import parse_unit
+from ..instrument._beam import Beam
+from . import _settings as read
+from ._settings import Keys, Setting
+
+_MAP_SUFFIXES = (".fits", ".fit", ".fts", ".fits.gz", ".fit.gz", ".fts.gz")
+_SHAPES: dict[str, Keys] = {
+    "fwhm": {"fwhm": read.angle, "minor": read.angle, "position_angle": read.angle},
+    "area": {"area": read.solid_angle},
+    "file": {
+        "file": read.path,
+        "kind": read.choice("kernel", "profile", "transform"),
+        "radius_unit": read.text,
+        "columns": read.list_of(read.name_or_position),
+        "pixel_scale": read.angle,
+        "hdu": read.name_or_position,
+    },
+}
+_ANY_SHAPE: Keys = {
+    "resolution_element": read.solid_angle,
+    "matched": read.boolean,
+    "high_pass": read.angle,
+    "sampled": read.angle,
+}
+
+
+def band_keys(columns: Collection[str]) -> Keys:
+    """The readers of `Band`'s keyword arguments. `columns` are the catalogue's."""
+    return {
+        "beam": _beam,
+        "flux": read.text,
+        "noise": partial(_noise, columns=columns),
+        "noise_kind": read.choice("instrumental", "total"),
+        "flux_unit": _flux_unit,
+        "pixel_scale": read.angle,
+        "temperature": read.text,
+        "aperture_radius": _aperture_radius,
+    }
+
+
+def _beam(setting: Setting) -> Beam:
+    if not isinstance(setting.value, dict):
+        setting = setting.holding({_shape_of(setting): setting.value})
+    known = [key for keys in (*_SHAPES.values(), _ANY_SHAPE) for key in keys]
+    shape = setting.which_key(_SHAPES, known)
+    values = setting.table({**_SHAPES[shape], **_ANY_SHAPE})
+    matched, high_pass, pixel = (values.pop(k, None) for k in ("matched", "high_pass", "sampled"))
+    make: Any = {"fwhm": Beam.gaussian, "area": Beam.pixel, "file": Beam.read}[shape]
+    with setting.blamed():
+        try:
+            beam = make(values.pop(shape), **values)
+        except (ValueError, u.UnitsError, OSError) as error:
+            if shape != "file" or values or isinstance(error, FileNotFoundError):
+                raise
+            setting.fail(
+                f"{error} Options go in a table with the file, as in "
+                '{file="beam.txt", kind="profile", radius_unit="arcsec"}.'
+            )
+        if matched:
+            beam = beam.matched()
+        if high_pass is not None:
+            beam = beam.filtered(high_pass=high_pass)
+        return beam if pixel is None else beam.sampled(pixel)
+
+
+def _shape_of(setting: Setting) -> str:
+    size = read.parse_quantity(setting.value)
+    if size is not None and size.unit.is_equivalent((u.rad, u.sr)):
+        return "fwhm" if size.unit.is_equivalent(u.rad) else "area"
+    is_text = isinstance(setting.value, str)
+    if is_text and (read.path(setting).exists() or not read.split_quantity(setting.value)):
+        return "file"
+    setting.expected(
+        'a FWHM such as "14.8arcsec", a pixel\'s area such as "1arcmin2", or an existing file'
+    )
+
+
+def _noise(setting: Setting, columns: Collection[str]) -> Any:
+    """A column's name, a value, or the path of a map."""
+    if not isinstance(setting.value, str):
+        if type(setting.value) not in (int, float):
+            setting.expected('a column\'s name, a value such as "1.2mJy", or a FITS map')
+        return float(setting.value)
+    if setting.value in columns:
+        return setting.value
+    if setting.value.lower().endswith(_MAP_SUFFIXES):
+        return read.path(setting)
+    if not (parts := read.split_quantity(setting.value)):
+        return setting.value
+    value, spelling = parts
+    if not spelling:
+        return value
+    try:
+        unit, scale = parse_unit(spelling)
+    except u.UnitsError:
+        return setting.value  # a name such as 850um_err
+    # K_CMB has no astropy unit, and as plain K it would lose its scale.
+    return u.Quantity(value, u.UnrecognizedUnit(spelling) if scale else unit)
+
+
+def _flux_unit(setting: Setting) -> str:
+    with setting.blamed():
+        parse_unit(read.text(setting))
+    return setting.value
+
+
+def _aperture_radius(setting: Setting) -> Any:
+    return read.angle(setting) if isinstance(setting.value, str) else read.number(setting)

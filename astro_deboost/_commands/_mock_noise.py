@@ -1,0 +1,28 @@
+"""The noise of mock maps that stand for a catalogue's."""
+
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+
+from ..catalog._measurements import read_measurements
+from ..debooster import Debooster
+
+
+def mock_noise(debooster: Debooster, sources: Any) -> list[Any]:
+    """Each band's own value or map, or else the median of its column."""
+    levels = [band.noise for band in debooster.bands]
+    from_columns = [b for b, level in enumerate(levels) if isinstance(level, str | None)]
+    if not from_columns:
+        return levels
+    if sources is None:
+        raise ValueError(
+            "Mock maps need a noise level. Give the noise as a value, such as 1.2mJy, or as a map; "
+            "or name a catalogue, whose median noise is then used."
+        )
+    noise = read_measurements(sources, debooster.bands).noise
+    for b in from_columns:
+        if np.isnan(noise[:, b]).all():
+            raise ValueError(f"No row has a usable noise in band {debooster.bands[b].name!r}.")
+        levels[b] = np.nanmedian(noise[:, b]) * u.mJy
+    return levels

@@ -1,0 +1,109 @@
+"""The commands and their flags. Every flag is public."""
+
+import argparse
+from pathlib import Path
+
+from .._version import __version__
+from ._demo import demo
+from ._run import run
+from ._validate import validate
+
+_RUN_EXAMPLES = """examples:
+  astro-deboost run peaks.csv --flux S850 --noise e_S850 --flux-unit mJy \\
+      --beam 14.8arcsec --counts geach2017 -o deboosted.ecsv
+  astro-deboost run sources.fits --config survey.toml -o deboosted.fits --report report.pdf
+"""
+
+
+def make_parser() -> argparse.ArgumentParser:
+    # No abbreviations, which a later flag could break.
+    parser = argparse.ArgumentParser(
+        prog="astro-deboost",
+        description="Bayesian flux deboosting (Crawford et al. 2010). Try: astro-deboost demo",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"astro-deboost {__version__}")
+    parser.set_defaults(command=lambda arguments: parser.print_help())
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND")
+    for command, add_flags in ((run, _run_flags), (validate, _validate_flags), (demo, _demo_flags)):
+        subparser = commands.add_parser(
+            command.__name__,
+            help=command.__doc__,
+            description=command.__doc__,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        subparser.set_defaults(command=command)
+        add_flags(subparser)
+        subparser.add_argument(
+            "--overwrite", action="store_true", help="replace the results of an earlier run"
+        )
+    return parser
+
+
+def _run_flags(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = _RUN_EXAMPLES
+    add = parser.add_argument
+    add("catalog", metavar="CATALOG", help="the detections: FITS, ECSV, VOTable, CSV or text")
+    add("-o", "--output", metavar="OUT", help="a .fits, .ecsv, .vot or .csv file (default: print)")
+    add("--report", metavar="FILE.pdf", help="also write figures that check the result")
+    add("--area", help="the survey's area, such as 2.2deg2: adds number counts to the report")
+    _setup_flags(parser)
+
+
+def _validate_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("catalog", metavar="CATALOG", nargs="?", help="gives its median noise, if that is a column")
+    add("-o", "--output", metavar="OUT", help="also save the table: .fits, .ecsv, .vot or .csv")
+    add("--area", help="to simulate, such as 10deg2 (default: a million times the FWHM squared)")
+    add("--snr-bins", metavar="EDGES", help="from the threshold up (default: 4,4.5,5,6,9)")
+    add("--seed", type=_seed, default=0, help="of the mock survey (default: 0)")
+    _setup_flags(parser)
+
+
+def _demo_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--folder", type=Path, default=Path(), help="for the table and figure (default: this one)"
+    )
+
+
+def _setup_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--read",
+        metavar="KEY=VALUE",
+        action="append",
+        default=[],
+        help="how to read CATALOG: format, hdu, readme, encoding, delimiter or decimal; repeatable",
+    )
+    parser.add_argument_group("any survey").add_argument(
+        "--config", metavar="FILE.toml", help="the bands, prior and options"
+    )
+    add = parser.add_argument_group("one band, in place of --config").add_argument
+    add("--flux", metavar="COL", help="the flux column (found unaided in photutils' tables)")
+    add("--noise", metavar="COL_OR_VALUE", help="a column, a value such as 1.2mJy, or a FITS map")
+    add("--noise-kind", metavar="KIND", help="instrumental (default), or total: with confusion")
+    add("--flux-unit", metavar="UNIT", help="of fluxes and noise that have none, such as mJy")
+    add(
+        "--beam",
+        help="the response in the measured map: a FWHM (14.8arcsec), a pixel's area (1arcmin2), "
+        "a FITS image, or a TOML table such as '{fwhm=\"14.8arcsec\", matched=true}'",
+    )
+    add("--pixel-scale", metavar="ANGLE", help="of the map, for sums and values per pixel")
+    add(
+        "--counts",
+        metavar="NAME_OR_FILE",
+        action="append",
+        help="geach2017, perera2008, fujimoto2023, a table or ASDF file, or a TOML table such as "
+        '\'{file="counts.txt", flux_unit="Jy", dnds_unit="1/(Jy sr)"}\'; repeat it for a sum',
+    )
+    add(
+        "--likelihood",
+        metavar="NAME_OR_FILE",
+        help="auto (default), gaussian, exact, peak, simulated, or a saved SimulatedLikelihood",
+    )
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"must be a whole number, 0 or more, not {text!r}")
+    return int(text)

@@ -1,0 +1,188 @@
+"""Counts, spectral priors and populations, from settings."""
+
+import operator
+from collections.abc import Callable
+from functools import reduce
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+from astropy.modeling import Model
+
+from .._text import local_file
+from ..models._counts import DoublePowerLawCounts, PowerLawCounts, SchechterCounts
+from ..models._index import (
+    GaussianIndex,
+    IndexPrior,
+    MultivariateGaussianIndex,
+    TabulatedIndex,
+    UniformIndex,
+)
+from ..models._population import DetectionBandPrior, Population
+from ..models._published import _FITS, published_counts
+from ..models._tabulated import TabulatedCounts
+from . import _settings as read
+from ._settings import Keys, Setting
+
+_NUMBERS = read.list_of(read.number)
+_N0_S0: Keys = {"n0": read.quantity("7180 / deg2", u.sr**-1), "s0": read.flux}
+_AMPLITUDE = read.quantity("8 / (mJy deg2)", (u.Jy * u.sr) ** -1)
+_COUNTS_MODELS: dict[str, tuple[Callable[..., Any], Keys]] = {
+    "power_law": (PowerLawCounts, {"amplitude": _AMPLITUDE, "s0": read.flux, "slope": read.number}),
+    "schechter": (SchechterCounts, {**_N0_S0, "slope": read.number}),
+    "double_power_law": (
+        DoublePowerLawCounts,
+        {**_N0_S0, "faint_slope": read.number, "bright_slope": read.number},
+    ),
+}
+_INDEX_MODELS: dict[str, tuple[Callable[..., Any], Keys]] = {
+    "uniform": (UniformIndex, {"low": read.number, "high": read.number}),
+    "gaussian": (GaussianIndex, {"mean": read.number, "stddev": read.number}),
+    "tabulated": (TabulatedIndex, {"alpha": _NUMBERS, "density": _NUMBERS}),
+    "multivariate_gaussian": (
+        MultivariateGaussianIndex,
+        {"mean": _NUMBERS, "covariance": read.matrix},
+    ),
+}
+_LIMITS: Keys = {"s_min": read.flux, "s_max": read.flux}
+_ASDF_KEYS: Keys = {"file": read.path, "key": read.text}
+_TABLE_KEYS: Keys = {
+    "file": read.path,
+    "flux_column": read.name_or_position,
+    "dnds_column": read.name_or_position,
+    "flux_unit": read.text,
+    "dnds_unit": read.text,
+    "log_flux": read.boolean,
+    "log_dnds": read.boolean,
+    "euclidean": read.boolean,
+    **_LIMITS,
+    **read.READER_KEYS,
+}
+
+
+def counts(setting: Setting) -> Any:
+    """One counts model, or the sum of a list of them."""
+    return reduce(operator.add, map(_scaled_counts, setting.one_or_more()))
+
+
+def index(setting: Setting) -> Any:
+    """One spectral prior, or a list with one for each pair of bands."""
+    priors = [_one_index(item) for item in setting.one_or_more()]
+    return priors if isinstance(setting.value, list) else priors[0]
+
+
+def populations(setting: Setting) -> list[Population]:
+    keys: Keys = {"name": read.text, "counts": counts, "index": index, "reference": read.spectral}
+    found = []
+    for item in setting.one_or_more():
+        with item.blamed():
+            found.append(Population(**item.table(keys, required=keys)))
+    return found
+
+
+def saved_prior(setting: Setting) -> Any:
+    """A whole prior from an ASDF file."""
+
+    def is_prior(node: Any) -> bool:
+        is_mixture = isinstance(node, list) and all(isinstance(p, Population) for p in node)
+        return bool(node) if is_mixture else isinstance(node, DetectionBandPrior)
+
+    return _from_asdf(setting, "a DetectionBandPrior or a list of populations", is_prior)
+
+
+def _scaled_counts(setting: Setting) -> Any:
+    if isinstance(setting.value, str):
+        is_file = isinstance(read.name_or_path(setting, _FITS), Path)
+        setting = setting.holding({"file" if is_file else "published": setting.value})
+    parameters = [key for _, keys in _COUNTS_MODELS.values() for key in keys]
+    known = dict.fromkeys(["published", "model", *_TABLE_KEYS, "key", *parameters, "flux_factor"])
+    kind = setting.which_key(("published", "model", "file"), known)
+    unscaled = setting.holding({k: v for k, v in setting.value.items() if k != "flux_factor"})
+    with setting.blamed():
+        model = _one_counts(unscaled, kind)
+        if "flux_factor" not in setting.value:
+            return model
+        if not hasattr(model, "scaled"):
+            setting.fail("flux_factor applies only to this package's counts models.")
+        return model.scaled(read.number(setting["flux_factor"]))
+
+
+def _one_counts(setting: Setting, kind: str) -> Any:
+    if kind == "model":
+        return _model(setting, _COUNTS_MODELS, _LIMITS)
+    if kind == "published":
+        values = setting.table({"published": read.choice(*_FITS), **_LIMITS})
+        return published_counts(values.pop("published"), **values)
+    if _is_asdf(read.path(setting["file"])):
+        return _from_asdf(
+            setting,
+            "a counts model",
+            lambda node: isinstance(node, Model) and not isinstance(node, IndexPrior),
+        )
+    values = setting.table(_TABLE_KEYS)
+    try:
+        return TabulatedCounts.read(values.pop("file"), **values)
+    except (ValueError, u.UnitsError) as error:
+        if values:
+            raise
+        setting.fail(
+            f"{str(error).rstrip('.')}. Options go in a table with the file, as in "
+            '{file="counts.txt", flux_unit="Jy", dnds_unit="1/(Jy sr)"}.'
+        )
+
+
+def _one_index(setting: Setting) -> Any:
+    if isinstance(setting.value, str):
+        setting = setting.holding({"file": setting.value})
+    parameters = [key for _, keys in _INDEX_MODELS.values() for key in keys]
+    known = dict.fromkeys(["model", *parameters, *_ASDF_KEYS])
+    if setting.which_key(("model", "file"), known) == "model":
+        return _model(setting, _INDEX_MODELS, {})
+    return _from_asdf(setting, "a spectral prior", lambda node: isinstance(node, IndexPrior))
+
+
+def _model(setting: Setting, models: dict[str, Any], optional: Keys) -> Any:
+    make, keys = models[read.choice(*models)(setting["model"])]
+    values = setting.table({"model": read.text, **keys, **optional}, required=keys)
+    del values["model"]
+    with setting.blamed():
+        return make(**values)
+
+
+def _is_asdf(file: Path) -> bool:
+    with local_file(file).open("rb") as stream:
+        return stream.read(5) == b"#ASDF"
+
+
+def _from_asdf(setting: Setting, what: str, is_wanted: Callable[[Any], bool]) -> Any:
+    if isinstance(setting.value, str):
+        setting = setting.holding({"file": setting.value})
+    values = setting.table(_ASDF_KEYS, required=["file"])
+    file = values["file"]
+    with setting.blamed():
+        if not _is_asdf(file):
+            raise ValueError(f"{file} is not an ASDF file, which {what} is read from.")
+        found = {str(key): node for key, node in _read_tree(file).items() if is_wanted(node)}
+    if not found:
+        setting.fail(f"nothing at the top of {file} is {what}.")
+    if "key" in values:
+        return found[read.choice(*found)(setting["key"])]
+    if len(found) > 1:
+        setting.fail(f'{file} holds {", ".join(found)}: choose, as in {{file="...", key="..."}}.')
+    return found.popitem()[1]
+
+
+def _read_tree(file: Path) -> dict[str, Any]:
+    try:
+        import asdf
+    except ImportError:
+        raise ImportError(
+            f"Reading {file} needs asdf: install astro_deboost with its storage extra."
+        ) from None
+    import yaml
+
+    try:
+        with file.open("rb") as stream, asdf.open(stream, lazy_load=False, memmap=False) as content:
+            return dict(content.tree)
+    except (yaml.YAMLError, asdf.exceptions.ValidationError, EOFError) as error:
+        raise ValueError(f"{file} is damaged: {error}") from None

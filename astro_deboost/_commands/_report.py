@@ -1,0 +1,136 @@
+"""The PDF that gathers the plots of one run."""
+
+import textwrap
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.table import QTable
+
+from .. import plot
+from .._files import atomic_write
+from .._flags import DeboostWarning, Flag
+from .._plotting import Catalogue, new_figure, plain
+from ..analysis._number_counts import number_counts
+from ..analysis._validate import validate
+from ..debooster import Debooster
+from ._mock_noise import mock_noise
+
+Panel = Callable[..., Any]  # draws on the axes that it is given as ax
+
+_PAGE = (11.7, 8.3)  # A4, in inches
+_MOCK_BEAMS = 3e5  # the area for the coverage, in squares of the FWHM: a few seconds' work
+_EXAMPLE_SNR = (4.5, 6.0, 10.0)
+_LEAST_COUNTED_SNR = 4.5
+
+
+def write_report(
+    debooster: Debooster, table: QTable, path: str, area: u.Quantity | None, *, overwrite: bool
+) -> None:
+    from matplotlib.backends.backend_pdf import PdfPages
+
+    with atomic_write(path, overwrite=overwrite) as draft, PdfPages(draft) as pdf:
+        pdf.savefig(_summary_page(table, area))
+        for title, panels in _sections(debooster, table, area):
+            for start in range(0, len(panels), 4):
+                pdf.savefig(_page(title, panels[start : start + 4]))
+
+
+def _summary_page(table: QTable, area: u.Quantity | None) -> Any:
+    flags = np.asarray(table["deboost_flags"])
+    lines = [f"{len(table)} rows"]
+    lines += [f"  {n} {flag.name}" for flag in Flag if (n := np.count_nonzero(flags & int(flag)))]
+    if area is None:
+        lines += ["", "Give the survey's area with --area to add number counts."]
+    lines.append("")
+    for key, value in table.meta.items():
+        if str(key).startswith("DB") and key != "DBCOLS":
+            lines += textwrap.wrap(f"{key:9}{value}", 140, subsequent_indent=" " * 9, max_lines=8)
+    figure = new_figure(figsize=_PAGE)
+    figure.suptitle("astro_deboost report")
+    size = min(8.5, 400 / len(lines))
+    figure.text(0.05, 0.9, plain("\n".join(lines)), va="top", family="monospace", size=size)
+    return figure
+
+
+def _sections(
+    debooster: Debooster, table: QTable, area: u.Quantity | None
+) -> Iterator[tuple[str, list[Panel]]]:
+    catalogue = Catalogue(debooster, table)
+    solved = np.flatnonzero(np.isfinite(table["p_spurious"]))
+    if not solved.size:
+        return
+    names = [band.name for band in debooster.bands]
+    yield "Flux boosting", [partial(plot.boosting, debooster, table, band=name) for name in names]
+
+    snr = np.nanmax(catalogue.snr()[solved], axis=1)
+    rows = list(dict.fromkeys(solved[np.argmin(abs(snr - wanted))] for wanted in _EXAMPLE_SNR))
+    plots: list[Panel] = [plot.posterior, plot.flux_alpha, plot.flux_flux]
+    panels: list[Panel] = [
+        partial(_source, draw, debooster, table, row)
+        for row in rows
+        for draw in plots[: 1 if len(names) == 1 else 3]
+    ]
+    for start in range(0, len(panels), 3):
+        yield "Example sources", panels[start : start + 3]
+
+    if area is not None:
+        least = max(_LEAST_COUNTED_SNR, float(snr.min()))
+        counted = [name for b, name in enumerate(names) if debooster._sky.has_own_counts[b]]
+        yield (
+            f"Number counts, from sources above S/N {least:.2f} in {area:g}",
+            [partial(_counts, catalogue, name, area, least) for name in counted],
+        )
+    yield (
+        "Coverage on mock maps drawn from the prior, searched with the default finder",
+        [partial(_coverage, debooster, table)],
+    )
+
+
+def _page(title: str, panels: list[Panel]) -> Any:
+    figure = new_figure(figsize=_PAGE)
+    figure.suptitle(plain(title))
+    for number, panel in enumerate(panels, 1):
+        ax = figure.add_subplot(1 + (len(panels) > 2), min(len(panels), 2), number)
+        ax.set_box_aspect(0.7)
+        try:
+            panel(ax=ax)
+        except (ValueError, MemoryError) as error:  # The other panels are still worth having.
+            message = f"A plot is left out of the report ({title}): {error}"
+            warnings.warn(message, DeboostWarning, stacklevel=1)
+            ax.clear()
+            ax.set_axis_off()
+            ax.text(0, 0.5, plain(textwrap.fill(message, 60)))
+    return figure
+
+
+def _source(draw: Panel, debooster: Debooster, table: QTable, row: int, *, ax: Any) -> None:
+    draw(debooster, table, row, ax=ax).set_title(f"Row {row}, counted from 0")
+
+
+def _counts(catalogue: Catalogue, name: str, area: u.Quantity, least: float, *, ax: Any) -> None:
+    debooster, measured = catalogue.debooster, catalogue.measured
+    b = debooster._band_number(name)
+    detected = measured.flux[catalogue.snr()[:, b] >= least, b]
+    if not detected.size:
+        raise ValueError(f"No source is above S/N {least:.2f} in band {name!r}.")
+    faintest = np.percentile(detected, 5)
+    bins = np.geomspace(faintest, max(1.1 * detected.max(), 2 * faintest), 9) * u.mJy
+    found = number_counts(debooster, measured.table, area=area, bins=bins, snr_min=least, band=name)
+    counts = catalogue.model.bands[b].confusion.counts
+
+    def prior(flux: u.Quantity) -> u.Quantity:
+        return np.exp(counts.log_dnds(np.log(flux.to_value(u.mJy)))) / (u.mJy * u.arcsec**2)
+
+    plot.counts(found, prior, ax=ax)
+    if len(debooster.bands) > 1:
+        ax.set_title(plain(f"Band {name}"))
+
+
+def _coverage(debooster: Debooster, table: QTable, *, ax: Any) -> None:
+    area = _MOCK_BEAMS * min(band.beam.fwhm for band in debooster.bands) ** 2
+    noise = mock_noise(debooster, table)
+    plot.coverage(validate(debooster, area=area, noise=noise, rng=0), ax=ax)

@@ -1,0 +1,61 @@
+"""``astro-deboost run``."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from astropy.table import QTable
+
+from .._files import check_writable
+from .._plotting import new_figure
+from ..catalog._write import output_format, write_catalog
+from ._report import write_report
+from ._settings import Setting, solid_angle
+from ._survey import load_survey
+
+
+def run(arguments: Namespace) -> None:
+    """Deboost a catalogue."""
+    check_output(arguments)
+    area = read_area(arguments)
+    if arguments.report is not None:
+        if Path(arguments.report).suffix.lower() != ".pdf":
+            Setting(arguments.report, "--report").expected("a name that ends in .pdf")
+        check_writable(arguments.report, overwrite=arguments.overwrite)
+        new_figure()  # to find out now whether matplotlib is missing
+    elif area is not None:
+        raise ValueError("--area is for the number counts in the report: give --report too.")
+
+    debooster, sources = load_survey(arguments)
+    table = debooster(sources, overwrite=arguments.overwrite)
+    if arguments.output is None:
+        print_table(table)
+    else:
+        write_catalog(table, arguments.output, overwrite=arguments.overwrite)
+        print(f"Wrote {arguments.output}: {len(table)} row{'s' * (len(table) != 1)}.")
+    if arguments.report is not None:
+        write_report(debooster, table, arguments.report, area, overwrite=arguments.overwrite)
+        print(f"Wrote {arguments.report}.")
+
+
+def check_output(arguments: Namespace) -> None:
+    """Refuse, before any work, a table that could not be saved."""
+    if arguments.output is not None:
+        check_writable(arguments.output, overwrite=arguments.overwrite)
+        output_format(arguments.output)
+
+
+def read_area(arguments: Namespace) -> Any:
+    if arguments.area is None:
+        return None
+    setting = Setting(arguments.area, "--area")
+    area = solid_angle(setting)
+    return area if 0 < area.value < float("inf") else setting.expected("positive")
+
+
+def print_table(table: QTable) -> None:
+    shown = table.copy(copy_data=False)
+    for name in str(table.meta.get("DBCOLS", "")).split(","):
+        if name in shown.colnames and shown[name].dtype.kind == "f":
+            shown[name].info.format = ".6g"
+    print("\n".join(shown.pformat(max_lines=-1, max_width=-1)))

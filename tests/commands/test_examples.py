@@ -1,0 +1,75 @@
+"""The scripts and survey files in examples/."""
+
+import runpy
+from pathlib import Path
+
+import astropy.units as u
+import numpy as np
+import pytest
+
+import astro_deboost as adb
+from astro_deboost.cli import main
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def script(name):
+    return runpy.run_path(str(EXAMPLES / name))
+
+
+def test_the_commented_survey_file(capsys):
+    catalog, config = str(EXAMPLES / "sources.csv"), str(EXAMPLES / "survey.toml")
+    assert main(["run", catalog, "--config", config, "-o", "out.fits"]) == 0
+    table = adb.read_catalog("out.fits")
+    assert list(table["population"][[2, 3, 6]]) == ["dusty", "radio", "radio"]
+    assert u.isclose(table["flux_deboosted_150"][6], 212.4 * u.mJy, rtol=0.02)
+    assert not capsys.readouterr().err
+
+
+def test_the_spt_catalogue_agrees_with_the_published_one(public_data, monkeypatch, capsys):
+    monkeypatch.setenv("ASTRO_DEBOOST_DATA", str(public_data))
+    catalog = str(public_data / "spt" / "source_catalog_vieira09_3sigma.dat")
+    assert main(["run", catalog, "--config", str(EXAMPLES / "spt.toml"), "-o", "spt.fits"]) == 0
+    assert np.isfinite(adb.read_catalog("spt.fits")["flux_deboosted_220"]).sum() == 3496
+
+    example = script("spt_compare.py")
+    distances, same_class = example["compare"]("spt.fits", public_data)
+    assert len(same_class) == 188
+    assert same_class.sum() >= 178
+    for band in ("150 GHz", "220 GHz"):
+        assert np.median(distances[band]) <= 0.04
+        assert distances[band].max() <= 0.5
+    example["main"]([str(public_data), "spt.fits"])
+    assert f"Same class: {same_class.sum()} of 188" in capsys.readouterr().out
+
+
+def test_the_spt_counts_follow_the_models(public_data, capsys):
+    script("spt_counts.py")["main"]([str(public_data)])
+    rows = [line.split() for line in capsys.readouterr().out.splitlines()[1:]]
+    well_filled = [row for row in rows if float(row[5]) > 5]
+    assert {row[1] for row in well_filled} == {"synchrotron", "dust"}
+    assert all(0.5 < float(row[6]) < 2 for row in well_filled)
+    assert Path("spt_counts.png").exists()
+
+
+def test_the_spire_map_becomes_a_catalogue(public_data, capsys):
+    script("spire_map.py")["main"]([str(public_data)])
+    table = adb.read_catalog("spire_deboosted.ecsv")
+    ratio = (table["flux_deboosted"] / table["peak_value"]).to_value(u.one)
+    ratio = ratio[np.argsort(table["peak_value"])]
+    assert ratio[0] < 0.85
+    assert ratio[-1] == pytest.approx(1, abs=0.05)
+    assert np.hypot(table["x_peak"] - 300, table["y_peak"] - 300).min() > 30  # the galaxy
+
+    # The model's counts were not fitted to this field, and predict its bright sources.
+    path = public_data / "counts" / "Bethermin_model_counts_250um.txt"
+    counts = adb.TabulatedCounts.read(path, flux_unit="Jy", dnds_unit="1 / (Jy sr)")
+    predicted = counts.cumulative(50 * u.mJy) * u.deg**2
+    assert 0.5 < np.sum(table["flux_deboosted"] > 50 * u.mJy) / predicted < 2
+    assert "real beam" in capsys.readouterr().out
+    assert Path("spire_map.png").exists()
