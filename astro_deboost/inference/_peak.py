@@ -5,44 +5,26 @@ times the density of zero gradient, times the mean determinant of the Hessian wh
 definite. It is integrated over the offsets inside the association disc.
 """
 
-from functools import cache
-
 import numpy as np
 
-from ._arrays import Array, gauss_legendre, relative_exp, split_position
+from ._arrays import Array, gauss_legendre, relative_exp
 from ._confusion import Confusion
+from ._determinant import log_determinant
 from ._likelihood import Readings
 from ._pofd import Sources
+from ._profile import DEFLECTION_EDGES, Profile
 from ._response import Response
-from ._tabulated import RESIDUALS, ExactLikelihood, read_rows, refine_columns
+from ._tabulated import RESIDUALS, ExactLikelihood, read_coarse_rows, read_rows, refine_columns
 
 _OFFSETS = gauss_legendre(12)
 _STEEPEST_GRADIENT = 6.5  # in rms gradients: no maximum lies on a steeper flank
 _PIXEL_PHASES = 12
 
-TUNE = dict(rel=1.6, ab=3.0)
+# A neighbour outside the disc leaves a maximum in place while the source and the noise can match
+# its slope. For a Gaussian beam that holds up to about this many times each one's flux.
+_NEIGHBOUR_RATIO, _NEIGHBOUR_NOISE = 1.6, 3.0
+_CONDITIONED = (-4.0, 8.0)  # the residuals over which the neighbours' part is followed
 
-
-class Profile:
-    """A round beam and its first two derivatives, from evenly spaced radii."""
-
-    def __init__(self, radius: Array, response: Array) -> None:
-        self.radius, self.response = radius, response
-        mirrored = np.concatenate([response[:0:-1], response])
-        step, centre = radius[1], len(radius) - 1
-        self.slope = np.gradient(mirrored, step)[centre:]
-        self.bend = np.append(np.diff(mirrored, 2)[centre - 1 :] / step**2, 0.0)
-        self.curvature = float(-self.bend[0])
-        self.turn = np.append(-self.curvature, self.slope[1:] / radius[1:])
-
-    def at(self, values: Array, radius: Array) -> Array:
-        # In radius squared the core is a straight line, so tiny offsets come out right.
-        return np.interp(radius**2, self.radius**2, values)
-
-    def integral(self, values: Array, low: float, high: float) -> float:
-        step = self.radius[1]
-        inner, outer = (np.clip(self.radius + side * step / 2, low, high) for side in (-1, 1))
-        return float((np.pi * (outer**2 - inner**2) * values).sum())
 
 
 class PeakLikelihood(ExactLikelihood):
@@ -61,6 +43,7 @@ class PeakLikelihood(ExactLikelihood):
         mean_subtracted: bool,
     ) -> None:
         self._profile, self._radius = profile, radius
+        self._edge = min(3 * radius, profile.radius[-1])
         self._inside, self._outside = response.split(radius)
         self._phase = _pixel_phases(pixel)
         self._kept = profile.at(profile.response, np.sqrt(self._phase))
@@ -78,7 +61,7 @@ class PeakLikelihood(ExactLikelihood):
     def _sources(self) -> list[Sources]:
         return [
             *(Sources(lobe, self._rows) for lobe in self._inside.lobes()),
-            *(Sources(lobe, self._rows + np.log(TUNE["rel"])) for lobe in self._outside.lobes()),
+            *(Sources(lobe, self._rows + np.log(_NEIGHBOUR_RATIO)) for lobe in self._outside.lobes()),
         ]
 
     def frame(self, log_flux: Array, noise: Array) -> tuple[Array, Array]:
@@ -118,9 +101,9 @@ class PeakLikelihood(ExactLikelihood):
         deflection = (centre - flux)[:, None] + width[:, None] * RESIDUALS
 
         # Neighbours outside the disc count until their flank is too steep to hold this maximum.
-        tabulated = self._rows + np.log(TUNE["rel"])
+        tabulated = self._rows + np.log(_NEIGHBOUR_RATIO)
         tolerated = np.log(
-            np.exp(tabulated) + TUNE["ab"] * self._confusion.total_noise(np.array(noise))
+            np.exp(tabulated) + _NEIGHBOUR_NOISE * self._confusion.total_noise(np.array(noise))
         )
         extra_mean, extra_variance = (
             self._outside.integral(order)
@@ -129,46 +112,51 @@ class PeakLikelihood(ExactLikelihood):
         )
         blur = noise**2 + extra_variance + self._phase_blur() ** 2
         heights = refine_columns(self._log_pofd(deflection - extra_mean[:, None], blur, noise))
+        height, trace, gradient, shear = self._given_height(heights, width, tolerated)
+        # The noise makes up the rest of the height, and is curved like the beam.
+        remainder = deflection + self._zero_level - height - self._far_mean(tolerated)[:, None]
+        trace -= profile.curvature * remainder
+        gradient += noise**2 * profile.curvature
+        shear += (noise * profile.curvature) ** 2
 
-        def confusion(values: Array) -> Array:
-            inside = profile.integral(values, 0.0, self._radius)
-            outside = profile.integral(values, self._radius, np.inf)
-            return inside * counts.moment_below(2, self._rows) + outside * counts.moment_below(
-                2, tolerated
-            )
+        typical = gradient[:, np.searchsorted(RESIDUALS, 2.0)]
+        reach = self._reach(_STEEPEST_GRADIENT * np.sqrt(typical) / flux)[:, None]
+        offset = (reach * _OFFSETS[0])[:, :, None]
+        ring = 2 * np.pi * offset * (reach * _OFFSETS[1])[:, :, None]
+        flux = flux[:, None, None]
+        residual = RESIDUALS + flux * (1 - profile.at(profile.response, offset)) / width[:, None, None]
+        trace, gradient, shear = read_coarse_rows([trace, gradient, shear], residual)
 
-        trace, shear = (profile.bend + profile.turn) / 2, (profile.bend - profile.turn) / 2
-        height_variance = noise**2 + extra_variance + self._deflections.variance
-        gradient_variance = noise**2 * profile.curvature + confusion(profile.slope**2 / 2)
-        covariance = -(noise**2) * profile.curvature + confusion(profile.response * trace)
-        hessian_rms = np.sqrt((noise * profile.curvature) ** 2 + confusion(shear**2 / 2))
-        mean_height = (
-            self._inside.integral(1) * counts.moment_below(1, self._rows)
-            + self._outside.integral(1) * counts.moment_below(1, tolerated)
-            - self._zero_level
+        rms = np.sqrt(shear)
+        terms = read_rows(heights, residual) + np.log(ring * shear / (2 * np.pi * gradient))
+        terms -= (flux * offset * profile.at(profile.turn, offset)) ** 2 / (2 * gradient)
+        terms += log_determinant(
+            -(flux * profile.at(profile.trace, offset) + trace) / rms,
+            np.abs(flux * profile.at(profile.shear, offset)) / rms,
         )
-        mean_trace = profile.integral(trace, 0.0, self._radius) * (
-            counts.moment_below(1, self._rows) - counts.moment_below(1, tolerated)
-        )
+        return _sum_with_moments(terms, offset**2)
 
-        reach = self._reach(_STEEPEST_GRADIENT * np.sqrt(gradient_variance) / flux)
-        offset = reach[:, None] * _OFFSETS[0]
-        ring = 2 * np.pi * offset * reach[:, None] * _OFFSETS[1]
-        gradient = flux[:, None] * offset * profile.at(profile.turn, offset)
-        log_flat = np.log(ring / (2 * np.pi * gradient_variance[:, None]))
-        log_flat -= gradient**2 / (2 * gradient_variance[:, None])
+    def _given_height(self, heights: Array, width: Array, log_outside_cut: Array) -> Array:
+        """`Profile.neighbours`, summed, at each row and residual.
 
-        shortfall = flux[:, None] * (1 - profile.at(profile.response, offset))
-        residual = RESIDUALS + (shortfall / width[:, None])[:, :, None]
-        excess = (deflection - mean_height[:, None])[:, None, :] + shortfall[:, :, None]
-        bend = (flux[:, None] * profile.at(trace, offset) + mean_trace[:, None])[:, :, None]
-        bend = bend + (covariance / height_variance)[:, None, None] * excess
-        skew = np.abs(flux[:, None] * profile.at(shear, offset)) / hessian_rms[:, None]
-        log_determinant = _log_determinant(-bend / hessian_rms[:, None, None], skew[:, :, None])
+        By Mecke's formula, a height r makes a neighbour that deflects by d more likely by a
+        factor P(r - d) / P(r).
+        """
+        profile, counts = self._profile, self._confusion.counts
+        added = profile.neighbours(counts, 0.0, self._radius, self._rows, width)
+        added += profile.neighbours(counts, self._radius, self._edge, log_outside_cut, width)
+        residual = np.clip(RESIDUALS, *_CONDITIONED)
+        nodes, column = np.unique(residual, return_inverse=True)
+        typical = np.abs(added[0] / (np.abs(added[1]) + 1e-200)) / width[:, None]
+        typical = np.minimum(typical, DEFLECTION_EDGES[1:])
+        log_density = read_rows(heights, nodes - np.pad(typical, ((0, 0), (1, 0)))[:, :, None])
+        factor = np.exp(np.minimum(log_density[:, 1:] - log_density[:, :1], 60.0))
+        return np.einsum("qrd,rdv->qrv", added[1:], factor)[:, :, column]
 
-        terms = read_rows(heights, residual) + log_determinant
-        terms += (log_flat + 2 * np.log(hessian_rms)[:, None])[:, :, None]
-        return _sum_with_moments(terms, offset[:, :, None] ** 2)
+    def _far_mean(self, log_cut: Array) -> Array:
+        """The mean height from the beam's wings, which are too flat to bend the map."""
+        wings = self._outside.split(self._edge)[1]
+        return wings.integral(1) * self._confusion.counts.moment_below(1, log_cut)
 
     def _reach(self, slope: Array) -> Array:
         """The radius at which the beam first gets this steep, or the disc's."""
@@ -193,31 +181,3 @@ def _pixel_phases(pixel: float | None) -> Array:
         return np.zeros(1)
     side = (np.arange(5 * _PIXEL_PHASES) + 0.5) / (10 * _PIXEL_PHASES) * pixel
     return np.sort(np.add.outer(side**2, side**2).ravel()).reshape(_PIXEL_PHASES, -1).mean(axis=1)
-
-
-_BEND_LOW, _BEND_HIGH, _SKEW_HIGH, _SHAPE_STEP = -6.0, 14.0, 9.0, 0.1
-
-
-def _log_determinant(bend: Array, skew: Array) -> Array:
-    """ln E[det H where H < 0], for mean -trace/2 and shear in units of their common rms."""
-    table = _determinant_table()
-    row, down = split_position((bend - _BEND_LOW) / _SHAPE_STEP, table.shape[0])
-    column, across = split_position(skew / _SHAPE_STEP, table.shape[1])
-    cell = row * table.shape[1] + column
-    near = table.take(cell)
-    near += down * (table.take(cell + table.shape[1]) - near) + across * (
-        table.take(cell + 1) - near
-    )
-    certain = bend > skew + 5
-    return np.where(certain, np.log(np.where(certain, bend**2 - skew**2 - 1, 1.0)), near)
-
-
-@cache
-def _determinant_table() -> Array:
-    bend = np.arange(_BEND_LOW, _BEND_HIGH + _SHAPE_STEP / 2, _SHAPE_STEP)
-    skew = np.arange(0.0, _SKEW_HIGH + _SHAPE_STEP / 2, _SHAPE_STEP)
-    size = (np.arange(200) + 0.5) * _SHAPE_STEP
-    normal = np.exp(-0.5 * (size - bend[:, None]) ** 2) / np.sqrt(2 * np.pi)
-    rice = size * np.exp(-0.5 * (size**2 + skew[:, None] ** 2)) * np.i0(size * skew[:, None])
-    determinant = np.maximum(np.subtract.outer(size**2, size**2), 0.0)
-    return np.log(normal @ determinant @ rice.T * _SHAPE_STEP**2)

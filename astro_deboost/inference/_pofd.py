@@ -133,12 +133,12 @@ class Deflections:
         """
         result = np.empty(deflection.shape)
         pending = np.ones(deflection.shape, bool)
-        coarsest = np.maximum(self._largest / 8, np.sqrt(variance + self.variance) / 4)
+        # A lattice that reaches this far holds all of a row that can matter.
+        enough = np.maximum(8 * self._largest, 16 * np.sqrt(self.variance))
         levels = _levels(resolution)
-        level = next(levels)
         while pending.any():
-            lattice, level = self._lattices.get(level, self._build), next(levels)
-            is_last = 2.0**level > coarsest
+            lattice = self._lattices.get(next(levels), self._build)
+            is_last = lattice.step * _NODES >= enough
             chosen = pending & (lattice.covers(deflection, variance) | is_last[:, None])
             row = np.nonzero(chosen)[0]
             result[chosen] = lattice.log_density(row, deflection[chosen], variance[row])

@@ -11,7 +11,7 @@ from ._pofd import Deflections, Sources
 from ._response import Response
 
 # The lattice of noise levels is fixed, so that no source's result depends on the others.
-_NOISE_STEP = 0.25
+_NOISE_STEP = 0.2
 _FLUX_STEP = 0.125
 _BRIGHTEST_ROW = np.log(1e7)
 
@@ -56,6 +56,13 @@ def read_rows(fine: Array, residual: Array) -> Array:
     return inside + _beyond_table(residual)
 
 
+def read_coarse_rows(tables: list[Array], residual: Array) -> list[Array]:
+    """Read each row of tables over `RESIDUALS` at ``residual[row, ...]``."""
+    cell, fraction = split_position(residual_position(residual), len(RESIDUALS))
+    cell += len(RESIDUALS) * np.arange(len(cell)).reshape((-1,) + (1,) * (cell.ndim - 1))
+    return [(1 - fraction) * t.take(cell) + fraction * t.take(cell + 1) for t in tables]
+
+
 def _beyond_table(residual: Array) -> Array:
     return 0.5 * (np.clip(residual, RESIDUALS[0], RESIDUALS[-1]) ** 2 - residual**2)
 
@@ -90,11 +97,16 @@ class ExactLikelihood:
         residual, width = self.standardise(readings, log_flux)
         cell, down, across = self._locate(log_flux, residual, _REFINE)
         position = np.log(readings.shaped(log_flux.ndim).instrumental) / _NOISE_STEP
-        nearest = np.rint(position)
-        t = position - nearest
-        weights = {-1: t * (t - 1) / 2, 0: 1 - t**2, 1: t * (t + 1) / 2}
+        below = np.floor(position)
+        t = position - below
+        weights = {
+            -1: -t * (t - 1) * (t - 2) / 6,
+            0: (t**2 - 1) * (t - 2) / 2,
+            1: -t * (t + 1) * (t - 2) / 2,
+            2: t * (t**2 - 1) / 6,
+        }
         result = _beyond_table(residual) - np.log(width)
-        for level, rows in _groups(nearest):
+        for level, rows in _groups(below):
             where = cell[rows], down[rows], across[rows]
             result[rows] += sum(
                 weight[rows] * _bilinear(self._table(level + side)[0], *where)

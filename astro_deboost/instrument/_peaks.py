@@ -5,7 +5,8 @@ import numpy as np
 
 from .._units import to_arcsec
 from ..inference._confusion import Confusion
-from ..inference._peak import PeakLikelihood, Profile
+from ..inference._peak import PeakLikelihood
+from ..inference._profile import Profile
 from ..inference._response import Response
 from ._beam import Beam
 
