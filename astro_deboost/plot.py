@@ -257,7 +257,7 @@ def counts(
         ax.plot(x[raw > 0], raw[raw > 0], "x", color=colour, alpha=0.6, label="raw")
     ax.set(xscale="log", yscale="log", xlabel=f"Flux S [{low.unit}]")
     if model is not None:
-        flux = np.geomspace(centre.min() / 1.5, high.max(), 200)
+        flux: u.Quantity = np.geomspace(centre.min() / 1.5, high.max(), 200)
         curve = height(flux, model(flux))
         # An exponential tail would squeeze the data into a corner.
         floor = 0.01 * np.min(upper[upper > 0], initial=curve.max())

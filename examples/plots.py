@@ -51,7 +51,7 @@ def main(argv=None):
     plot.flux_flux(debooster, one, ax=axes[2])
     plot.boosting(debooster, sources, ax=axes[3])
     plot.counts(counts, debooster.prior.counts["150"], ax=axes[4])
-    plot.coverage(adb.validate(debooster, area=10 * AREA, rng=1), ax=axes[5])
+    plot.coverage(adb.validate(debooster, area=5 * AREA, rng=1), ax=axes[5])
     figure.savefig(folder / "plots.png", dpi=75)
 
 

@@ -100,8 +100,10 @@ def _inline_table(flag: Setting) -> Setting:
 
 
 def _read_survey_file(file: Path) -> Setting:
+    # Text that is pasted from a web page or a PDF brings these.
+    text = read_text(file).replace("\N{NO-BREAK SPACE}", " ")
     try:
-        survey = Setting(tomllib.loads(read_text(file)), "", file)
+        survey = Setting(tomllib.loads(text), "", file)
     except tomllib.TOMLDecodeError as error:
         raise ValueError(
             f"{file} is not valid TOML: {error}. Text and values with units need straight "

@@ -31,6 +31,13 @@ def test_the_commented_survey_file(capsys):
     assert not capsys.readouterr().err
 
 
+def test_the_gallery_of_plots(monkeypatch):
+    draw = script("plots.py")["main"]
+    monkeypatch.setitem(draw.__globals__, "AREA", 3 * u.deg**2)
+    draw([])
+    assert Path("plots.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_the_spt_catalogue_agrees_with_the_published_one(public_data, monkeypatch, capsys):
     monkeypatch.setenv("ASTRO_DEBOOST_DATA", str(public_data))
     catalog = str(public_data / "spt" / "source_catalog_vieira09_3sigma.dat")

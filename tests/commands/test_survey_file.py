@@ -60,7 +60,7 @@ def test_every_argument_of_band_and_debooster_has_a_key():
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "latin-1"])
 def test_the_papers_prior_in_any_encoding(encoding):
-    assert run(SURVEY.replace("\n", "\r\n"), encoding) == 0
+    assert run(SURVEY.replace("\n", "\r\n").replace("= ", "=\N{NO-BREAK SPACE}"), encoding) == 0
     assert_same_as(PRIOR)
 
 
