@@ -8,9 +8,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+import numpy as np
+
 Result = TypeVar("Result")
 
 _MOST_THREADS = 8  # beyond this they only queue for the interpreter
+_LARGE_BLOCK = 31 * 2**20
 _QUIET_SECONDS = 3.0
 
 
@@ -31,6 +34,8 @@ def run(
     function: Callable[..., Result], pieces: Sequence[tuple[Any, ...]], client: Any = None
 ) -> Iterator[Result]:
     """Yield ``function(*piece)`` for each piece in order, with only a few results waiting."""
+    # Freeing one large block makes glibc keep NumPy's temporaries, not map each afresh.
+    np.empty(_LARGE_BLOCK, np.uint8)
     if client is not None:
         if not hasattr(client, "nthreads"):
             raise TypeError(f"client must be a dask.distributed.Client, not {client!r}.")

@@ -9,7 +9,7 @@ from astropy.table import QTable
 
 from .._parallel import run
 from ..debooster import Debooster
-from ..inference._arrays import Array, sobol
+from ..inference._arrays import Array, even_points
 from ..inference._cells import for_each_source
 from ..inference._model import Model
 from ..inference._posterior import Posterior
@@ -165,7 +165,7 @@ def _tally(
     alpha_threshold: float,
 ) -> Array:
     """``[4, group, bin]``: sums of each source's share and its square, in and above the bins."""
-    uniform, bins = sobol(_DRAWS, 4), len(edges) - 1
+    uniform, bins = even_points(_DRAWS, 4), len(edges) - 1
 
     def shares(rows: Array, posterior: Posterior) -> Array:
         fluxes, alpha, group = posterior.draw(np.repeat(uniform[:, None], len(rows), axis=1))

@@ -54,7 +54,9 @@ def prior_sensitivity(
     own = _quantiles(debooster, job)
     snr = np.column_stack([_total_noise(job, b) for b in range(len(debooster.bands))])
     table = QTable({"source": job.measured.ids}, meta=job.record)
-    table["snr"] = Column(np.fmax.reduce(job.measured.flux / snr, axis=1), description="Highest S/N")
+    table["snr"] = Column(
+        np.fmax.reduce(job.measured.flux / snr, axis=1), description="Highest S/N"
+    )
     shifts = []
     for name, prior in priors.items():
         other = _quantiles(debooster._replace(prior=prior), job)
@@ -97,7 +99,9 @@ def _vary(debooster: Debooster, job: Job, **how: float) -> Any:
     prior = debooster._prior
     if isinstance(prior, DetectionBandPrior):
         pivots = dict(zip(debooster._labels.bands, limits, strict=True))
-        counts = {name: about(prior.counts[name], pivots[name]) for name in pivots if name in prior.counts}
+        counts = {
+            name: about(prior.counts[name], pivots[name]) for name in pivots if name in prior.counts
+        }
         return DetectionBandPrior(counts, prior.index)
     if debooster._sky.populations:
         return list(map(population, [prior] if isinstance(prior, Population) else prior))

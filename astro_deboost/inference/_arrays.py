@@ -1,5 +1,6 @@
 """Row-wise array operations. No row's result depends on the rows beside it."""
 
+from itertools import count, islice
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -77,10 +78,12 @@ def gauss_legendre(size: int) -> tuple[Array, Array]:
     return (nodes + 1) / 2, weights / 2
 
 
-def sobol(size: int, dimension: int) -> Array:
-    """A fixed, evenly spread set of points in the unit cube, ``[dimension, size]``."""
-    from scipy.stats import qmc
+def even_points(size: int, dimension: int) -> Array:
+    """Richtmyer's sequence, ``[dimension, size]``: any run of it fills the unit cube evenly.
 
-    # The seed is fixed so that a source's result depends on nothing but that source.
-    points = qmc.Sobol(dimension, seed=2010).random(size)
-    return np.clip(points.T, 1e-12, 1 - 1e-12)
+    It is fixed, so a source's result depends on nothing but that source. SciPy's Sobol sequence
+    would do too, but takes a second to import.
+    """
+    primes = (n for n in count(2) if all(n % k for k in range(2, n)))
+    steps = np.sqrt(list(islice(primes, dimension)))
+    return np.clip(np.outer(steps, np.arange(1, size + 1)) % 1, 1e-12, 1 - 1e-12)

@@ -22,5 +22,8 @@ class Cache(Generic[Key, Value]):
                     self._values[key] = build(key)
         return self._values[key]
 
+    def __contains__(self, key: Key) -> bool:
+        return key in self._values
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Cache, ()

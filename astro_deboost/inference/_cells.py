@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ._arrays import Array, safe_log, sobol, split_position
+from ._arrays import Array, safe_log, even_points, split_position
 from ._density import along
 from ._grid import GridSolution, evaluate
 from ._model import Model
@@ -131,7 +131,7 @@ def _points(solution: Solution, row: int) -> tuple[Array, list[Array], Array]:
     if isinstance(solution, SampledSolution):
         log_flux, *alpha = solution.points[row]
         return log_flux, alpha, solution.weight[row]
-    log_flux, alpha = solution.take(row).draw(sobol(_HISTOGRAM_DRAWS, 2)[:, None])
+    log_flux, alpha = solution.take(row).draw(even_points(_HISTOGRAM_DRAWS, 2)[:, None])
     return log_flux[0], [alpha[0][0]], np.full(_HISTOGRAM_DRAWS, 1 / _HISTOGRAM_DRAWS)
 
 

@@ -40,11 +40,15 @@ class GridSolution:
     def flux_marginal(self, band: int) -> Marginal:
         if self.index is None or band == self.density.pivot:
             return self.flux.marginal(self.mass.sum(axis=2))
+        # Each pair of panels becomes a uniform distribution with the same mean and variance.
         (lever,), rows = self.density.lever(band), len(self.mass)
-        centre = self.flux.nodes[:, :, None] + lever * self.index.nodes[:, None, :]
-        width = self.flux.weights[:, :, None] ** 2 + (lever * self.index.weights[:, None, :]) ** 2
-        cells = (values.reshape(rows, -1) for values in (centre, np.sqrt(width), self.mass))
-        return Marginal.from_cells(*cells)
+        lower, upper = self.mass[:, ::2], self.mass[:, 1::2]
+        total, rising = lower + upper, upper - lower
+        mass = total[:, :, ::2] + total[:, :, 1::2] + 1e-300
+        flux_centre, flux_width = self.flux.moments(rising[:, :, ::2] + rising[:, :, 1::2], mass, 2)
+        centre, width = self.index.moments(total[:, :, 1::2] - total[:, :, ::2], mass, 1)
+        cells = flux_centre + lever * centre, np.sqrt(flux_width + lever**2 * width), mass
+        return Marginal.from_cells(*(values.reshape(rows, -1) for values in cells))
 
     def index_marginal(self, index: int) -> Marginal:
         assert self.index is not None
@@ -122,6 +126,7 @@ class _Axis:
     limits: tuple[float, float]
     scale: Array
     panels: int
+    tolerance: float
     pilot: Array
     breaks: Array
 
@@ -135,7 +140,8 @@ class _Axis:
     def check(self, rows: Array, panels: Panels, mass: Array) -> tuple[Array, Array]:
         log_density = self.log_density(rows, panels.nodes, panels.weights, mass)
         marginal = mass.sum(axis=2 if self.is_flux else 1)
-        return panels.resolves(marginal, log_density, self.limits), log_density
+        is_open = np.any(open_ends(panels.edges, log_density, self.limits), axis=0)
+        return (panels.hidden(marginal) <= self.tolerance) & ~is_open, log_density
 
     def refined(self, rows: Array, nodes: Array, log_density: Array) -> Array:
         edges = refine(nodes, np.diff(self._natural(rows, nodes)), log_density, self.panels)
@@ -166,7 +172,9 @@ def _axes(density: Density, effort: int) -> list[_Axis]:
 
     flux = np.exp(np.clip(centre[:, :1], low, high))
     width = np.exp(centre[:, :1]) * np.minimum(spread[:, :1], 1.0)
-    near = np.log(np.maximum(flux + width * _NEAR_FLUX, flux * np.exp(_NEAR_FLUX / 3)))
+    near = np.log(
+        np.maximum(flux + width * _NEAR_FLUX, flux * np.exp(np.minimum(_NEAR_FLUX, 0) / 3))
+    )
     far = np.linspace(
         low, np.clip(near[:, 0], low, high), (10 if prior.size else 20) * effort, axis=1
     )
@@ -175,7 +183,7 @@ def _axes(density: Density, effort: int) -> list[_Axis]:
     is_direct = not density.reference_lever.any()
     breaks = np.array(density.component.counts.breaks if is_direct else ())
     panels = (26 if prior.size else 56) * effort
-    axes = [_Axis(True, (low, high), width[:, 0], panels, pilot, breaks)]
+    axes = [_Axis(True, (low, high), width[:, 0], panels, 0.015, pilot, breaks)]
 
     if prior.size:
         detail = effort * (1 if prior.is_smooth else 4)
@@ -183,5 +191,5 @@ def _axes(density: Density, effort: int) -> list[_Axis]:
         far = np.tile(np.linspace(*prior.bulk[:, 0], 9 * detail), (len(flux), 1))
         near = centre[:, 1:] + spread[:, 1:] * _NEAR_INDEX
         pilot = np.sort(np.clip(np.hstack([far, near]), *limits))
-        axes.append(_Axis(False, limits, spread[:, 1], 15 * detail, pilot, np.empty(0)))
+        axes.append(_Axis(False, limits, spread[:, 1], 15 * detail, 0.03, pilot, np.empty(0)))
     return axes

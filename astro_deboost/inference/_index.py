@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ._arrays import NOTHING, Array, running_sum, safe_log, sobol, split_position
+from ._arrays import NOTHING, Array, running_sum, safe_log, even_points, split_position
 
 _GAUSSIAN_REACH = 8.0
 _FARTHEST_INDEX = 30.0
-_NODES = 256
+_NODES, _JOINT_NODES = 256, 1024
 
 
 class GaussianFactor:
@@ -135,10 +135,10 @@ class IndexPrior:
             low, high = self.bulk[:, 0]
             nodes = low + (high - low) * (np.arange(_NODES) + 0.5) / _NODES
             return nodes[None], np.full(_NODES, np.log((high - low) / _NODES))
-        uniform = sobol(_NODES, self.size)
-        alpha, log_weight = np.empty(uniform.shape), np.full(_NODES, -np.log(_NODES))
+        uniform, flux = even_points(_JOINT_NODES, self.size), np.zeros(_JOINT_NODES)
+        alpha, log_weight = np.empty(uniform.shape), np.full(len(flux), -np.log(len(flux)))
         for factor, part in self._parts:
             typical = factor.averaged()
-            alpha[part] = typical.draw(uniform[part], np.zeros(_NODES))
-            log_weight -= typical.log_density(list(alpha[part]), np.zeros(_NODES))
+            alpha[part] = typical.draw(uniform[part], flux)
+            log_weight -= typical.log_density(list(alpha[part]), flux)
         return alpha, log_weight

@@ -18,7 +18,7 @@ Solver = Callable[[Observations], Array]
 
 _SNR_STEP, _NOISE_STEP = 0.05, 0.0625
 _REFINEMENTS = (1, 4)
-_TOLERANCE = 0.0015  # of the noise for a flux; absolute for a probability
+_TOLERANCE = 0.003  # of the noise for a flux; absolute for a probability
 _FLAG_COLUMNS = 3
 
 # A node's key packs its two coordinates, counted in half-cells of the finest lattice.
@@ -71,7 +71,9 @@ class SummaryLattice:
 
     def _nodes(self, keys: Array, solve: Solver, model: Model, levels: int) -> Array:
         """The solution at each node, fluxes over `_flux_scale`, and last the tolerance."""
-        new = np.setdiff1d(keys, self._keys)
+        wanted, known = np.sort(keys, axis=None), np.append(self._keys, -1)
+        is_known = known[np.searchsorted(known[:-1], wanted)] == wanted
+        new = wanted[~is_known & (np.diff(wanted, prepend=-1) > 0)]
         if new.size:
             noise = np.exp((new // _SHIFT - _SHIFT // 2) * (_NOISE_STEP / _FINEST))
             snr = 4 * np.sinh((new % _SHIFT - _SHIFT // 2) * (_SNR_STEP / _FINEST) / 4)
@@ -82,9 +84,9 @@ class SummaryLattice:
             values[:, [*range(levels), -1]] /= _flux_scale(nodes)
         with self._lock:
             if new.size:
-                known = self._values.reshape(-1, values.shape[1])
+                earlier = self._values.reshape(-1, values.shape[1])
                 self._keys, first = np.unique(np.append(self._keys, new), return_index=True)
-                self._values = np.vstack([known, values])[first]
+                self._values = np.vstack([earlier, values])[first]
             return self._values[np.searchsorted(self._keys, keys)]
 
 
@@ -95,8 +97,8 @@ def _flux_scale(sources: Observations) -> Array:
 
 def _is_smooth(nodes: Array, levels: int) -> Array:
     corners, centre = nodes[:, :4, : -1 - _FLAG_COLUMNS], nodes[:, 4, : -1 - _FLAG_COLUMNS]
-    tolerance = np.full(centre.shape, _TOLERANCE / 2)
-    tolerance[:, :levels] = np.minimum(nodes[:, 4, -1:], 2 * _TOLERANCE * centre[:, :levels])
+    tolerance = np.full(centre.shape, _TOLERANCE / 4)
+    tolerance[:, :levels] = np.minimum(nodes[:, 4, -1:], _TOLERANCE * centre[:, :levels])
     # A jump through the very centre would pass the first test, so the range is bounded too.
     fits = np.abs(corners.mean(axis=1) - centre) <= tolerance
     fits &= np.ptp(corners, axis=1) <= 200 * tolerance

@@ -44,13 +44,17 @@ class Panels:
         edges = np.hstack([edges.reshape(len(mass), -1), self.edges[:, -1:]])
         return Marginal.from_masses(edges, masses)
 
-    def resolves(self, mass: Array, log_density: Array, limits: tuple[float, float]) -> Array:
-        """Whether no panel holds too much of the mass, and none lies beyond the ends."""
-        panel_mass = mass[:, ::2] + mass[:, 1::2]
-        largest = max(5 / panel_mass.shape[1], 0.15)
-        is_spread = panel_mass.max(axis=1) <= largest * panel_mass.sum(axis=1)
-        low_open, high_open = open_ends(self.edges, log_density, limits)
-        return is_spread & ~low_open & ~high_open
+    def moments(self, rise: Array, mass: Array, other_axis: int) -> tuple[Array, Array]:
+        """Mean and 12 times the variance in panels whose second node has ``rise`` more mass."""
+        width = np.expand_dims(np.diff(self.edges), other_axis)
+        middle = np.expand_dims(self.edges[:, :-1], other_axis) + width / 2
+        shift = rise / mass * width
+        return middle + shift / np.sqrt(12), np.maximum(width**2 - shift**2, 0.0)
+
+    def hidden(self, mass: Array) -> Array:
+        """The most mass that a step between two neighbouring nodes could misplace."""
+        density = mass / np.maximum(self.weights, 1e-300)
+        return (np.abs(np.diff(density)) * np.diff(self.nodes)).max(axis=1)
 
 
 def open_ends(edges: Array, log_density: Array, limits: tuple[float, float]) -> tuple[Array, Array]:
@@ -68,7 +72,12 @@ def refine(nodes: Array, length: Array, log_density: Array, panels: int) -> Arra
     relative = log_density - log_density.max(axis=1, keepdims=True)
     root = np.exp(np.maximum(relative, -80.0) / 4)
     live = np.maximum(relative[:, 1:], relative[:, :-1]) > -_NEGLIGIBLE
-    share = running_sum(live * np.minimum(length, 3.0) * (root[:, 1:] + root[:, :-1] + 0.04))
+    breadth = np.minimum(length, 3.0) * (root[:, 1:] + root[:, :-1] + 0.04)
+    breadth *= live
+    # The second term finds a cliff, however short the interval that holds it.
+    share = running_sum(
+        breadth / breadth.sum(axis=1, keepdims=True) + 0.1 * np.abs(np.diff(root**2)) * live
+    )
     edges = interp_rows(share[:, -1:] * np.linspace(0, 1, panels + 1), share, nodes)
     last = live.shape[1] - live[:, ::-1].argmax(axis=1)
     edges[:, -1] = nodes[np.arange(len(nodes)), last]

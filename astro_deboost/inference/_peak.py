@@ -14,7 +14,14 @@ from ._likelihood import Readings
 from ._pofd import Sources
 from ._profile import DEFLECTION_EDGES, Profile
 from ._response import Response
-from ._tabulated import RESIDUALS, ExactLikelihood, read_coarse_rows, read_rows, refine_columns
+from ._tabulated import (
+    REFINE,
+    RESIDUALS,
+    ExactLikelihood,
+    read_coarse_rows,
+    read_rows,
+    refine_columns,
+)
 
 _OFFSETS = gauss_legendre(12)
 _STEEPEST_GRADIENT = 6.5  # in rms gradients: no maximum lies on a steeper flank
@@ -23,8 +30,8 @@ _PIXEL_PHASES = 12
 # A neighbour outside the disc leaves a maximum in place while the source and the noise can match
 # its slope. For a Gaussian beam that holds up to about this many times each one's flux.
 _NEIGHBOUR_RATIO, _NEIGHBOUR_NOISE = 1.6, 3.0
+_CORE = slice(*np.searchsorted(RESIDUALS, [-7.0, 13.0]))
 _CONDITIONED = (-4.0, 8.0)  # the residuals over which the neighbours' part is followed
-
 
 
 class PeakLikelihood(ExactLikelihood):
@@ -61,7 +68,10 @@ class PeakLikelihood(ExactLikelihood):
     def _sources(self) -> list[Sources]:
         return [
             *(Sources(lobe, self._rows) for lobe in self._inside.lobes()),
-            *(Sources(lobe, self._rows + np.log(_NEIGHBOUR_RATIO)) for lobe in self._outside.lobes()),
+            *(
+                Sources(lobe, self._rows + np.log(_NEIGHBOUR_RATIO))
+                for lobe in self._outside.lobes()
+            ),
         ]
 
     def frame(self, log_flux: Array, noise: Array) -> tuple[Array, Array]:
@@ -124,7 +134,10 @@ class PeakLikelihood(ExactLikelihood):
         offset = (reach * _OFFSETS[0])[:, :, None]
         ring = 2 * np.pi * offset * (reach * _OFFSETS[1])[:, :, None]
         flux = flux[:, None, None]
-        residual = RESIDUALS + flux * (1 - profile.at(profile.response, offset)) / width[:, None, None]
+        residual = (
+            RESIDUALS[_CORE]
+            + flux * (1 - profile.at(profile.response, offset)) / width[:, None, None]
+        )
         trace, gradient, shear = read_coarse_rows([trace, gradient, shear], residual)
 
         rms = np.sqrt(shear)
@@ -134,7 +147,15 @@ class PeakLikelihood(ExactLikelihood):
             -(flux * profile.at(profile.trace, offset) + trace) / rms,
             np.abs(flux * profile.at(profile.shear, offset)) / rms,
         )
-        return _sum_with_moments(terms, offset**2)
+        log_peaks, mean, variance = _sum_with_moments(terms, offset**2)
+
+        # Far out in the tails, being a maximum matters as much as it does at the core's edge.
+        fixed = heights[:, ::REFINE]
+        pad = ((0, 0), (_CORE.start, len(RESIDUALS) - _CORE.stop))
+        gain, mean, variance = (
+            np.pad(v, pad, "edge") for v in (log_peaks - fixed[:, _CORE], mean, variance)
+        )
+        return fixed + gain, mean, variance
 
     def _given_height(self, heights: Array, width: Array, log_outside_cut: Array) -> Array:
         """`Profile.neighbours`, summed, at each row and residual.

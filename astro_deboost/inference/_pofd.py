@@ -214,21 +214,21 @@ def _levels(resolution: float) -> Iterator[int]:
 
 def _choose_tilt(log_rate: Array, largest: Array) -> Array:
     """The steepest tilt, per step, that leaves under one large deflection in each e-fold."""
-    large = _DEFLECTION > _SMOOTH / 2
-    per_e_fold = log_rate[:, large] - np.log(_LOG_WIDTH[large])
-    bound = np.maximum((-per_e_fold / _DEFLECTION[large]).min(axis=1), 0.0)
-    unresolved = (largest < _SMOOTH) | (bound > -NOTHING * 1e-12)
+    rarity = np.maximum(np.log(_LOG_WIDTH) - log_rate, 0.0)
+    # Small deflections may be common already; they are only kept from multiplying without bound.
+    allowed = rarity + np.where(_DEFLECTION > _SMOOTH / 2, 0.0, 3.0)
+    bound = (allowed / _DEFLECTION)[:, _DEFLECTION >= 1].min(axis=1)
+    unresolved = (largest < _NODES / 32) | (bound > -NOTHING * 1e-12)
     # Where the noise is 16 to 32 steps, 0.2 is the slope of the tail at the detection limit.
     return np.where(unresolved, np.minimum(bound, 0.2), bound)
 
 
 def _compound_poisson(rate: Array) -> Array:
     """Panjer's recursion: the distribution of the sum, given ``rate[row, k]`` jumps of size k."""
-    total = rate[:, 1:].sum(axis=1)
-    head_start = np.maximum(total - 600.0, 0.0)
     weighted = (rate * np.arange(_NODES))[:, ::-1].copy()
     mass = np.zeros_like(rate)
-    mass[:, 0] = np.exp(head_start - total)
+    # If this underflows, there are so many jumps that the sum is off the lattice anyway.
+    mass[:, 0] = np.exp(-rate[:, 1:].sum(axis=1))
     for k in range(1, _NODES):
         mass[:, k] = np.vecdot(weighted[:, -k - 1 : -1], mass[:, :k]) / k
-    return mass * np.exp(-head_start)[:, None]
+    return mass

@@ -1,7 +1,7 @@
 """The posterior of several free indices, by adaptive importance sampling.
 
 The proposal is a mixture of Student-t distributions in (ln S_max, alpha), refitted to the
-weighted points a few times. The points come from one fixed Sobol sequence.
+weighted points a few times. The points come from one fixed, evenly spread sequence.
 """
 
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from ._arrays import Array, relative_exp, running_sum, search_rows, sobol
+from ._arrays import Array, relative_exp, running_sum, search_rows, even_points
 from ._density import Density, along
 from ._locate import locate
 from ._marginal import Marginal
@@ -46,7 +46,7 @@ class SampledSolution:
 
 def points_for(indices: int, effort: int) -> int:
     """How many points the last round draws for each source."""
-    return (4096 if indices == 2 else 8192 if indices < 5 else 16384) * effort**2
+    return (8192 if indices < 5 else 16384) * effort**2
 
 
 def solve_by_sampling(density: Density, effort: int) -> SampledSolution:
@@ -188,6 +188,6 @@ def _standard_points(dimension: int, size: int) -> Array:
     """Student-t points ``[block, dimension, point]``; any run of blocks is evenly spread."""
     from scipy.special import chdtri, ndtri
 
-    uniform = sobol(size, dimension + 1)
+    uniform = even_points(size, dimension + 1)
     points = ndtri(uniform[:-1]) * np.sqrt(_FREEDOM / chdtri(_FREEDOM, uniform[-1]))
     return points.reshape(dimension, _BLOCKS, -1).transpose(1, 0, 2).copy()

@@ -1,7 +1,11 @@
 """Likelihoods tabulated over noise, S_max and the standardised residual; the exact one (eq. 8)."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
+from .._parallel import run
 from ._arrays import Array, split_position
 from ._cache import Cache
 from ._confusion import CLIP, Confusion
@@ -11,16 +15,17 @@ from ._pofd import Deflections, Sources
 from ._response import Response
 
 # The lattice of noise levels is fixed, so that no source's result depends on the others.
-_NOISE_STEP = 0.2
+_NOISE_STEP = 0.15
+_STENCIL = range(-1, 3)
 _FLUX_STEP = 0.125
 _BRIGHTEST_ROW = np.log(1e7)
 
 # Residuals are evenly spaced out to _LINEAR widths, and logarithmically beyond.
-_LINEAR = 8.0
-_COLUMN_STEP = 0.4
-_COLUMNS = _COLUMN_STEP * np.arange(-27, 120)
+_LINEAR = 6.0
+_COLUMN_STEP = 0.45
+_COLUMNS = _COLUMN_STEP * np.arange(-21, 67)
 RESIDUALS = _LINEAR * np.sinh(_COLUMNS / _LINEAR)
-_REFINE = 4
+REFINE = 4
 
 # S_max is hardly ever fainter than the flux with this many brighter sources in its element.
 CROWDED = 30.0
@@ -32,25 +37,39 @@ def residual_position(residual: Array) -> Array:
 
 
 def refine_columns(values: Array) -> Array:
-    """Cubic interpolation onto finer columns, kept from ringing at the edge of a cliff."""
+    """Cubic interpolation onto finer columns."""
     before = 3 * (values[:, :1] - values[:, 1:2]) + values[:, 2:3]
     after = 3 * (values[:, -1:] - values[:, -2:-1]) + values[:, -3:-2]
-    bend = np.diff(np.hstack([before, values, after]), 2)
-    left, right = bend[:, :-1], bend[:, 1:]
+    padded, size = np.hstack([before, values, after]), values.shape[1] - 1
+    between = _cubic(*(padded[:, k : k + size] for k in range(4)))
+    fine = np.empty((len(values), size * REFINE + 1))
+    fine[:, ::REFINE] = values
+    for k in range(1, REFINE):
+        fine[:, k::REFINE] = between(k / REFINE)
+    return fine
+
+
+def _cubic(before: Array, start: Array, end: Array, after: Array) -> Callable[[Any], Array]:
+    """Interpolates a log density from ``start`` to ``end``, without ringing beside a cliff.
+
+    Far in a tail, neighbours can differ by thousands, and an overshoot would be a false mode.
+    """
+    rise = end - start
+    left, right = rise - (start - before), (after - end) - rise
     limit = 3 * np.minimum(np.abs(left), np.abs(right)) + 0.05
     left, right = np.clip(left, -limit, limit), np.clip(right, -limit, limit)
-    fine = np.empty((len(values), (values.shape[1] - 1) * _REFINE + 1))
-    fine[:, ::_REFINE] = values
-    for k in range(1, _REFINE):
-        t = k / _REFINE
-        chord = (1 - t) * values[:, :-1] + t * values[:, 1:]
-        fine[:, k::_REFINE] = chord - t * (1 - t) / 6 * ((2 - t) * left + (1 + t) * right)
-    return fine
+    ceiling = np.maximum(start, end) + 0.5
+
+    def at(t: Any) -> Array:
+        bend = (t * (1 - t) / 6) * ((2 - t) * left + (1 + t) * right)
+        return np.minimum(start + t * rise - bend, ceiling)
+
+    return at
 
 
 def read_rows(fine: Array, residual: Array) -> Array:
     """Read each row of a column-refined table of log densities at ``residual[row, ...]``."""
-    cell, fraction = split_position(_REFINE * residual_position(residual), fine.shape[1])
+    cell, fraction = split_position(REFINE * residual_position(residual), fine.shape[1])
     cell += fine.shape[1] * np.arange(len(fine)).reshape((-1,) + (1,) * (cell.ndim - 1))
     inside = (1 - fraction) * fine.take(cell) + fraction * fine.take(cell + 1)
     return inside + _beyond_table(residual)
@@ -95,23 +114,17 @@ class ExactLikelihood:
 
     def log_density(self, readings: Readings, log_flux: Array) -> Array:
         residual, width = self.standardise(readings, log_flux)
-        cell, down, across = self._locate(log_flux, residual, _REFINE)
+        cell, down, across = self._locate(log_flux, residual, REFINE)
         position = np.log(readings.shaped(log_flux.ndim).instrumental) / _NOISE_STEP
         below = np.floor(position)
-        t = position - below
-        weights = {
-            -1: -t * (t - 1) * (t - 2) / 6,
-            0: (t**2 - 1) * (t - 2) / 2,
-            1: -t * (t + 1) * (t - 2) / 2,
-            2: t * (t**2 - 1) / 6,
-        }
         result = _beyond_table(residual) - np.log(width)
-        for level, rows in _groups(below):
+        groups = _groups(below)
+        needed = {level + side for level, _ in groups for side in _STENCIL}
+        list(run(self._table, [(level,) for level in sorted(needed) if level not in self._tables]))
+        for level, rows in groups:
             where = cell[rows], down[rows], across[rows]
-            result[rows] += sum(
-                weight[rows] * _bilinear(self._table(level + side)[0], *where)
-                for side, weight in weights.items()
-            )
+            values = (_bilinear(self._table(level + side)[0], *where) for side in _STENCIL)
+            result[rows] += _cubic(*values)(position[rows] - level)
         return result
 
     def bright_mode(self, readings: Readings) -> tuple[Array, Array]:

@@ -205,11 +205,16 @@ def _tiling(bands: Sequence[Band], pixel: float, pixels: float | None) -> tuple[
         raise ValueError(f"The noise maps must have one shape, not {sorted(shapes)}.")
     if shapes:
         shape = shapes.pop()
-        return shape, int(np.ceil((pixels or 1) / np.prod(shape, dtype=float) - 1e-6))
+        return shape, _whole((pixels or 1) / np.prod(shape, dtype=float))
     is_pixel = bands[0].beam._is_pixel
     widest = max(band.beam.fwhm.to_value(u.arcsec) for band in bands) / pixel
     least = 1 if is_pixel else int(np.ceil(_FEWEST_BEAMS * widest))
     most = max(_SIDE_IN_PIXELS if is_pixel else _SIDE_WITH_BEAMS, least)
-    tiles = int(np.ceil((pixels or 1) / most**2 - 1e-6))
-    side = most if pixels is None else max(int(np.ceil(np.sqrt(pixels / tiles) - 1e-6)), least)
+    tiles = _whole((pixels or 1) / most**2)
+    side = most if pixels is None else max(_whole(np.sqrt(pixels / tiles)), least)
     return (side if is_pixel else next_fast_len(side, real=True),) * 2, tiles
+
+
+def _whole(number: float) -> int:
+    """Round up to at least one, though not for a mere round-off error."""
+    return max(int(np.ceil(number - 1e-6)), 1)
