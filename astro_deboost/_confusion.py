@@ -96,7 +96,8 @@ def pofd(
     table, response = counts_table(counts), Response(*as_beam(beam, pixel_scale)._samples())
     confusion = Confusion(table, response)
     log_cut = np.array([table.high]) if s_max is None else _log_cut(table, s_max).reshape(1)
-    deflections = Deflections(table, [Sources(lobe, log_cut) for lobe in response.lobes()])
+    sources = [Sources(lobe, log_cut) for lobe in response.lobes()]
+    deflections = Deflections(table, sources)
     variance = np.zeros(1) if noise is None else _in_mjy(noise, "noise").reshape(1) ** 2
 
     # The core's width comes from the sources that every beam holds several of.
@@ -118,7 +119,12 @@ def pofd(
     elif not isinstance(flux_grid, u.Quantity) or not flux_grid.unit.is_equivalent(u.Jy):
         raise u.UnitsError("flux_grid must be a flux, such as np.linspace(-5, 20, 251) * u.mJy.")
     flux = np.asarray_chkfinite(flux_grid.to_value(u.mJy), float).reshape(1, -1)
-    density = np.exp(deflections.log_density(flux + mean, variance, float(core[0]))[0])
+    # Tilting serves the far tail, at a slight cost to the moments of the bulk.
+    bulk, tail = (
+        np.exp(built.log_density(flux + mean, variance, float(core[0]))[0])
+        for built in (Deflections(table, sources, tilted=False), deflections)
+    )
+    density = np.where(bulk * core > 1e-7, bulk, tail)
     unit = flux_grid.unit
     coords = {"flux": ("flux", flux_grid.value.astype(float).ravel(), {"units": str(unit)})}
     return xr.DataArray(density * unit.to(u.mJy), coords, "flux", "pofd", {"units": str(unit**-1)})

@@ -8,13 +8,16 @@ import numpy as np
 from ._setup import Options
 from ._version import __version__
 from .catalog._measurements import Measurements
-from .inference._model import Model
+from .inference._arrays import Array
+from .inference._model import BandModel, Model
 from .instrument._band import Band
 from .models._describe import describe
+from .models._sky import Sky
 
 # The version of the columns, the cube's layout and these keys. See the docs on conventions.
 RESULT_FORMAT = 1
 
+_BROAD_COLOUR = 0.5  # rms of ln flux ratio
 _SKY = 4 * np.pi * (180 * 3600 / np.pi) ** 2
 
 
@@ -54,27 +57,43 @@ def _ascii(text: str) -> str:
     return text.encode("unicode_escape").decode("ascii")
 
 
-def implausible_prior(model: Model, measured: Measurements, bands: Sequence[Band]) -> str | None:
+def implausible_prior(
+    model: Model, sky: Sky, measured: Measurements, bands: Sequence[Band]
+) -> str | None:
     """A warning for counts that cannot have made these data, as when Jy and mJy were swapped."""
     stride = max(len(measured.flux) // 10_000, 1)
     for b, band in enumerate(model.bands):
         flux, noise = measured.flux[::stride, b], measured.noise[::stride, b]
-        usable = np.isfinite(flux)
-        if not usable.any():
+        flux, noise = flux[np.isfinite(flux)], noise[np.isfinite(flux)]
+        if not len(flux):
             continue
-        flux, noise, counts = flux[usable], noise[usable], band.confusion.counts
-        total, typical = band.noise_levels(noise)[1], np.median(noise)
-        detected = flux > 4 * noise
-        reason = None
-        if np.sqrt(band.confusion.clipped_variance(np.median(total))) > 30 * typical:
-            reason = f"they predict a confusion noise over 30 times its noise of {typical:.3g} mJy"
-        elif detected.sum() >= 5:  # a few odd sources say nothing of the units
-            median = np.median(flux[detected])
-            if band.area * counts.number_above(np.log(median)) > 1:
-                reason = f"they put a source above its typical {median:.3g} mJy in every beam"
-            elif _SKY * counts.number_above(np.log(median / 2)) < detected.sum() * stride / 100:
-                reason = f"the whole sky would not hold its sources, typically of {median:.3g} mJy"
-        if reason:
-            where = f"band {bands[b].name!r}" if len(bands) > 1 else "this table"
-            return f"The counts look wrong for {where}: {reason}. Check the units of both."
+        where = f"band {bands[b].name!r}" if len(bands) > 1 else "this table"
+        typical = np.median(noise)
+        confusion = np.sqrt(band.confusion.clipped_variance(band.noise_levels(typical)[1]))
+        if sky.has_own_counts[b]:
+            if reason := _absurdity(band, flux[flux > 4 * noise], stride, confusion, typical):
+                return f"The counts look wrong for {where}: {reason}. Check the units of both."
+        elif not band.noise_is_total and confusion > typical / 2:
+            (component,) = band.components
+            lever = model.levers[b] - component.lever
+            if lever @ component.index.covariance @ lever > _BROAD_COLOUR**2:
+                return (
+                    f"The confusion noise of {where}, {confusion:.3g} mJy, is extrapolated through "
+                    "a broad spectral prior. Give counts for that band, or its total noise."
+                )
+    return None
+
+
+def _absurdity(
+    band: BandModel, detected: Array, stride: int, confusion: float, noise: float
+) -> str | None:
+    if confusion > 30 * noise:
+        return f"they predict a confusion noise over 30 times its noise of {noise:.3g} mJy"
+    if len(detected) < 5:  # A few odd sources say nothing of the units.
+        return None
+    counts, median = band.confusion.counts, np.median(detected)
+    if band.area * counts.number_above(np.log(median)) > 1:
+        return f"they put a source above its typical {median:.3g} mJy in every beam"
+    if _SKY * counts.number_above(np.log(median / 2)) < len(detected) * stride / 100:
+        return f"the whole sky would not hold its sources, typically of {median:.3g} mJy"
     return None

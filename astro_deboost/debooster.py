@@ -345,7 +345,10 @@ class Debooster:
 
     def _warn(self, measured: Measurements, flags: Array, stacklevel: int = 3) -> None:
         model = self._summariser(measured).model
-        for message in _results.count_flags(flags), implausible_prior(model, measured, self._bands):
+        for message in (
+            _results.count_flags(flags),
+            implausible_prior(model, self._sky, measured, self._bands),
+        ):
             if message:
                 warnings.warn(message, DeboostWarning, stacklevel)
 

@@ -22,6 +22,7 @@ SPT_LIKE = adb.SchechterCounts(7180 / u.deg**2, 0.25 * u.mJy, 1.5, **LIMITS) + a
 )
 GEACH = adb.published_counts("geach2017")
 SCUBA = adb.Beam.gaussian(14.8 * u.arcsec)
+RAW_PIXEL, RAW_RMS = 14.8 / 4 * u.arcsec, 2.4 * u.mJy
 HIGH, LOW = [4.5, 5, 6, 9], [3.5, 4, 5, 6, 9]
 PERCENTILES = np.arange(1, 100)
 
@@ -112,33 +113,31 @@ def spire(name, options):
         dnds_unit="1 / (Jy sr)",
         s_max=1 * u.Jy,
     )
-    raw_survey(name, beam, 6 * u.arcsec, 12 * u.mJy, counts, 100, options)
+    raw_survey(name, beam, 6 * u.arcsec, 12 * u.mJy, counts, 150, options)
 
 
 def high_pass(name, options):
     raw_survey(name, SCUBA, 3 * u.arcsec, 2.5 * u.mJy, GEACH, 50, options, high_pass=40 * u.arcsec)
 
 
-def psf_photometry(name, options):
-    """PSFPhotometry on an unfiltered map, started from each of two finders."""
-    pixel, rms, fwhm = 14.8 / 4 * u.arcsec, 2.4 * u.mJy, 4.0
-    fit = partial(PSFPhotometry, CircularGaussianPSF(fwhm=fwhm), 11, aperture_radius=fwhm)
-    band = adb.Band("map", None, beam=SCUBA, noise="flux_err", pixel_scale=pixel)
-
-    def filtered_peaks(data, mask=None):
-        filtered = adb.matched_filter(data, SCUBA, pixel_scale=pixel, error=rms)
-        found = find_peaks(filtered.data, 4.2 * filtered.noise)
-        found.rename_columns(["x_peak", "y_peak"], ["x", "y"])
-        return found["x", "y"]
-
-    how = {"noise": rms, "white_noise": True}
-    check = partial(adb.validate, area=45 * options.scale * u.deg**2, snr_bins=LOW, rng=2, **how)
-    from_peaks = fit(finder=filtered_peaks)
-    show_validation(
-        f"{name} from filtered peaks, peak", check(adb.Debooster(band, GEACH), from_peaks)
+def psf_photometry(name, start, area, options):
+    """PSFPhotometry on an unfiltered map, from the positions that ``start`` finds."""
+    fit = PSFPhotometry(
+        CircularGaussianPSF(fwhm=4), 11, finder=start, aperture_radius=4, xy_bounds=3
     )
-    from_dao = fit(finder=DAOStarFinder(2.0 * rms, fwhm))
-    show_validation(f"{name} from DAOStarFinder, peak", check(adb.Debooster(band, GEACH), from_dao))
+    band = adb.Band("map", None, beam=SCUBA, noise="flux_err", pixel_scale=RAW_PIXEL)
+    how = {"noise": RAW_RMS, "white_noise": True, "snr_bins": LOW, "rng": 2}
+    area = area * options.scale * u.deg**2
+    show_validation(
+        f"{name}, peak", adb.validate(adb.Debooster(band, GEACH), fit, area=area, **how)
+    )
+
+
+def filtered_peaks(data, mask=None):
+    filtered = adb.matched_filter(data, SCUBA, pixel_scale=RAW_PIXEL, error=RAW_RMS)
+    found = find_peaks(filtered.data, 4.2 * filtered.noise)
+    found.rename_columns(["x_peak", "y_peak"], ["x", "y"])
+    return found["x", "y"]
 
 
 def two_beams(name, wavelength, fwhm, noise, index, options):
@@ -172,7 +171,7 @@ def pixels(name, frequencies, noise, options):
             ("radio", SPT_LIKE[1], -0.7, 0.5),
         )
     ]
-    area = 1500 * options.scale * u.deg**2
+    area = 5000 * options.scale * u.deg**2
     table = adb.validate(adb.Debooster(bands, prior), area=area, snr_bins=[5.5, 500], rng=2)
     show_validation(name, table)
 
@@ -184,7 +183,8 @@ CASES = {
     "scuba-deep": lambda n, o: matched_survey(n, 14.8, 0.5, GEACH, LOW, 60, o),
     "spire": spire,
     "high-pass": high_pass,
-    "psf": psf_photometry,
+    "psf": lambda n, o: psf_photometry(n, filtered_peaks, 36, o),
+    "psf-dao": lambda n, o: psf_photometry(n, DAOStarFinder(3 * RAW_RMS, 4), 8, o),
     "850+450": lambda n, o: two_beams(n, 450, 9.6, 5.0, 2.0, o),
     "850+1100": lambda n, o: two_beams(n, 1100, 28.0, 0.8, 2.8, o),
     "3-bands": lambda n, o: pixels(n, [95, 150, 220], [2.2, 1.4, 3.4], o),

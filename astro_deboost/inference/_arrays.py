@@ -10,6 +10,7 @@ Array: TypeAlias = NDArray[Any]
 
 # Stands for log(0). Being finite, it survives interpolation and subtraction without NaN.
 NOTHING = -1e30
+IMPOSSIBLE = -1e20  # whatever is below this came from NOTHING
 
 
 def safe_log(values: Array) -> Array:

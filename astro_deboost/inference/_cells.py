@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ._arrays import Array, safe_log, even_points, split_position
+from ._arrays import IMPOSSIBLE, Array, safe_log, even_points, split_position
 from ._density import along
 from ._grid import GridSolution, evaluate
 from ._model import Model
@@ -36,7 +36,7 @@ def for_each_source(
     at_most = max(2**22 // max(int(np.prod(shape)), 1), 1)
     for rows, posterior in posteriors(model, sources, effort, at_most):
         values = describe(usable[rows], posterior)
-        values[posterior.log_evidence < -1e20] = np.nan
+        values[posterior.log_evidence < IMPOSSIBLE] = np.nan
         result[usable[rows]] = values
     return result
 

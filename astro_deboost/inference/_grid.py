@@ -4,7 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ._arrays import Array, interp_rows, relative_exp, running_sum, safe_log, search_rows
+from ._arrays import (
+    IMPOSSIBLE,
+    Array,
+    interp_rows,
+    relative_exp,
+    running_sum,
+    safe_log,
+    search_rows,
+)
 from ._density import Density
 from ._locate import locate
 from ._marginal import Marginal
@@ -93,7 +101,7 @@ def solve_on_grid(density: Density, effort: int) -> GridSolution:
         else:
             mass[rows], log_evidence[rows] = found, log_total
         checks = [axis.check(rows, p, found) for axis, p in zip(axes, panels, strict=True)]
-        done = np.all([resolved for resolved, _ in checks], axis=0) | (log_total < -1e20)
+        done = np.all([resolved for resolved, _ in checks], axis=0) | (log_total < IMPOSSIBLE)
         converged[rows] = done
         if done.all() or attempt == _PASSES - 1:
             break

@@ -41,6 +41,9 @@ class GaussianFactor:
     def averaged(self) -> "GaussianFactor":
         return self
 
+    def mirrored(self) -> "GaussianFactor":
+        return GaussianFactor(self.mean[::-1], self.covariance[::-1, ::-1])
+
 
 class TableFactor:
     """One index, with a density that is linear between nodes in alpha and in ln flux."""
@@ -94,6 +97,9 @@ class TableFactor:
         """The same prior, averaged over its flux nodes."""
         return TableFactor(self._alpha, self._log_flux[:1], self._density.mean(axis=0)[None])
 
+    def mirrored(self) -> "TableFactor":
+        return self
+
     def _row_position(self, log_flux: Array) -> Array:
         return np.interp(log_flux, self._log_flux, np.arange(len(self._log_flux)))
 
@@ -102,10 +108,14 @@ class IndexPrior:
     """P(alpha | S) for all the indices. With no factors, there is no index.
 
     ``limits`` is the support and ``bulk`` holds all but a negligible part of the prior, each as
-    ``[2, index]``. ``mean`` and ``covariance`` are averaged over flux.
+    ``[2, index]``. ``mean`` and ``covariance`` are averaged over flux. ``falling`` says that the
+    indices run from high frequency to low.
     """
 
-    def __init__(self, factors: Sequence[GaussianFactor | TableFactor] = ()) -> None:
+    def __init__(
+        self, factors: Sequence[GaussianFactor | TableFactor] = (), falling: bool = False
+    ) -> None:
+        self._falling = falling
         ends = np.cumsum([0, *(len(factor.mean) for factor in factors)])
         self._parts = list(zip(factors, map(slice, ends[:-1], ends[1:]), strict=True))
         self.size = int(ends[-1])
@@ -135,6 +145,9 @@ class IndexPrior:
             low, high = self.bulk[:, 0]
             nodes = low + (high - low) * (np.arange(_NODES) + 0.5) / _NODES
             return nodes[None], np.full(_NODES, np.log((high - low) / _NODES))
+        if self._falling:  # The same nodes serve the same bands listed in reverse.
+            mirror = IndexPrior([factor.mirrored() for factor, _ in self._parts[::-1]])
+            return mirror.quadrature[0][::-1], mirror.quadrature[1]
         uniform, flux = even_points(_JOINT_NODES, self.size), np.zeros(_JOINT_NODES)
         alpha, log_weight = np.empty(uniform.shape), np.full(len(flux), -np.log(len(flux)))
         for factor, part in self._parts:

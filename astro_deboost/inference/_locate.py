@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ._arrays import Array
+from ._arrays import IMPOSSIBLE, Array
 from ._density import Density
 
 _ITERATIONS = 7
@@ -62,7 +62,7 @@ def _steep_counts(density: Density, point: Array) -> tuple[Array, Array]:
     counts, direction = density.component.counts, np.append(1.0, density.reference_lever)
     log_flux = (point * direction).sum(axis=1)
     above, below = counts.log_dnds_held(log_flux + 0.01), counts.log_dnds_held(log_flux - 0.01)
-    steepness = np.maximum((below - above) / 0.02 - _GENTLE_SLOPE, 0.0) * (above > -1e20)
+    steepness = np.maximum((below - above) / 0.02 - _GENTLE_SLOPE, 0.0) * (above > IMPOSSIBLE)
     return -steepness[:, None] * direction, steepness[:, None, None] * np.outer(
         direction, direction
     )

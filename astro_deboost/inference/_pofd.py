@@ -36,10 +36,16 @@ _LOG_WIDTH = np.where(_IS_SMALL, np.diff(np.log(_EDGES)), 1 / _DEFLECTION)
 
 
 def _deposit_matrix() -> Array:
-    """Shares each deflection between lattice nodes; below one step, keeps its third cumulant."""
-    matrix = np.maximum(1 - np.abs(_DEFLECTION[:, None] - np.arange(_NODES)), 0.0)
+    """Shares a deflection among its three nearest nodes, which keeps its mean and variance.
+
+    One below a step keeps only its third cumulant; the rest of it is left to the Gaussian.
+    """
+    nearest = np.rint(_DEFLECTION)[:, None]
+    offset, side = _DEFLECTION[:, None] - nearest, np.arange(_NODES) - nearest
+    matrix = (side == 0) * (1 - offset**2) + (np.abs(side) == 1) * offset * (offset + side) / 2
     below = _DEFLECTION < 1
-    matrix[below, 0], matrix[below, 1] = 0.0, _DEFLECTION[below] ** 3
+    matrix[below] = 0.0
+    matrix[below, 1] = _DEFLECTION[below] ** 3
     return matrix
 
 
@@ -56,9 +62,12 @@ class Sources:
     def log_rate(self, counts: CountsTable, step: float) -> Array:
         """ln of the mean number of sources in each deflection cell, ``[row, cell]`` (eq. 9)."""
         lobe, log_deflection = self.lobe, np.log(step * _DEFLECTION)
-        headroom = self.log_cut[:, None] - log_deflection
+        headroom = np.minimum(self.log_cut, counts.high)[:, None] - log_deflection
         log_flux = log_deflection[:, None] - np.log(lobe.response)
-        terms = counts.log_dnds(log_flux) + log_flux + safe_log(lobe.solid_angle)
+        # The cut, not the end of the counts, decides what share of the last cell is filled.
+        terms = counts.log_dnds(np.minimum(log_flux, counts.high)) + log_flux
+        terms += safe_log(lobe.solid_angle)
+        terms[:, 1:][log_flux[:, :-1] > counts.high] = NOTHING
         if lobe.is_top_hat:
             share = np.clip(headroom / _LOG_WIDTH + 0.5, 0.0, 1.0)
             return terms[:, 0] + safe_log(share * _LOG_WIDTH)
@@ -82,15 +91,20 @@ class _Lattice:
     log_scale: Array
     shift: Array
     variance: Array
-    negative_reach: Array
+    reach: dict[int, Array]  # for each sign, the most that those sources ordinarily add up to
+
+    @property
+    def holds_bulk(self) -> Array:
+        return np.maximum.reduce(list(self.reach.values())) < self.step * _NODES
 
     def covers(self, deflection: Array, variance: Array) -> Array:
-        margin = 4 * np.sqrt(variance + np.maximum(self.variance, 0.0))
+        """Whether every likely way to make each deflection lies on the lattice."""
+        room = self.step * self.nodes[-1] - 4 * np.sqrt(variance + np.maximum(self.variance, 0.0))
         offset = deflection - self.shift[:, None]
-        inside = offset + (margin + self.negative_reach)[:, None] < self.step * self.nodes[-1]
-        if self.nodes[0] < 0:
-            inside &= offset - margin[:, None] > self.step * self.nodes[0]
-        return inside
+        if -1 not in self.reach:
+            return offset < room[:, None]
+        above, below = ((room - self.reach[sign])[:, None] for sign in (-1, 1))
+        return (offset < above) & (-offset < below)
 
     def log_density(self, row: Array, deflection: Array, variance: Array) -> Array:
         tilt = self.tilt[row]
@@ -113,8 +127,10 @@ class _Lattice:
 class Deflections:
     """The P(D) of counts cut at each of several fluxes, built once for every noise level."""
 
-    def __init__(self, counts: CountsTable, sources: Sequence[Sources]) -> None:
-        self._counts, self._sources = counts, sources
+    def __init__(
+        self, counts: CountsTable, sources: Sequence[Sources], tilted: bool = True
+    ) -> None:
+        self._counts, self._sources, self._tilted = counts, sources, tilted
         self._largest = np.max(
             [
                 np.exp(np.minimum(group.log_cut, counts.high))
@@ -138,7 +154,7 @@ class Deflections:
         levels = _levels(resolution)
         while pending.any():
             lattice = self._lattices.get(next(levels), self._build)
-            is_last = lattice.step * _NODES >= enough
+            is_last = (lattice.step * _NODES >= enough) & lattice.holds_bulk
             chosen = pending & (lattice.covers(deflection, variance) | is_last[:, None])
             row = np.nonzero(chosen)[0]
             result[chosen] = lattice.log_density(row, deflection[chosen], variance[row])
@@ -161,7 +177,7 @@ class Deflections:
                 log_rate = np.logaddexp(log_rate, log_rates[sign])
             log_rates[sign] = log_rate
             log_scale -= group.lobe.number_beyond(counts, group.log_cut, step * _EDGES[-1])
-        tilt = _choose_tilt(log_rates[1], self._largest / step)
+        tilt = self._tilted * _choose_tilt(log_rates[1], self._largest / step)
 
         # What the sampling misses of the small deflections' exact moments is Gaussian.
         shift = self._campbell(1, step * _SMOOTH) / step
@@ -174,18 +190,15 @@ class Deflections:
         shift += tilt * variance
 
         index, masses = np.arange(_NODES), {}
-        negative_reach = np.zeros_like(tilt)
         for sign, log_rate in log_rates.items():
             exponent = sign * tilt[:, None] * _DEFLECTION
             tilted = np.exp(np.minimum(log_rate + exponent, 600.0))
             gain = rates[sign] * np.expm1(np.minimum(exponent, 1.0))
             log_scale += np.where(exponent < 1, gain, tilted - rates[sign]).sum(axis=1)
-            on_lattice = tilted @ _DEPOSIT
+            on_lattice = np.maximum(tilted @ _DEPOSIT, 0.0)
             shift += sign * (tilted @ _DEFLECTION - on_lattice @ index)
             variance += tilted @ _DEFLECTION**2 - on_lattice @ index**2
             masses[sign] = _compound_poisson(on_lattice)
-            if sign < 0:
-                negative_reach = on_lattice @ index + 3 * np.sqrt(on_lattice @ index**2)
 
         mass = masses[1]
         if -1 in masses:
@@ -198,7 +211,11 @@ class Deflections:
             log_scale=log_scale,
             shift=shift * step,
             variance=variance * step**2,
-            negative_reach=negative_reach * step,
+            reach={
+                sign: step
+                * (rate @ (_DEFLECTION * (_DEFLECTION > 1)) + 4 * np.sqrt(rate @ _DEFLECTION**2))
+                for sign, rate in rates.items()
+            },
         )
 
 
@@ -216,7 +233,7 @@ def _choose_tilt(log_rate: Array, largest: Array) -> Array:
     """The steepest tilt, per step, that leaves under one large deflection in each e-fold."""
     rarity = np.maximum(np.log(_LOG_WIDTH) - log_rate, 0.0)
     # Small deflections may be common already; they are only kept from multiplying without bound.
-    allowed = rarity + np.where(_DEFLECTION > _SMOOTH / 2, 0.0, 3.0)
+    allowed = rarity + np.where(_DEFLECTION > np.minimum(largest, _SMOOTH)[:, None] / 2, 0.0, 2.0)
     bound = (allowed / _DEFLECTION)[:, _DEFLECTION >= 1].min(axis=1)
     unresolved = (largest < _NODES / 32) | (bound > -NOTHING * 1e-12)
     # Where the noise is 16 to 32 steps, 0.2 is the slope of the tail at the detection limit.

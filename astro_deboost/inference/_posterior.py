@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ._arrays import Array, log_sum_exp
+from ._arrays import IMPOSSIBLE, Array, log_sum_exp
 from ._density import Density, along
 from ._grid import GridSolution, solve_on_grid
 from ._marginal import Marginal
@@ -39,7 +39,8 @@ class Posterior:
         occupied = log_sum_exp(evidence)
         share = np.exp(evidence - occupied[:, None])
         share /= share.sum(axis=1, keepdims=True)
-        log_empty = solutions[0].density.log_empty()
+        # Where no source could have been measured so, an empty element is no answer either.
+        log_empty = np.where(occupied > IMPOSSIBLE, solutions[0].density.log_empty(), occupied)
         log_evidence = np.logaddexp(occupied, log_empty)
         converged = np.stack([solution.converged for solution in solutions], axis=1)
         converged = (share * ~converged).sum(axis=1) < 0.01

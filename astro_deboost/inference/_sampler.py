@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from ._arrays import Array, relative_exp, running_sum, search_rows, even_points
+from ._arrays import IMPOSSIBLE, NOTHING, Array, relative_exp, running_sum, search_rows, even_points
 from ._density import Density, along
 from ._locate import locate
 from ._marginal import Marginal
@@ -61,7 +61,7 @@ def solve_by_sampling(density: Density, effort: int) -> SampledSolution:
     weight = relative_exp(log_weight - top[:, None])
     total = weight.sum(axis=1)
     weight /= total[:, None]
-    converged = 1 / (weight**2).sum(axis=1) >= _ENOUGH_POINTS
+    converged = (1 / (weight**2).sum(axis=1) >= _ENOUGH_POINTS) & (top > IMPOSSIBLE)
     return SampledSolution(
         density, _in_band_order(density, points), weight, top + np.log(total / size), converged
     )
@@ -130,7 +130,7 @@ def _weigh(density: Density, proposal: _Proposal, size: int) -> tuple[Array, Arr
     np.clip(points, -60.0, 60.0, out=points)
     log_flux, *alpha = _in_band_order(density, points).transpose(1, 0, 2)
     with np.errstate(over="ignore", invalid="ignore"):
-        log_target = np.fmax(density.log_density(log_flux, alpha), -1e30)
+        log_target = np.fmax(density.log_density(log_flux, alpha), NOTHING)
     return points, log_target - log_proposal, membership
 
 

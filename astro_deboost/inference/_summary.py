@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._flags import Flag
-from ._arrays import Array
+from ._arrays import IMPOSSIBLE, Array
 from ._lattice import SummaryLattice
+from ._likelihood import GaussianLikelihood
 from ._marginal import Marginal
 from ._model import Model, Observations
 from ._posterior import Posterior, posteriors
@@ -106,7 +107,7 @@ class Summariser:
                 np.clip(detected.below(np.log(noise)[:, None]), 0.0, 1.0),
                 _has_two_modes(detected),
                 ~posterior.converged,
-                posterior.log_evidence < -1e20,
+                posterior.log_evidence < IMPOSSIBLE,
             ]
         )
 
@@ -139,8 +140,8 @@ def usable_sources(model: Model, flux: Array, noise: Array) -> tuple[Array, Obse
         bounded = is_detection | (present & model.is_mixture)
         found[beyond | (bounded & near_an_end)] |= Flag.OUT_OF_RANGE
         too_bright |= beyond
-        if band.noise_is_total:
-            found[present & (band.confusion.clipped_variance(total) > total**2)] |= (
+        if band.noise_is_total and not isinstance(band.likelihood, GaussianLikelihood):
+            found[is_detection & (band.confusion.clipped_variance(total) > total**2)] |= (
                 Flag.BELOW_CONFUSION
             )
         found[is_detection & ~band.likelihood.is_valid(sources.readings(b))] |= (

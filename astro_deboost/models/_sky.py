@@ -112,7 +112,7 @@ def _log_frequencies(names: Sequence[str], frequencies: Sequence[float | None]) 
     return log_frequency
 
 
-def index_prior(index: Any) -> IndexPrior:
+def index_prior(index: Any, falling: bool = False) -> IndexPrior:
     """One spectral prior, or a tuple of them, as plain arrays."""
     return IndexPrior(
         [
@@ -120,12 +120,13 @@ def index_prior(index: Any) -> IndexPrior:
             if hasattr(model, "_moments")
             else TableFactor(*model._table())
             for model in (index if isinstance(index, tuple) else (index,))
-        ]
+        ],
+        falling,
     )
 
 
 def _index_prior_for_bands(index: Any, log_frequency: Array) -> IndexPrior:
-    prior = index_prior(index)
+    prior = index_prior(index, log_frequency[-1] < log_frequency[0])
     pairs = len(log_frequency) - 1
     if prior.size != pairs and (prior.size > 1 or (isinstance(index, tuple) and pairs)):
         raise ValueError(
