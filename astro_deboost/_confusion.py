@@ -115,7 +115,7 @@ def pofd(
         low = 6 * np.exp(log_cut) * min(response.response.min(), 0.0) - reach
         centre = confusion.mean(crowded)
         ends = np.arcsinh((np.append(low, high) - centre) / core)
-        flux_grid = (centre + core * np.sinh(np.arange(*ends, 0.004)) - mean) * u.mJy
+        flux_grid = (centre + core * np.sinh(np.arange(ends[0], ends[1], 0.004)) - mean) * u.mJy
     elif not isinstance(flux_grid, u.Quantity) or not flux_grid.unit.is_equivalent(u.Jy):
         raise u.UnitsError("flux_grid must be a flux, such as np.linspace(-5, 20, 251) * u.mJy.")
     flux = np.asarray_chkfinite(flux_grid.to_value(u.mJy), float).reshape(1, -1)

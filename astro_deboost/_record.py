@@ -68,8 +68,10 @@ def implausible_prior(
         if not len(flux):
             continue
         where = f"band {bands[b].name!r}" if len(bands) > 1 else "this table"
-        typical = np.median(noise)
-        confusion = np.sqrt(band.confusion.clipped_variance(band.noise_levels(typical)[1]))
+        typical = float(np.median(noise))
+        confusion = (
+            float(band.confusion.clipped_variance(band.noise_levels(np.array(typical))[1])) ** 0.5
+        )
         if sky.has_own_counts[b]:
             if reason := _absurdity(band, flux[flux > 4 * noise], stride, confusion, typical):
                 return f"The counts look wrong for {where}: {reason}. Check the units of both."

@@ -3,25 +3,23 @@
 import copy
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
-import numpy as np
 from astropy.table import QTable
 
 from . import posterior as _labelled
+from ._engine import Engine
 from ._flags import DeboostWarning
-from ._parallel import run
 from ._record import describe_setup, implausible_prior
-from ._setup import Options, build_model
+from ._setup import Options
 from .catalog import _results
 from .catalog._measurements import Measurements, read_measurements
 from .catalog._write import make_writable
 from .inference._arrays import Array
-from .inference._summary import Summariser, Summary, input_flags, rows_at_once
+from .inference._summary import Summariser, input_flags
 from .instrument._band import Band
 from .instrument._survey import checked_bands
 from .models._sky import build_sky
@@ -100,8 +98,7 @@ class Debooster:
         )
         if detection_band in names and not self._sky.has_own_counts[names.index(detection_band)]:
             raise ValueError(f"The prior has no counts for the detection band {detection_band!r}.")
-        self._summarisers: dict[Any, Summariser] = {}
-        self._simulated: dict[tuple[int, int], SimulatedLikelihood] = {}
+        self._engine = Engine(self._bands, self._prior, self._sky, self._options)
 
     @property
     def bands(self) -> tuple[Band, ...]:
@@ -153,10 +150,10 @@ class Debooster:
         """
         measured = read_measurements(sources, self._bands)
         if not overwrite:
-            empty = self._summariser(measured)(measured.flux[:0], measured.noise[:0])
+            empty = self._summariser(measured).nothing()
             names = list(self._labels.columns(empty, measured.units))
             _results.refuse_earlier_results(measured.table, names)
-        summary = self._summarise(measured, client)
+        summary = self._engine.summarise(measured, client)
         summary.flags[:] |= measured.flags
         self._warn(measured, summary.flags)
         columns = self._labels.columns(summary, measured.units)
@@ -268,73 +265,12 @@ class Debooster:
             raise ValueError(f"There is no band {name!r}. The bands are {names}.")
         return names.index(name)
 
-    def _replace(self, *, bands: Any = None, prior: Any = None, **options: Any) -> "Debooster":
-        bands, prior = bands or self._bands, self._prior if prior is None else prior
-        other = Debooster(bands, prior, **vars(self._options) | options)
-        if bands is self._bands:
-            other._simulate = self._simulate  # type: ignore[method-assign]
-        return other
-
-    def _simulate(self, low: int, high: int) -> SimulatedLikelihood:
-        """The likelihood of find_peaks, over a range of noise in half-octaves."""
-        if (low, high) not in self._simulated:
-            self._simulated[low, high] = SimulatedLikelihood.from_finder(
-                self._bands[0],
-                self._prior,
-                noise=2 ** (np.array([low, high]) / 2) * u.mJy,
-                association_radius=self._options.association_radius,
-                mean_subtracted=self._options.mean_subtracted,
-                rng=0,
-            )
-        return self._simulated[low, high]
+    def _replace(self, *, prior: Any = None, **options: Any) -> "Debooster":
+        prior = self._prior if prior is None else prior
+        return Debooster(self._bands, prior, **vars(self._options) | options)
 
     def _summariser(self, measured: Measurements) -> Summariser:
-        return self._summariser_for(measured.beams, measured.noise)
-
-    def _options_for(self, noise: Array) -> Options:
-        """The options, with a request for a simulated likelihood met for this range of noise."""
-        if self._options.likelihood != "simulated":
-            return self._options
-        usable = 2 * np.log2(noise[np.isfinite(noise)])
-        if not usable.size:
-            return replace(self._options, likelihood="peak")
-        levels = int(np.floor(usable.min())), int(np.ceil(usable.max()))
-        return replace(self._options, likelihood=self._simulate(*levels))
-
-    def _one_band_options(self, measured: Measurements, band: int) -> Options:
-        """The options for one of the bands on its own, with the same likelihood."""
-        options = self._options_for(measured.noise)
-        likelihood = options.likelihood
-        if likelihood == "auto":
-            likelihood = options.likelihood_name(measured.beams[band], len(self._bands))
-        alone = {"detection_band": "best", "noise_correlation": None, "calibration": None}
-        return replace(options, likelihood=likelihood, **alone)
-
-    def _summariser_for(self, beams: Sequence[Any], noise: Array) -> Summariser:
-        options = self._options_for(noise)
-        # A table's route through photutils makes one of a few beams from each band's.
-        key = options.likelihood, *((beam._is_filtered, beam._map_pixel) for beam in beams)
-        if key not in self._summarisers:
-            model = build_model(self._bands, beams, self._sky, options)
-            levels = np.array([50.0, *options.percentiles]) / 100
-            self._summarisers[key] = Summariser(model, levels, options.alpha_threshold)
-        return self._summarisers[key]
-
-    def _summarise(self, measured: Measurements, client: Any) -> Summary:
-        summariser, size = self._summariser(measured), len(measured.flux)
-        step = rows_at_once(summariser.model)
-        starts = range(0, size, step)
-        pieces = [(measured.flux[i : i + step], measured.noise[i : i + step]) for i in starts]
-        empty = summariser(measured.flux[:0], measured.noise[:0])
-        # Column-major, so that each column of the table is contiguous.
-        whole = {
-            name: np.empty((size, *values.shape[1:]), values.dtype, order="F")
-            for name, values in vars(empty).items()
-        }
-        for start, part in zip(starts, run(summariser, pieces, client), strict=True):
-            for name, values in vars(part).items():
-                whole[name][start : start + step] = values
-        return Summary(**whole)
+        return self._engine.summariser(measured.beams, measured.noise)
 
     def _job(self, sources: Any) -> "_labelled.Job":
         measured = read_measurements(sources, self._bands)

@@ -191,7 +191,7 @@ def boosting(
     `~matplotlib.axes.Axes`
     """
     catalogue, b = _shared.Catalogue(debooster, sources), debooster._band_number(band)
-    median = debooster._summarise(catalogue.measured, None).flux[:, b, 0]
+    median = debooster._engine.summarise(catalogue.measured).flux[:, b, 0]
     snr = catalogue.snr()[:, b]
     shown = (snr >= 1) & (median > 0)
     ratio = catalogue.measured.flux[shown, b] / median[shown]

@@ -119,7 +119,8 @@ def main():
         print(json.dumps(measure(arguments.cases[0], arguments.scale)))
         return
     print(
-        "case           sources  seconds  a second  baseline  ratio  peak MB  less tables  unconverged"
+        "case           sources  seconds  a second  baseline  ratio  peak MB  less tables"
+        "  unconverged"
     )
     for name in arguments.cases or CASES:
         command = [sys.executable, __file__, name, "--child", f"--scale={arguments.scale}"]

@@ -15,7 +15,6 @@ import astro_deboost as adb
 
 MEMORY_LIMIT = 600e6
 pytestmark = [
-    pytest.mark.xdist_group("cluster"),
     pytest.mark.filterwarnings("ignore:Consolidated metadata:UserWarning"),
     pytest.mark.filterwarnings("ignore:The data type .* Zarr V3 specification"),
 ]

@@ -6,6 +6,7 @@ python validation/coverage.py [CASE ...] [--data FOLDER] [--scale 0.1]
 import argparse
 import warnings
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 import astropy.units as u
@@ -30,7 +31,7 @@ PERCENTILES = np.arange(1, 100)
 def report(label, sources, debooster, total, edges):
     """Coverage from the table's own percentiles, and ranks by counting those below the truth."""
     snr = (sources["peak_value"] / total).to_value(u.one)
-    for low, high in zip(edges, edges[1:], strict=False):
+    for low, high in pairwise(edges):
         table = debooster(sources[(snr >= low) & (snr < high)])
         below = [table[f"flux_deboosted_p{p}"] < table["true_flux"] for p in PERCENTILES]
         ks = np.abs(1 - np.mean(below, axis=1) - PERCENTILES / 100).max()

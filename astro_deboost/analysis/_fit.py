@@ -13,6 +13,7 @@ from .._parallel import run, with_progress
 from .._setup import build_model
 from ..debooster import Debooster
 from ..inference._arrays import Array, gauss_legendre
+from ..inference._counts import even_grid
 from ..inference._ranks import log_rate
 from ..inference._selection import noise_groups
 from ..models._population import DetectionBandPrior
@@ -147,7 +148,7 @@ class _BinnedCatalogue:
         b = sample.band
         self._sample, self._band = sample, debooster.bands[b]
         self._beam = sample.job.measured.beams[b]
-        self._options = debooster._one_band_options(sample.job.measured, b)
+        self._options = debooster._engine.one_band_options(sample.job.measured, b)
         noise, flux = sample.noise[:, b], sample.flux[:, b]
         if sample.depth is None:
             self._noise, _, group = noise_groups(noise)
@@ -164,8 +165,9 @@ class _BinnedCatalogue:
         top = min(brightest / self._total.max() - 3, _HIGHEST_SNR)
         if top <= sample.threshold or (flux > brightest).any():
             raise ValueError(f"The model ends at {brightest:.4g} mJy, too low: raise its s_max.")
-        ends = np.arcsinh(np.array([sample.threshold, top]) / 4)
-        self._edges = 4 * np.sinh(np.linspace(*ends, int(np.ceil(np.ptp(ends) / 0.05)) + 1))
+        self._edges = 4 * np.sinh(
+            even_grid(np.arcsinh(sample.threshold / 4), np.arcsinh(top / 4), 0.05)
+        )
         groups = np.arange(len(self._noise) + 1)
         self.observed = np.histogram2d(group, sample.snr, (groups, self._edges))[0].ravel()
 

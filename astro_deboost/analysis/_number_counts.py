@@ -129,11 +129,11 @@ def _checked_bins(bins: Any) -> Array:
 
 def _groups(debooster: Debooster, by: str | None) -> list[str]:
     labels = debooster._labels
-    available = {
-        None: [],
-        **({"spectral_class": ["synchrotron", "dust"]} if labels.pairs else {}),
-        **({"population": list(labels.populations)} if labels.populations else {}),
-    }
+    available: dict[str | None, list[str]] = {None: []}
+    if labels.pairs:
+        available["spectral_class"] = ["synchrotron", "dust"]
+    if labels.populations:
+        available["population"] = list(labels.populations)
     if by not in available:
         raise ValueError(
             f"by must be one of {list(available)}, not {by!r}: a class needs several bands, and a "
@@ -186,6 +186,8 @@ def _interval(total: Array, variance: Array, one_source: Array) -> Array:
     """A weighted Poisson sum and its 68 % interval, which for unit weights is Jeffreys'."""
     from scipy.special import gammaincinv
 
+    # Half a source is added, with the typical share of those already in the bin.
+    one_source = (variance + one_source**2) / (total + one_source)
     mean, variance = total + one_source / 2, variance + one_source**2 / 2
     low, high = (gammaincinv(mean**2 / variance, p) * variance / mean for p in (0.16, 0.84))
     return np.array([total, np.minimum(low, total), high])

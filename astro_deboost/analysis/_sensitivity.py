@@ -44,8 +44,9 @@ def prior_sensitivity(
         each prior, such as ``flux_deboosted_shift_steeper``, and ``max_shift``, the largest of them
         in size. An error bar is half the 68 % interval under the debooster's own prior.
     """
-    debooster = debooster._replace(percentiles=(16, 84))
     job = debooster._job(sources)
+    likelihood = debooster._engine.options_for(job.measured.noise).likelihood
+    debooster = debooster._replace(percentiles=(16, 84), likelihood=likelihood)
     if priors is None:
         priors = {name: _vary(debooster, job, **how) for name, how in _VARIATIONS.items()}
     if not isinstance(priors, Mapping) or not priors:
@@ -71,7 +72,7 @@ def prior_sensitivity(
 
 
 def _quantiles(debooster: Debooster, job: Job) -> dict[str, Array]:
-    summary, labels = debooster._summarise(job.measured, None), debooster._labels
+    summary, labels = debooster._engine.summarise(job.measured), debooster._labels
     fluxes = {labels.flux_column(b): summary.flux[:, b] for b in range(len(labels.bands))}
     return fluxes | {labels.alpha_column(k): summary.alpha[:, k] for k in range(len(labels.pairs))}
 
@@ -92,7 +93,9 @@ def _vary(debooster: Debooster, job: Job, **how: float) -> Any:
 
     def population(given: Population) -> Population:
         """Varied about the faintest reference flux that some band detects."""
-        spectrum = np.log([band._frequency for band in debooster.bands]) - np.log(given._frequency)
+        spectrum = np.log(np.array([band._frequency for band in debooster.bands])) - np.log(
+            given._frequency
+        )
         index = np.mean(index_prior(given.index).mean)
         return replace(given, counts=about(given.counts, min(limits / np.exp(index * spectrum))))
 

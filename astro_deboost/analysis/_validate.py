@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import astropy.units as u
@@ -189,7 +190,7 @@ def score(debooster: Debooster, trials: Trials, edges: Array, rng: Any, client: 
     if debooster._options.calibration is not None:
         debooster = debooster._replace(calibration=None)
     found, labels = trials.detections, debooster._labels
-    model = debooster._summariser_for(trials.beams, found.noise).model
+    model = debooster._engine.summariser(trials.beams, found.noise).model
     bands = len(model.bands)
     truth = np.column_stack([found.true_flux, _true_indices(found, model)])
     results = _rank(model, found, truth, np.random.default_rng(rng).random(len(truth)), client)
@@ -207,7 +208,7 @@ def score(debooster: Debooster, trials: Trials, edges: Array, rng: Any, client: 
         rank, median = results[:, k, 0], results[:, k, 1]
         scale, raw = (total[:, k], found.flux[:, k]) if k < bands else (1.0, np.nan)
         raw_error, error = (raw - truth[:, k]) / scale, (median - truth[:, k]) / scale
-        for number, (low, high) in enumerate(zip(edges[:-1], edges[1:], strict=True)):
+        for number, (low, high) in enumerate(pairwise(edges)):
             chosen = (found.snr >= low) & (found.snr < high) & np.isfinite(rank + truth[:, k])
             detected, present = trials.recovered[:, number]
             statistics = _statistics(

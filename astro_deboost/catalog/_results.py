@@ -70,7 +70,7 @@ class Labels:
             add_quantiles(self.alpha_column(index), summary.alpha[:, index], what)
         known = np.isfinite(summary.p_spurious)
         if self.pairs:
-            above = summary.p_alpha_above
+            above = summary.p_alpha_above[:, 0]
             add("p_alpha_above", above, f"Probability that alpha >= {self.alpha_threshold:g}")
             classes = _named(("synchrotron", "dust"), above > 0.5, known)
             add("spectral_class", classes, "Dust if p_alpha_above exceeds 0.5, else synchrotron")

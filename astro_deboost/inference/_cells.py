@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ._arrays import IMPOSSIBLE, Array, safe_log, even_points, split_position
+from ._arrays import IMPOSSIBLE, Array, even_points, safe_log, split_position
 from ._density import along
 from ._grid import GridSolution, evaluate
 from ._model import Model
@@ -56,7 +56,7 @@ def cube(model: Model, flux: Array, noise: Array, flux_grid: Array, alpha_grid: 
         for band in range(bands):
             index = min(band, model.indices - 1)
             for solution, share in zip(posterior.solutions, posterior.share.T, strict=True):
-                for row in np.flatnonzero(share > 1e-9):
+                for row in np.flatnonzero(share > 1e-9).tolist():
                     cells = _flux_and_index(solution, row, band, index, log_edges, index_edges)
                     mass[row, band] += share[row] * cells
             mass[:, band] *= (1 - posterior.empty)[:, None, None]
@@ -81,7 +81,7 @@ def flux_pair(
     def describe(rows: Array, posterior: Posterior) -> Array:
         mass = posterior.empty[:, None, None] * np.outer(*map(_cell_of_zero, edges))
         for solution, share in zip(posterior.solutions, posterior.share.T, strict=True):
-            for row in np.flatnonzero(share > 1e-9):
+            for row in np.flatnonzero(share > 1e-9).tolist():
                 cells = _two_fluxes(solution, row, pair, log_edges)
                 mass[row] += share[row] * (1 - posterior.empty[row]) * cells
         return mass / np.outer(np.diff(edges[0]), np.diff(edges[1]))

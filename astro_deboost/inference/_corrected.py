@@ -104,7 +104,7 @@ def _bumps(values: Array, knots: Array) -> Array:
 def natural_sources(
     counts: CountsTable, disc: float, area: float, top: float
 ) -> tuple[Array, Array]:
-    """ln flux, and how many sources in ``area`` are the brightest of their disc; or there is none."""
+    """ln flux, and how many in ``area`` are the brightest of their disc. The first is no source."""
     edges = np.linspace(counts.log_flux_at(30 / disc), min(counts.high, top), 161)
     middle = (edges[1:] + edges[:-1]) / 2
     discs = np.exp(log_none_brighter(counts, disc, edges)) * area / disc
@@ -130,7 +130,7 @@ def fit_correction(
 
 
 def _gain_and_noise(base: PeakLikelihood, trials: Sequence[Trial]) -> tuple[float, float]:
-    """The finder's flux scale, and its scatter in units of the stated noise, from bright sources."""
+    """The finder's flux scale, and its scatter in units of the stated noise, when bright."""
     columns = []
     for trial in trials:
         centre, width = base.frame(trial.true_log_flux, trial.readings.instrumental)

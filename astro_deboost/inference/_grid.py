@@ -196,7 +196,7 @@ def _axes(density: Density, effort: int) -> list[_Axis]:
     if prior.size:
         detail = effort * (1 if prior.is_smooth else 4)
         limits = (prior.limits[0, 0], prior.limits[1, 0])
-        far = np.tile(np.linspace(*prior.bulk[:, 0], 9 * detail), (len(flux), 1))
+        far = np.tile(np.linspace(prior.bulk[0, 0], prior.bulk[1, 0], 9 * detail), (len(flux), 1))
         near = centre[:, 1:] + spread[:, 1:] * _NEAR_INDEX
         pilot = np.sort(np.clip(np.hstack([far, near]), *limits))
         axes.append(_Axis(False, limits, spread[:, 1], 15 * detail, 0.03, pilot, np.empty(0)))

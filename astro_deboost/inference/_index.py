@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ._arrays import NOTHING, Array, running_sum, safe_log, even_points, split_position
+from ._arrays import NOTHING, Array, even_points, running_sum, safe_log, split_position
 
 _GAUSSIAN_REACH = 8.0
 _FARTHEST_INDEX = 30.0

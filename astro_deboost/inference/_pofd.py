@@ -233,8 +233,8 @@ def _choose_tilt(log_rate: Array, largest: Array) -> Array:
     """The steepest tilt, per step, that leaves under one large deflection in each e-fold."""
     rarity = np.maximum(np.log(_LOG_WIDTH) - log_rate, 0.0)
     # Small deflections may be common already; they are only kept from multiplying without bound.
-    allowed = rarity + np.where(_DEFLECTION > np.minimum(largest, _SMOOTH)[:, None] / 2, 0.0, 2.0)
-    bound = (allowed / _DEFLECTION)[:, _DEFLECTION >= 1].min(axis=1)
+    allowed = rarity + np.where(np.minimum(largest, _SMOOTH)[:, None] / 2 < _DEFLECTION, 0.0, 2.0)
+    bound = (allowed / _DEFLECTION).min(axis=1)
     unresolved = (largest < _NODES / 32) | (bound > -NOTHING * 1e-12)
     # Where the noise is 16 to 32 steps, 0.2 is the slope of the tail at the detection limit.
     return np.where(unresolved, np.minimum(bound, 0.2), bound)

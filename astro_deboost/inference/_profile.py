@@ -36,7 +36,8 @@ class Profile:
     ) -> Array:
         """``[5, row, deflection]``: what the sources between two radii, below each cut, add.
 
-        That is, to the variance and mean of the height, the mean trace, and the variances of gradient and shear.
+        That is, to the height's variance and mean, the trace's mean, and the variances of the
+        gradient and the shear.
         """
         edges = low + (high - low) * np.append(0.0, np.cumsum(_RINGS[1]))
 

@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from ._arrays import IMPOSSIBLE, NOTHING, Array, relative_exp, running_sum, search_rows, even_points
+from ._arrays import IMPOSSIBLE, NOTHING, Array, even_points, relative_exp, running_sum, search_rows
 from ._density import Density, along
 from ._locate import locate
 from ._marginal import Marginal

@@ -23,8 +23,8 @@ class Summary:
 
     flux: Array  # [source, band, level]
     alpha: Array  # [source, index, level]
-    p_population: Array
-    p_alpha_above: Array
+    p_population: Array  # [source, population]
+    p_alpha_above: Array  # [source, 1], or [source, 0] with no index
     p_spurious: Array
     detection: Array  # -1 where there is none
     flags: Array
@@ -72,12 +72,17 @@ class Summariser:
         return Summary(
             fluxes.reshape(len(flux), bands, levels),
             alphas.reshape(len(flux), indices, levels),
-            shares,
-            scalars[:, 0],
+            shares if self.model.is_mixture else shares[:, :0],
+            scalars[:, : min(indices, 1)],
             scalars[:, 1],
             detection,
             flags,
         )
+
+    def nothing(self) -> Summary:
+        """The summary of no sources, which shows the shapes."""
+        empty = np.empty((0, len(self.model.bands)))
+        return self(empty, empty)
 
     def _solve(self, sources: Observations) -> Array:
         model = self.model

@@ -122,8 +122,8 @@ class SimulatedLikelihood:
     def __repr__(self) -> str:
         (low, high), snr = self._correction.noise_range, self._correction.snr_range[0]
         return (
-            f"<SimulatedLikelihood FWHM {self._fwhm:.3g} arcsec, noise {low:.3g} to {high:.3g} mJy, "
-            f"S/N above {snr:.2g}>"
+            f"<SimulatedLikelihood FWHM {self._fwhm:.3g} arcsec, "
+            f"noise {low:.3g} to {high:.3g} mJy, S/N above {snr:.2g}>"
         )
 
     def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -228,6 +228,6 @@ def _noise_range(band: Band) -> tuple[float, float]:
         values = values[(values > 0) & np.isfinite(values)]
         if values.size:
             # A map's rim has a few very noisy pixels, which are not worth simulating.
-            low, high = np.percentile(values, [0, 99 if np.ndim(noise) == 2 else 100])
+            low, high = np.percentile(values, [0, 99 if noise is band._noise_map else 100])
             return float(low), float(high)
     raise ValueError("Give the noise to simulate, such as noise=[1, 2] * u.mJy.")

@@ -53,7 +53,7 @@ class SourceDrawer:
         for number, component in enumerate(self._components):
             counts = component.counts
             density = min(
-                counts.number_above(np.array(counts.low)), DRAWN_PER_ELEMENT / self._element
+                float(counts.number_above(np.array(counts.low))), DRAWN_PER_ELEMENT / self._element
             )
             size = rng.poisson(density * area)
             # Sorted uniform numbers, brightest first, from their exponential spacings.

@@ -106,7 +106,7 @@ def test_a_catalogue_cut_above_the_stated_threshold_is_refused():
 
 
 def test_the_fit_recovers_the_counts_from_a_poor_start():
-    tables, area = catalogues(1.3 * u.mJy, 20 * u.deg**2, 2)
+    tables, area = catalogues(1.3 * u.mJy, 150 * u.deg**2, 2)
     sources, start = (
         vstack(tables),
         adb.SchechterCounts(3 * 7180 / u.deg**2, 2.5 * u.mJy, 2.0, **LIMITS),

@@ -98,6 +98,13 @@ def test_far_tails_make_no_false_mode(likelihood):
     assert_allclose(interval(table)[:, 1], flux - 1 / 0.25, atol=1.5)
 
 
+def test_an_exponential_tail_beyond_the_end_of_a_power_law():
+    counts = adb.published_counts("geach2017") + surveys.radio(s_min=20 * u.mJy)
+    beam = adb.Beam.gaussian(20 * u.arcsec).sampled(4 * u.arcsec)
+    table = adb.deboost([400] * u.mJy, counts, beam=beam, noise=1 * u.mJy)
+    assert table["flux_deboosted"][0].value == pytest.approx(400 * 1.018, rel=0.005)
+
+
 def test_the_posterior_is_a_ratio_of_two_pofds():
     """P(S_max < s | x) = exp(-mu(s)) p_s(x) / p(x), with an empty pixel counted at zero."""
     counts, noise = surveys.radio(s_min=0.3 * u.mJy).scaled(20), 8 * u.mJy

@@ -14,13 +14,12 @@ from astro_deboost.simulation import _likelihood
 
 GEACH = adb.published_counts("geach2017")
 FLUX = [5, 7, 12, 80] * u.mJy
-pytestmark = pytest.mark.xdist_group("simulated")
 
 
 def miscalibrated(data, error):
-    """A finder that no analytic likelihood describes: it reads a tenth low, plus an offset."""
+    """A finder that no analytic likelihood describes: it reads a fifth low, plus an offset."""
     found = find_peaks(data, 3 * error)
-    found["peak_value"] = 0.9 * found["peak_value"] + 0.7 * error[0, 0]
+    found["peak_value"] = 0.8 * found["peak_value"] + 0.7 * error[0, 0]
     return found
 
 
@@ -32,7 +31,7 @@ def learnt():
 
 @pytest.mark.parametrize("counts", [GEACH, GEACH.scaled(1.15)], ids=["same counts", "other counts"])
 def test_coverage_on_new_maps_at_a_noise_between_those_simulated(learnt, counts):
-    how = {"area": 5 * u.deg**2, "snr_bins": [3.5, 4.5, 30], "rng": 1, "progress": False}
+    how = {"area": 7 * u.deg**2, "snr_bins": [3.5, 4.5, 30], "rng": 1, "progress": False}
     table = adb.validate(adb.Debooster(scuba(0.9), counts, likelihood=learnt), miscalibrated, **how)
     assert table["detections"].min() > 900
     assert_allclose(table["coverage"], 0.68, atol=0.04)
@@ -42,12 +41,15 @@ def test_coverage_on_new_maps_at_a_noise_between_those_simulated(learnt, counts)
 
 
 def test_the_bright_end_undoes_the_finder(learnt):
-    table = adb.Debooster(scuba(), GEACH.scaled(30), likelihood=learnt)
-    with pytest.warns(adb.DeboostWarning, match="Simulate it again"):
-        table([500] * u.mJy)
     flat = adb.PowerLawCounts(1 / u.mJy / u.deg**2, 10 * u.mJy, 1, s_min=20 * u.mJy, s_max=1 * u.Jy)
-    bright = adb.Debooster(scuba(), GEACH + flat, likelihood=learnt)([450] * u.mJy)
+    bright = adb.Debooster(scuba(), GEACH + flat, likelihood=learnt)([400] * u.mJy)
     assert bright["flux_deboosted"][0].value == pytest.approx(500 * 1.008, rel=0.005)
+
+
+def test_much_more_confusion_gets_a_warning(learnt):
+    debooster = adb.Debooster(scuba(), GEACH.scaled(30), likelihood=learnt)
+    with pytest.warns(adb.DeboostWarning, match="Simulate it again"):
+        debooster([500] * u.mJy)
 
 
 def test_the_result_is_smooth(learnt):
