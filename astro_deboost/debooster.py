@@ -330,7 +330,7 @@ def deboost(
     >>> counts = adb.published_counts("geach2017")
     >>> table = adb.deboost([6.0, 20.0] * u.mJy, counts, beam=21 * u.arcsec, noise=1.2 * u.mJy)
     >>> table["flux_deboosted"].round(1)
-    <Quantity [ 4.5, 19.1] mJy>
+    <Quantity [ 4.3, 18.6] mJy>
     """
     for_band = {name: options.pop(name) for name in _BAND_OPTIONS if name in options}
     for_call = {name: options.pop(name) for name in ("overwrite", "client") if name in options}

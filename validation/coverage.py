@@ -141,6 +141,25 @@ def filtered_peaks(data, mask=None):
     return found["x", "y"]
 
 
+def raw_peaks(name, options):
+    """The highest pixel of an unfiltered map, which no analytic likelihood describes."""
+    band = adb.Band("map", None, beam=SCUBA, noise=1.0 * u.mJy, pixel_scale=RAW_PIXEL)
+    finder = DAOStarFinder(2 * band.noise, 4)
+    learnt = adb.SimulatedLikelihood.from_finder(
+        band,
+        GEACH,
+        finder,
+        white_noise=True,
+        area=40 * options.scale * u.deg**2,
+        threshold=3.5,
+        rng=3,
+    )
+    how = {"area": 45 * options.scale * u.deg**2, "snr_bins": LOW, "white_noise": True, "rng": 2}
+    for label, likelihood in (("peak", "peak"), ("simulated", learnt)):
+        debooster = adb.Debooster(band, GEACH, likelihood=likelihood)
+        show_validation(f"{name}, {label}", adb.validate(debooster, finder, **how))
+
+
 def two_beams(name, wavelength, fwhm, noise, index, options):
     def band(label, microns, arcsec, rms):
         beam = adb.Beam.gaussian(arcsec * u.arcsec).matched().sampled(2.4 * u.arcsec)
@@ -186,6 +205,7 @@ CASES = {
     "high-pass": high_pass,
     "psf": lambda n, o: psf_photometry(n, filtered_peaks, 36, o),
     "psf-dao": lambda n, o: psf_photometry(n, DAOStarFinder(3 * RAW_RMS, 4), 8, o),
+    "raw-dao": raw_peaks,
     "850+450": lambda n, o: two_beams(n, 450, 9.6, 5.0, 2.0, o),
     "850+1100": lambda n, o: two_beams(n, 1100, 28.0, 0.8, 2.8, o),
     "3-bands": lambda n, o: pixels(n, [95, 150, 220], [2.2, 1.4, 3.4], o),

@@ -73,7 +73,7 @@ def cube(model: Model, flux: Array, noise: Array, flux_grid: Array, alpha_grid: 
 def flux_pair(
     model: Model, flux: Array, noise: Array, pair: tuple[int, int], grids: tuple[Array, Array]
 ) -> Array:
-    """Cell averages ``[source, first flux, second flux]``. Summing mass is eq. 16's Jacobian."""
+    """Cell averages ``[source, first flux, second flux]``. Summing mass is eq. 18's Jacobian."""
     edges = [cell_edges(grid) for grid in grids]
     log_edges = [safe_log(np.maximum(values, 0.0)) for values in edges]
     shape = (len(grids[0]), len(grids[1]))

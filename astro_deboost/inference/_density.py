@@ -1,4 +1,4 @@
-"""The posterior density of one population, for sources that share a detection band (eq. 15)."""
+"""The posterior density of one population, for sources that share a detection band (eq. 17)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ class Density:
     """Likelihood times prior, over ln S_max in the pivot band and the indices.
 
     The detection band has any likelihood. The other bands are Gaussian given its residual, which
-    for a Gaussian detection band is exactly eqs. 17 and 18.
+    for a Gaussian detection band is exactly eqs. 19 and 20.
     """
 
     model: Model
@@ -119,7 +119,7 @@ class Density:
 
 
 def along(log_flux: Array, lever: Array, alpha: Sequence[Array]) -> Array:
-    """Eq. 14 in logs. An index with no leverage is skipped, which keeps the array small."""
+    """Eq. 16 in logs. An index with no leverage is skipped, which keeps the array small."""
     for arm, index in zip(lever, alpha, strict=True):
         if abs(arm) > 1e-12:
             log_flux = log_flux + arm * index

@@ -43,13 +43,13 @@ class Likelihood(Protocol):
 
 
 def background(confusion: Confusion, total: Array, mean_subtracted: bool) -> Array:
-    """The mean flux of the faint sources in a reading: S_p-bar of eq. 11."""
+    """The mean flux of the faint sources in a reading: S_p-bar of eq. 12."""
     return np.zeros_like(total) if mean_subtracted else confusion.mean(np.log(CLIP * total))
 
 
 @dataclass(frozen=True)
 class GaussianLikelihood:
-    """Eq. 11: the fainter sources are more Gaussian noise."""
+    """Eq. 12: the fainter sources are more Gaussian noise."""
 
     confusion: Confusion
     mean_subtracted: bool

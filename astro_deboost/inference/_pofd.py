@@ -1,4 +1,4 @@
-"""P(D): the distribution of the summed deflections of Poisson sources (eqs. 6 to 9).
+"""P(D): the distribution of the summed deflections of Poisson sources (eqs. 7, 8 and 10).
 
 An FFT has a floor at 1e-16 of its peak, which steep counts turn into a false mode. Panjer's
 recursion gives the same compound Poisson distribution on a lattice by adding positive terms, so
@@ -60,7 +60,7 @@ class Sources:
     log_cut: Array
 
     def log_rate(self, counts: CountsTable, step: float) -> Array:
-        """ln of the mean number of sources in each deflection cell, ``[row, cell]`` (eq. 9)."""
+        """ln of the mean number of sources in each deflection cell, ``[row, cell]`` (eq. 10)."""
         lobe, log_deflection = self.lobe, np.log(step * _DEFLECTION)
         headroom = np.minimum(self.log_cut, counts.high)[:, None] - log_deflection
         log_flux = log_deflection[:, None] - np.log(lobe.response)

@@ -1,6 +1,6 @@
 """Populations of sources: counts at a reference frequency, and a prior on the indices.
 
-A spectrum is ln S_band = ln S_0 + lever[band] . alpha, which is eq. 14 for any number of indices.
+A spectrum is ln S_band = ln S_0 + lever[band] . alpha, which is eq. 16 for any number of indices.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Likelihoods tabulated over noise, S_max and the standardised residual; the exact one (eq. 8)."""
+"""Likelihoods tabulated over noise, S_max and the standardised residual; the exact one (eq. 9)."""
 
 from collections.abc import Callable
 from typing import Any
@@ -95,7 +95,7 @@ def _bilinear(table: Array, cell: Array, down: Array, across: Array) -> Array:
 
 
 class ExactLikelihood:
-    """Eq. 8: the source, the P(D) of the fainter ones, and Gaussian noise.
+    """Eq. 9: the source, the P(D) of the fainter ones, and Gaussian noise.
 
     A subclass changes `_sources`, `frame` and `_tabulate`, and inherits the interpolation.
     """
