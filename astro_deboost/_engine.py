@@ -74,7 +74,7 @@ class Engine:
         if options.likelihood == "auto":
             name = options.likelihood_name(measured.beams[band], len(self.bands))
             options = replace(options, likelihood=name)
-        return replace(options, detection_band="best", noise_correlation=None, calibration=None)
+        return replace(options, noise_correlation=None, calibration=None)
 
     def _simulate(self, half_octaves: tuple[int, int]) -> SimulatedLikelihood:
         return SimulatedLikelihood.from_finder(

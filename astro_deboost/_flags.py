@@ -1,12 +1,22 @@
 """The bits of the ``deboost_flags`` column, and the package's warning."""
 
 import enum
+import inspect
+import warnings
 
 from astropy.utils.exceptions import AstropyUserWarning
 
 
 class DeboostWarning(AstropyUserWarning):
     """Something about the input or the result needs a look before it is published."""
+
+
+def warn_the_caller(message: str) -> None:
+    """Issue a `DeboostWarning` at the first line outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("astro_deboost."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DeboostWarning, stacklevel=level)
 
 
 class Flag(enum.IntFlag):
@@ -24,9 +34,10 @@ class Flag(enum.IntFlag):
         The posterior has a second mode, so a median and an interval describe it poorly.
     OUT_OF_RANGE
         The measured flux is within 3 sigma of an end of the counts, or past it. More than
-        3 sigma past the bright end, the results are NaN.
+        3 sigma past the bright end, the results are NaN. Also set below -15 sigma.
     PRIOR_DOMINATED
-        The prior moved the median more than 3 sigma from the measured flux, or below the noise.
+        The prior moved the median more than 3 sigma from the measured flux, or below the noise;
+        or the S/N is under 2.
     NOT_CONVERGED
         The integration or sampling of this posterior fell short of its accuracy.
     OFF_MAP

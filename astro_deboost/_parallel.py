@@ -71,14 +71,25 @@ def _in_order(futures: Iterable[Any], ahead: int) -> Iterator[Any]:
             future.cancel()
 
 
-def with_progress(items: Iterable[Result], total: int, label: str, show: bool) -> Iterator[Result]:
-    """Report to standard error once the work has proved long: in place, or a line a tenth."""
+def with_progress(
+    items: Iterable[Result], total: int | None, label: str, show: bool
+) -> Iterator[Result]:
+    """Report to standard error once the work has proved long: in place, or a line a tenth.
+
+    With no ``total``, each step gets a line.
+    """
     start, reported = time.monotonic(), -1
-    in_place = sys.stderr.isatty()
     for done, item in enumerate(items, 1):
-        elapsed, stage = time.monotonic() - start, done if in_place else 10 * done // total
+        elapsed, in_place = time.monotonic() - start, total and sys.stderr.isatty()
+        stage = 10 * done // total if total and not in_place else done
         if show and elapsed > _QUIET_SECONDS and stage > reported:
-            reported, left = stage, elapsed * (total - done) / done
-            end = "\r" if in_place and done < total else "\n"
-            print(f"{label}: {done} of {total}, {left:.0f} s left  ", end=end, file=sys.stderr)
+            reported = stage
+            state = f"step {done}"
+            if total:
+                state = f"{done} of {total}, {elapsed * (total - done) / done:.0f} s left  "
+            print(
+                f"{label}: {state}",
+                end="\r" if in_place and done != total else "\n",
+                file=sys.stderr,
+            )
         yield item

@@ -9,6 +9,8 @@ from ._setup import Options
 from ._version import __version__
 from .catalog._measurements import Measurements
 from .inference._arrays import Array
+from .inference._confusion import CLIP
+from .inference._likelihood import GaussianLikelihood
 from .inference._model import BandModel, Model
 from .instrument._band import Band
 from .models._describe import describe
@@ -35,7 +37,7 @@ def describe_setup(
     for number, (band, beam) in enumerate(zip(bands, measured.beams, strict=True)):
         likelihood = options.likelihood_name(beam, len(bands))
         if likelihood in ("peak", "simulated"):
-            likelihood += f" within {options.radius(beam):.4g} arcsec"
+            likelihood += f" within {options.radius(band, beam):.4g} arcsec"
         noise = band.noise if isinstance(band.noise, str) or band._noise_level else "varying"
         record[f"DBBAND{number + 1}"] = (
             f"{band.name}; spectral {band.spectral}; flux {measured.columns[number]}; "
@@ -75,6 +77,13 @@ def implausible_prior(
         if sky.has_own_counts[b]:
             if reason := _absurdity(band, flux[flux > 4 * noise], stride, confusion, typical):
                 return f"The counts look wrong for {where}: {reason}. Check the units of both."
+            if (level := _mean_of_bright_sources(model, band, typical)) > 1:
+                return (
+                    f"The counts' bright sources give the map of {where} a mean of {level:.2g} "
+                    "times its noise, which is added back to every flux. If the map's mean was not "
+                    "subtracted, as in a cleaned image, set mean_subtracted to false; otherwise "
+                    "check that s_max is near the map's brightest source."
+                )
         elif not band.noise_is_total and confusion > typical / 2:
             (component,) = band.components
             lever = model.levers[b] - component.lever
@@ -84,6 +93,14 @@ def implausible_prior(
                     "a broad spectral prior. Give counts for that band, or its total noise."
                 )
     return None
+
+
+def _mean_of_bright_sources(model: Model, band: BandModel, noise: float) -> float:
+    """The part of the subtracted mean that is due to detectable sources, over the total noise."""
+    if not model.mean_subtracted or isinstance(band.likelihood, GaussianLikelihood):
+        return 0.0
+    total = band.noise_levels(np.array(noise))[1]
+    return float((band.confusion.map_mean - band.confusion.mean(np.log(CLIP * total))) / total)
 
 
 def _absurdity(
@@ -97,5 +114,5 @@ def _absurdity(
     if band.area * counts.number_above(np.log(median)) > 1:
         return f"they put a source above its typical {median:.3g} mJy in every beam"
     if _SKY * counts.number_above(np.log(median / 2)) < len(detected) * stride / 100:
-        return f"the whole sky would not hold its sources, typically of {median:.3g} mJy"
+        return f"the whole sky would not hold its detections, typically of {median:.3g} mJy"
     return None

@@ -74,9 +74,10 @@ class Options:
             return self.likelihood._radius * u.arcsec
         return self.association_radius
 
-    def radius(self, beam: Beam) -> float:
-        """The association radius in arcsec."""
-        return association_radius(beam, self.given_radius)
+    def radius(self, band: Band, beam: Beam) -> float:
+        """The association radius in arcsec. One given for a fixed detection band is its alone."""
+        applies = self.detection_band in ("best", band.name)
+        return association_radius(beam, self.given_radius if applies else None)
 
 
 def build_model(bands: Sequence[Band], beams: Sequence[Beam], sky: Sky, options: Options) -> Model:
@@ -103,7 +104,7 @@ def build_model(bands: Sequence[Band], beams: Sequence[Beam], sky: Sky, options:
 def _band_model(b: int, band: Band, beam: Beam, sky: Sky, options: Options) -> BandModel:
     response = Response(*beam._samples())
     confusion = Confusion(sky.counts[b], response)
-    name, radius = options.likelihood_name(beam, len(sky.counts)), options.radius(beam)
+    name, radius = options.likelihood_name(beam, len(sky.counts)), options.radius(band, beam)
     area = beam.resolution_element.to_value(u.arcsec**2)
     likelihood: Likelihood
     if name == "gaussian":

@@ -1,7 +1,6 @@
 """The table-in, table-out step: `Debooster` and `deboost`."""
 
 import copy
-import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
@@ -12,7 +11,7 @@ from astropy.table import QTable
 
 from . import posterior as _labelled
 from ._engine import Engine
-from ._flags import DeboostWarning
+from ._flags import warn_the_caller
 from ._record import describe_setup, implausible_prior
 from ._setup import Options
 from .catalog import _results
@@ -220,7 +219,9 @@ class Debooster:
         """
         names = list(self._labels.bands[:2] if bands is None else bands)
         if len(set(names)) != 2 or len(names) != 2:
-            raise ValueError(f"A joint density needs two different bands, not {names}.")
+            raise ValueError(
+                f"A joint density needs two different bands, not {names}: see posterior."
+            )
         pair = self._band_number(names[0]), self._band_number(names[1])
         return _labelled.flux_pair(self._job(sources), pair, flux_grid, chunks)
 
@@ -275,18 +276,18 @@ class Debooster:
     def _job(self, sources: Any) -> "_labelled.Job":
         measured = read_measurements(sources, self._bands)
         model = self._summariser(measured).model
-        self._warn(measured, measured.flags | input_flags(model, measured.flux, measured.noise), 4)
+        self._warn(measured, measured.flags | input_flags(model, measured.flux, measured.noise))
         meta = describe_setup(self._bands, measured, self._prior, self._options, [])
         return _labelled.Job(model, measured, self._labels, meta)
 
-    def _warn(self, measured: Measurements, flags: Array, stacklevel: int = 3) -> None:
+    def _warn(self, measured: Measurements, flags: Array) -> None:
         model = self._summariser(measured).model
         for message in (
             _results.count_flags(flags),
             implausible_prior(model, self._sky, measured, self._bands),
         ):
             if message:
-                warnings.warn(message, DeboostWarning, stacklevel)
+                warn_the_caller(message)
 
 
 def deboost(

@@ -185,3 +185,21 @@ FLAT = adb.UniformIndex(-3, 5)
 def test_refusals(changes, message):
     with pytest.raises((ValueError, TypeError), match=message):
         adb.Debooster(**{"bands": two_bands(), "prior": mixture()} | changes)
+
+
+@pytest.mark.parametrize("beam", [PIXEL, adb.Beam.gaussian(21 * u.arcsec).sampled(3 * u.arcsec)])
+def test_a_code_for_no_value_is_flagged_and_is_no_detection(beam):
+    with pytest.warns(adb.DeboostWarning, match="3 with a flux .* far below zero") as seen:
+        table = adb.deboost([-12, -99, -999, -1e6] * u.mJy, GEACH, beam=beam, noise=1.2 * u.mJy)
+    assert seen[0].filename == __file__
+    assert (interval(table)[1:, 1] <= interval(table)[0, 1] + 0.1).all()
+
+
+def test_a_mean_level_set_by_rare_sources_gets_a_warning():
+    limits = {"s_min": 0.1 * u.uJy, "s_max": 100 * u.mJy}
+    counts = adb.PowerLawCounts(100 / u.uJy / u.deg**2, 30 * u.uJy, 1.7, **limits)
+    how = {"beam": 6 * u.arcsec, "noise": 2 * u.uJy}
+    with pytest.warns(adb.DeboostWarning, match="added back to every flux"):
+        adb.deboost([100] * u.uJy, counts, **how)
+    table = adb.deboost([100] * u.uJy, counts, mean_subtracted=False, **how)
+    assert table["flux_deboosted"][0].value == pytest.approx(100, abs=1.5)

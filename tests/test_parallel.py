@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from surveys import mixture, one_band, scuba, spt_like, two_bands
 
 import astro_deboost as adb
+from astro_deboost import _parallel
 
 MEMORY_LIMIT = 600e6
 pytestmark = [
@@ -117,3 +118,12 @@ def test_a_table_survives_the_loss_of_a_worker(client):
 def test_a_client_must_be_one():
     with pytest.raises(TypeError, match="must be a dask"):
         adb.Debooster(one_band(), spt_like())([5] * u.mJy, client="127.0.0.1:8786")
+
+
+def test_long_work_shows_progress(monkeypatch, capsys):
+    monkeypatch.setattr(_parallel, "_QUIET_SECONDS", -1)
+    survey = adb.simulate(one_band(), spt_like(), area=30 * u.deg**2)
+    list(survey.map(repr, progress=False))
+    assert not capsys.readouterr().err
+    list(survey.map(repr))
+    assert "Mock tiles: 2 of 2" in capsys.readouterr().err

@@ -187,3 +187,15 @@ def test_what_cannot_fit_in_memory_is_refused_at_once():
 def test_refusals(arguments, error, message):
     with pytest.raises(error, match=message):
         SETUPS["one band"][0].posterior([5] * u.mJy, **arguments)
+
+
+@pytest.mark.parametrize("name", ["one band", "two bands"])
+def test_the_default_grid_reaches_the_few_bright_sources_of_many(name):
+    debooster = SETUPS[name][0]
+    flux = np.append(7 / np.random.default_rng(0).uniform(0.008, 1, 200), [400, 800, 1e5])
+    sources = np.repeat(flux[:, None], len(debooster.bands), axis=1) * u.mJy
+    with pytest.warns(adb.DeboostWarning, match="1 of 203 rows"):
+        cube = debooster.posterior(sources, chunks=1)
+    bright = np.flatnonzero((flux > 60) & (flux < 1e3))
+    cube = cube[bright, 0]
+    assert_allclose((cube * cube.S_max).integrate(list(cube.dims[1:])), flux[bright], rtol=0.05)

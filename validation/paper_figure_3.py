@@ -84,7 +84,7 @@ def draw(table):
 
 
 def main(argv=None):
-    arguments = parser(__doc__, figure=3, area=30_000).parse_args(argv)
+    arguments = parser(__doc__, figure=3, area=32_000).parse_args(argv)
     populations = read_populations(arguments.data)
     detections = observe(populations, arguments.area * u.deg**2, arguments.seed)
     print(f"Classifying {len(detections)} detections", flush=True)

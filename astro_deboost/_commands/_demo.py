@@ -10,7 +10,7 @@ import numpy as np
 from astropy.table import QTable
 
 from .._files import atomic_write, check_writable
-from .._plotting import new_figure, plain_log_ticks
+from .._plotting import new_figure
 from ..catalog._write import write_catalog
 from ..debooster import deboost
 from ..instrument._band import Band
@@ -100,8 +100,7 @@ def _write_figure(table: QTable, filtered: FilteredMap, path: Path, overwrite: b
         excess = table[name] - table["true_flux"]
         right.plot(table["peak_value"].value, excess.value, ".", ms=3, alpha=0.6, label=label)
     right.axhline(0, color="k", lw=0.8)
-    right.set(xlabel="Measured flux [mJy]", ylabel="Flux minus truth [mJy]", xscale="log")
-    plain_log_ticks(right.xaxis)
+    right.set(xlabel="Measured flux [mJy]", ylabel="Flux minus truth [mJy]")
     right.legend(markerscale=3)
     with atomic_write(path, overwrite=overwrite) as draft:
         figure.savefig(draft, dpi=100)

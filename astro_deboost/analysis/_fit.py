@@ -213,7 +213,7 @@ def _maximise(
 
     theta = np.clip(parameters.start, parameters.low, parameters.high)
     log_mu, damping, identity = log_expected(theta), 1.0, np.eye(len(theta))
-    for _ in with_progress(range(_MOST_STEPS), _MOST_STEPS, "Fitting the counts", progress):
+    for _ in with_progress(range(_MOST_STEPS), None, "Fitting the counts", progress):
         nudged = run(log_expected, [(theta + _DERIVATIVE_STEP * row,) for row in identity])
         slopes = (np.array(list(nudged)) - log_mu) / _DERIVATIVE_STEP
         expected = np.exp(log_mu)

@@ -48,7 +48,7 @@ _DESCRIPTIONS = {
 
 
 @dataclass(frozen=True)
-class Trials:
+class _Trials:
     """All of a mock survey's detections, and ``[2, bin]`` of sources found and sources present."""
 
     detections: Detections
@@ -106,27 +106,6 @@ def validate(
     if edges.ndim != 1 or len(edges) < 2 or not (np.diff(edges) > 0).all() or edges[0] <= 0:
         raise ValueError(f"snr_bins must be two or more positive edges, rising, not {snr_bins}.")
     rng = np.random.default_rng(rng)
-    options = {"pixel_scale": pixel_scale, "white_noise": white_noise, "client": client}
-    trials = run_trials(
-        debooster, finder, edges, area, truth, noise, rng=rng, progress=progress, **options
-    )
-    return score(debooster, trials, edges, rng, client)
-
-
-def run_trials(
-    debooster: Debooster,
-    finder: Any,
-    edges: Array,
-    area: u.Quantity | None,
-    truth: Any = None,
-    noise: Any = None,
-    *,
-    pixel_scale: u.Quantity | None = None,
-    white_noise: bool = False,
-    rng: Any = None,
-    client: Any = None,
-    progress: bool = True,
-) -> Trials:
     options, bands = debooster._options, debooster.bands
     pixel = mock_pixel(
         bands, None if pixel_scale is None else to_arcsec(pixel_scale, "pixel_scale")
@@ -157,7 +136,8 @@ def run_trials(
             parts.append(found.take(found.snr < edges[-1]))
             beams = [seen.get(b, beam) for b, beam in enumerate(beams)]
             recovered += counted
-    return Trials(Detections.joined(parts), beams, recovered, survey.area)
+    trials = _Trials(Detections.joined(parts), beams, recovered, survey.area)
+    return _score(debooster, trials, edges, rng, client)
 
 
 def _one_a_band(noise: Any, bands: int) -> list[Any]:
@@ -186,14 +166,14 @@ def _examine(
     return found, beams, np.array(counted)
 
 
-def score(debooster: Debooster, trials: Trials, edges: Array, rng: Any, client: Any) -> QTable:
+def _score(debooster: Debooster, trials: _Trials, edges: Array, rng: Any, client: Any) -> QTable:
     if debooster._options.calibration is not None:
         debooster = debooster._replace(calibration=None)
     found, labels = trials.detections, debooster._labels
     model = debooster._engine.summariser(trials.beams, found.noise).model
     bands = len(model.bands)
     truth = np.column_stack([found.true_flux, _true_indices(found, model)])
-    results = _rank(model, found, truth, np.random.default_rng(rng).random(len(truth)), client)
+    results = _rank(model, found, truth, rng.random(len(truth)), client)
     total = np.column_stack(
         [m.noise_levels(found.noise[:, b])[1] for b, m in enumerate(model.bands)]
     )

@@ -21,7 +21,7 @@ _WORTH_A_WARNING = {
     Flag.MISSING_BAND: "a band missing",
     Flag.OFF_MAP: "a position off the noise map",
     Flag.DUPLICATE_ID: "the id of an earlier row (renumber them)",
-    Flag.OUT_OF_RANGE: "a flux at or beyond an end of the counts (widen s_min or s_max)",
+    Flag.OUT_OF_RANGE: "a flux at or beyond an end of the counts (widen them), or far below zero",
     Flag.NOT_CONVERGED: "a poorly converged posterior",
     Flag.BELOW_CONFUSION: "a total noise below the counts' confusion noise",
     Flag.OUTSIDE_SIMULATION: "a noise or S/N outside the simulated range",

@@ -6,6 +6,7 @@ from ._arrays import Array
 from ._cells import for_each_source
 from ._model import Model
 from ._posterior import Posterior
+from ._summary import usable_rows
 
 # The levels at each half sigma of a normal distribution, out to 4.5 sigma.
 _LEVELS = np.cumsum(np.exp(-0.5 * np.linspace(-6, 6, 2401) ** 2))[300:2101:100] / 501.3257
@@ -15,6 +16,8 @@ _NODES_PER_SOURCE = 60
 def default_grids(model: Model, flux: Array, noise: Array) -> tuple[list[Array], Array, Array]:
     """Flux nodes for each band, flux nodes for all the bands together, and index nodes."""
     bands = len(model.bands)
+    rows = usable_rows(model, flux, noise)
+    flux, noise = flux[rows], noise[rows]
     rows = _representatives(flux, noise, 4 if model.indices > 1 else 32)
 
     def quantiles(_: Array, posterior: Posterior) -> Array:
@@ -39,21 +42,23 @@ def default_grids(model: Model, flux: Array, noise: Array) -> tuple[list[Array],
     nodes = _nodes(found[:, bands:].reshape(-1, len(_LEVELS)), 96)
     span = nodes[-1] - nodes[0]
     ends = np.clip([nodes[0] - span / 8, nodes[-1] + span / 8], limits.min(), limits.max())
-    return each, shared, np.union1d(nodes, ends)
+    return each, shared, np.union1d(np.clip(nodes, *ends), ends)
 
 
 def _representatives(flux: Array, noise: Array, each: int) -> Array:
     """Rows spread over each band's flux and noise and over each colour, extremes included."""
-    rows = np.flatnonzero(np.isfinite(flux).any(axis=1))
-    if len(rows) <= 4 * each:
-        return rows
-    floored = np.log(np.fmax(flux, noise)[rows])
-    chosen = []
-    for key in (*floored.T, *np.diff(floored).T, *noise[rows].T):
+    if len(flux) <= 4 * each:
+        return np.arange(len(flux))
+    floored, chosen = np.log(np.maximum(flux, noise)), []
+    for key in (*floored.T, *np.diff(floored).T, *noise.T):
         known = np.flatnonzero(np.isfinite(key))
-        order = known[np.lexsort((np.nansum(flux[rows[known]], axis=1), key[known]))]
-        chosen.append(order[np.linspace(0, len(order) - 1, min(each, len(order))).astype(int)])
-    return rows[np.unique(np.concatenate(chosen))]
+        if known.size:
+            order = known[np.lexsort((np.nansum(flux[known], axis=1), key[known]))]
+            # By value as well as by rank, or the few bright sources would be passed over.
+            by_value = np.searchsorted(key[order], np.linspace(key[order[0]], key[order[-1]], each))
+            by_rank = np.linspace(0, len(order) - 1, each // 2).astype(int)
+            chosen.append(order[np.minimum(np.append(by_value, by_rank), len(order) - 1)])
+    return np.unique(np.concatenate(chosen))
 
 
 def _flux_nodes(quantiles: Array, top: float, most: int) -> Array:
@@ -70,7 +75,12 @@ def _nodes(quantiles: Array, most: int) -> Array:
         return np.array([points[0], points[0] + 1e-6])
     rank = sum(np.interp(points, row, np.linspace(0, 1, len(row))) for row in quantiles)
     # A part of the nodes is spread evenly, so that no gap between the sources is left bare.
-    softened = np.arcsinh(points / max(np.median(np.abs(quantiles)), 1e-4 * np.ptp(points)))
-    rank = rank + 0.3 * len(quantiles) * (softened - softened[0]) / np.ptp(softened)
+    scale = max(np.percentile(np.abs(quantiles), 25), 1e-5 * np.ptp(points))
+    softened = np.arcsinh(points / scale)
+    # The more sources share the grid, the less it can follow any one of them.
+    even = max(0.3, 4 * len(quantiles) / most)
+    rank = rank + even * len(quantiles) * (softened - softened[0]) / np.ptp(softened)
     size = min(most, max(200, _NODES_PER_SOURCE * len(quantiles)))
-    return np.unique(np.interp(np.linspace(rank[0], rank[-1], size), rank, points))
+    return scale * np.sinh(
+        np.unique(np.interp(np.linspace(rank[0], rank[-1], size), rank, softened))
+    )

@@ -13,6 +13,7 @@ from ._model import Model, Observations
 from ._posterior import Posterior, posteriors
 
 _SIGNIFICANT = 3.0  # in sigma: nearness to an end of the counts, and a pull by the prior
+_FAR_BELOW_ZERO = -15.0  # in sigma: more likely a code for "no value" than a measurement
 _MODE_LEVELS = np.concatenate([[0.005, 0.02], np.linspace(0.05, 0.95, 19), [0.98, 0.995]])
 _SCALARS = 5
 
@@ -58,7 +59,7 @@ class Summariser:
         flags[rows] |= (
             Flag.TWO_MODES * (two_modes > 0.5)
             | Flag.NOT_CONVERGED * (unconverged > 0.5)
-            | Flag.PRIOR_DOMINATED * (pulled | (median < total))
+            | Flag.PRIOR_DOMINATED * (pulled | (median < total) | (excess < 2 * total))
             | Flag.OUT_OF_RANGE * (impossible > 0)
         ).astype(flags.dtype)
 
@@ -124,8 +125,17 @@ def rows_at_once(model: Model) -> int:
 
 def input_flags(model: Model, flux: Array, noise: Array) -> Array:
     """The flags that need no posterior."""
-    parts = (slice(start, start + 2**15) for start in range(0, max(len(flux), 1), 2**15))
-    return np.concatenate([usable_sources(model, flux[part], noise[part])[2] for part in parts])
+    return np.concatenate([usable_sources(model, flux[p], noise[p])[2] for p in _parts(len(flux))])
+
+
+def usable_rows(model: Model, flux: Array, noise: Array) -> Array:
+    """The rows that can have a posterior."""
+    parts = _parts(len(flux))
+    return np.concatenate([p.start + usable_sources(model, flux[p], noise[p])[0] for p in parts])
+
+
+def _parts(size: int) -> list[slice]:
+    return [slice(start, start + 2**15) for start in range(0, max(size, 1), 2**15)]
 
 
 def usable_sources(model: Model, flux: Array, noise: Array) -> tuple[Array, Observations, Array]:
@@ -143,7 +153,8 @@ def usable_sources(model: Model, flux: Array, noise: Array) -> tuple[Array, Obse
         )
         beyond = is_detection & (excess - margin > np.exp(band.confusion.counts.high))
         bounded = is_detection | (present & model.is_mixture)
-        found[beyond | (bounded & near_an_end)] |= Flag.OUT_OF_RANGE
+        far_below = present & (excess < _FAR_BELOW_ZERO * total)
+        found[beyond | far_below | (bounded & near_an_end)] |= Flag.OUT_OF_RANGE
         too_bright |= beyond
         if band.noise_is_total and not isinstance(band.likelihood, GaussianLikelihood):
             found[is_detection & (band.confusion.clipped_variance(total) > total**2)] |= (

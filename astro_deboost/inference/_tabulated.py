@@ -115,9 +115,12 @@ class ExactLikelihood:
     def log_density(self, readings: Readings, log_flux: Array) -> Array:
         residual, width = self.standardise(readings, log_flux)
         cell, down, across = self._locate(log_flux, residual, REFINE)
-        position = np.log(readings.shaped(log_flux.ndim).instrumental) / _NOISE_STEP
+        noise = readings.shaped(log_flux.ndim).instrumental
+        position = np.log(noise) / _NOISE_STEP
         below = np.floor(position)
-        result = _beyond_table(residual) - np.log(width)
+        # Sources cannot make a reading that low: only the instrumental noise can.
+        result = _beyond_table(residual) * np.where(residual < 0, width / noise, 1.0) ** 2
+        result -= np.log(width)
         groups = _groups(below)
         needed = {level + side for level, _ in groups for side in _STENCIL}
         list(run(self._table, [(level,) for level in sorted(needed) if level not in self._tables]))
