@@ -31,4 +31,5 @@ def _determinant_table() -> Array:
     normal = np.exp(-0.5 * (size - bend[:, None]) ** 2) / np.sqrt(2 * np.pi)
     rice = size * np.exp(-0.5 * (size**2 + skew[:, None] ** 2)) * np.i0(size * skew[:, None])
     determinant = np.maximum(np.subtract.outer(size**2, size**2), 0.0)
-    return np.log(normal @ determinant @ rice.T * _SHAPE_STEP**2)
+    given_bend = np.vecdot(determinant, rice[:, None])
+    return np.log(np.vecdot(normal[:, None], given_bend) * _SHAPE_STEP**2)

@@ -190,7 +190,7 @@ def _axes(density: Density, effort: int) -> list[_Axis]:
     pilot = np.sort(np.clip(np.hstack([far, near, beyond]), low, high))
     is_direct = not density.reference_lever.any()
     breaks = np.array(density.component.counts.breaks if is_direct else ())
-    panels = (26 if prior.size else 56) * effort
+    panels = (26 if prior.size else 44) * effort
     axes = [_Axis(True, (low, high), width[:, 0], panels, 0.015, pilot, breaks)]
 
     if prior.size:

@@ -1,25 +1,28 @@
 """One-band results, solved on a lattice in S/N and noise and interpolated to the sources.
 
 A cell is used only if interpolating its corners reproduces the solution at its centre. Otherwise
-a finer lattice is tried, and then the source itself is solved. The lattices are fixed, so a
+finer lattices are tried, and then the source itself is solved. The lattices are fixed, so a
 source's result does not depend on the others.
 """
 
 import threading
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from .._parallel import run
 from ._arrays import Array
 from ._model import Model, Observations
 
 Solver = Callable[[Observations], Array]
 
 _SNR_STEP, _NOISE_STEP = 0.05, 0.0625
-_REFINEMENTS = (1, 4)
+_REFINEMENTS = (1, 4, 16)
 _TOLERANCE = 0.003  # of the noise for a flux; absolute for a probability
 _FLAG_COLUMNS = 3
+_NODES_AT_ONCE = 1700
 
 # A node's key packs its two coordinates, counted in half-cells of the finest lattice.
 _FINEST = 2 * _REFINEMENTS[-1]
@@ -65,29 +68,43 @@ class SummaryLattice:
             else:
                 result = values
             rows = rows[~_is_smooth(nodes, levels)[which]]
+            if not rows.size:
+                break
         result[:, :levels] *= _flux_scale(sources)
         result[rows] = solve(sources.take(rows))
         return result
 
     def _nodes(self, keys: Array, solve: Solver, model: Model, levels: int) -> Array:
         """The solution at each node, fluxes over `_flux_scale`, and last the tolerance."""
-        wanted, known = np.sort(keys, axis=None), np.append(self._keys, -1)
-        is_known = known[np.searchsorted(known[:-1], wanted)] == wanted
-        new = wanted[~is_known & (np.diff(wanted, prepend=-1) > 0)]
-        if new.size:
-            noise = np.exp((new // _SHIFT - _SHIFT // 2) * (_NOISE_STEP / _FINEST))
-            snr = 4 * np.sinh((new % _SHIFT - _SHIFT // 2) * (_SNR_STEP / _FINEST) / 4)
-            band = model.bands[0]
-            nodes = model.observe((snr * band.noise_levels(noise)[1])[:, None], noise[:, None])
-            width = band.likelihood.bright_mode(nodes.readings(0))[1]
-            values = np.column_stack([solve(nodes), _TOLERANCE * width])
-            values[:, [*range(levels), -1]] /= _flux_scale(nodes)
+        wanted = np.sort(keys, axis=None)
+        wanted = wanted[np.diff(wanted, prepend=-1) > 0]
+        # One thread at a time adds nodes, using every core, so that none is solved twice.
         with self._lock:
-            if new.size:
-                earlier = self._values.reshape(-1, values.shape[1])
-                self._keys, first = np.unique(np.append(self._keys, new), return_index=True)
-                self._values = np.vstack([earlier, values])[first]
-            return self._values[np.searchsorted(self._keys, keys)]
+            place = np.searchsorted(self._keys, wanted)
+            is_new = np.append(self._keys, -1)[place] != wanted
+            if is_new.any():
+                new, place = wanted[is_new], place[is_new]
+                pieces = [
+                    (new[k : k + _NODES_AT_ONCE],) for k in range(0, len(new), _NODES_AT_ONCE)
+                ]
+                values = np.vstack(list(run(partial(_solve_nodes, solve, model, levels), pieces)))
+                self._values = np.insert(
+                    self._values.reshape(-1, values.shape[1]), place, values, 0
+                )
+                self._keys = np.insert(self._keys, place, new)
+            known, values = self._keys, self._values
+        return values[np.searchsorted(known, keys)]
+
+
+def _solve_nodes(solve: Solver, model: Model, levels: int, keys: Array) -> Array:
+    noise = np.exp((keys // _SHIFT - _SHIFT // 2) * (_NOISE_STEP / _FINEST))
+    snr = 4 * np.sinh((keys % _SHIFT - _SHIFT // 2) * (_SNR_STEP / _FINEST) / 4)
+    band = model.bands[0]
+    nodes = model.observe((snr * band.noise_levels(noise)[1])[:, None], noise[:, None])
+    width = band.likelihood.bright_mode(nodes.readings(0))[1]
+    values = np.column_stack([solve(nodes), _TOLERANCE * width])
+    values[:, [*range(levels), -1]] /= _flux_scale(nodes)
+    return values
 
 
 def _flux_scale(sources: Observations) -> Array:

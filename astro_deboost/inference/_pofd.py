@@ -18,7 +18,7 @@ from ._response import ATTENUATION_EDGES, Lobe
 
 _NODES = 256
 _STEPS_PER_WIDTH = 16
-_PAIRS_AT_ONCE = 512
+_PAIRS_AT_ONCE = 1024
 
 # Deflections, in lattice steps, are sampled logarithmically up to _SMOOTH and at each node beyond.
 _SMOOTH = 16.5
@@ -40,16 +40,22 @@ def _deposit_matrix() -> Array:
 
     One below a step keeps only its third cumulant; the rest of it is left to the Gaussian.
     """
-    nearest = np.rint(_DEFLECTION)[:, None]
-    offset, side = _DEFLECTION[:, None] - nearest, np.arange(_NODES) - nearest
+    small = _DEFLECTION[_IS_SMALL]
+    offset, side = small - np.rint(small), np.arange(_SMOOTH + 1)[:, None] - np.rint(small)
     matrix = (side == 0) * (1 - offset**2) + (np.abs(side) == 1) * offset * (offset + side) / 2
-    below = _DEFLECTION < 1
-    matrix[below] = 0.0
-    matrix[below, 1] = _DEFLECTION[below] ** 3
+    matrix[:, small < 1] = 0.0
+    matrix[1, small < 1] = small[small < 1] ** 3
     return matrix
 
 
 _DEPOSIT = _deposit_matrix()
+
+
+def _deposit(rate: Array) -> Array:
+    """Rates at the nodes. Matrix products are avoided here, as BLAS's threads would fight ours."""
+    nodes = np.pad(rate[:, ~_IS_SMALL], ((0, 0), (_NODES - np.sum(~_IS_SMALL), 0)))
+    nodes[:, : len(_DEPOSIT)] += np.vecdot(np.compress(_IS_SMALL, rate, 1)[:, None], _DEPOSIT)
+    return np.maximum(nodes, 0.0)
 
 
 @dataclass(frozen=True)
@@ -184,8 +190,8 @@ class Deflections:
         variance = self._campbell(2, step * _SMOOTH) / step**2
         rates = {sign: np.exp(log_rate) for sign, log_rate in log_rates.items()}
         for sign, rate in rates.items():
-            shift -= sign * rate @ (_DEFLECTION * _IS_SMALL)
-            variance -= rate @ (_DEFLECTION**2 * _IS_SMALL)
+            shift -= sign * np.vecdot(rate, _DEFLECTION * _IS_SMALL)
+            variance -= np.vecdot(rate, _DEFLECTION**2 * _IS_SMALL)
         log_scale += tilt * (shift + tilt * variance / 2)
         shift += tilt * variance
 
@@ -195,9 +201,9 @@ class Deflections:
             tilted = np.exp(np.minimum(log_rate + exponent, 600.0))
             gain = rates[sign] * np.expm1(np.minimum(exponent, 1.0))
             log_scale += np.where(exponent < 1, gain, tilted - rates[sign]).sum(axis=1)
-            on_lattice = np.maximum(tilted @ _DEPOSIT, 0.0)
-            shift += sign * (tilted @ _DEFLECTION - on_lattice @ index)
-            variance += tilted @ _DEFLECTION**2 - on_lattice @ index**2
+            on_lattice = _deposit(tilted)
+            shift += sign * (np.vecdot(tilted, _DEFLECTION) - np.vecdot(on_lattice, index))
+            variance += np.vecdot(tilted, _DEFLECTION**2) - np.vecdot(on_lattice, index**2)
             masses[sign] = _compound_poisson(on_lattice)
 
         mass = masses[1]
@@ -213,7 +219,10 @@ class Deflections:
             variance=variance * step**2,
             reach={
                 sign: step
-                * (rate @ (_DEFLECTION * (_DEFLECTION > 1)) + 4 * np.sqrt(rate @ _DEFLECTION**2))
+                * (
+                    np.vecdot(rate, _DEFLECTION * (_DEFLECTION > 1))
+                    + 4 * np.sqrt(np.vecdot(rate, _DEFLECTION**2))
+                )
                 for sign, rate in rates.items()
             },
         )

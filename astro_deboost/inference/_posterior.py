@@ -14,7 +14,8 @@ from ._sampler import SampledSolution, points_for, solve_by_sampling
 
 Solution = GridSolution | SampledSolution
 
-_POINTS_AT_ONCE = 2**17
+# Smaller batches leave the threads queueing for the interpreter; larger ones cost memory.
+_POINTS_AT_ONCE = 2**18
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ class Posterior:
 def posteriors(
     model: Model, sources: Observations, effort: int = 1, at_most: int | None = None
 ) -> Iterator[tuple[Array, Posterior]]:
-    """Solve the sources in batches small enough to stay in the processor's cache.
+    """Solve the sources in batches that share a detection band.
 
     Those that do not converge come again, solved with more effort.
     """
@@ -101,7 +102,7 @@ def _batches(
     model: Model, sources: Observations, effort: int, at_most: int | None
 ) -> Iterator[tuple[Array, Posterior]]:
     if model.indices > 1:
-        points = points_for(model.indices, effort) * 2
+        points = points_for(model.indices, effort)
     else:
         points = 800 * effort**2 if model.indices else 150 * effort
     size = max(min(_POINTS_AT_ONCE // points, at_most or _POINTS_AT_ONCE), 1)

@@ -46,7 +46,7 @@ class SampledSolution:
 
 def points_for(indices: int, effort: int) -> int:
     """How many points the last round draws for each source."""
-    return (8192 if indices < 5 else 16384) * effort**2
+    return (4096 if indices == 2 else 8192 if indices < 5 else 12288) * effort**2
 
 
 def solve_by_sampling(density: Density, effort: int) -> SampledSolution:
@@ -54,7 +54,7 @@ def solve_by_sampling(density: Density, effort: int) -> SampledSolution:
     proposal = _first_proposal(density)
     size = points_for(indices, effort)
     for _ in range((2 if indices == 2 else 4) * effort):
-        points, log_weight, membership = _weigh(density, proposal, size // 4)
+        points, log_weight, membership = _weigh(density, proposal, min(size // 4, 2048 * effort**2))
         proposal = proposal.refitted(points, _tempered(log_weight, 30 * (indices + 1)), membership)
     points, log_weight, _ = _weigh(density, proposal, size)
     top = log_weight.max(axis=1)

@@ -120,7 +120,7 @@ class Summariser:
 
 def rows_at_once(model: Model) -> int:
     """How many sources make a piece of work worth a thread or a task, and no more."""
-    return 2**8 // model.indices**2 + 1 if model.indices > 1 else 2**10 if model.indices else 2**15
+    return 2**10 // model.indices**2 + 1 if model.indices > 1 else 2**10 if model.indices else 2**17
 
 
 def input_flags(model: Model, flux: Array, noise: Array) -> Array:

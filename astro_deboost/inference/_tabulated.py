@@ -57,7 +57,7 @@ def _cubic(before: Array, start: Array, end: Array, after: Array) -> Callable[[A
     rise = end - start
     left, right = rise - (start - before), (after - end) - rise
     limit = 3 * np.minimum(np.abs(left), np.abs(right)) + 0.05
-    left, right = np.clip(left, -limit, limit), np.clip(right, -limit, limit)
+    left, right = (np.maximum(np.minimum(bend, limit), -limit) for bend in (left, right))
     ceiling = np.maximum(start, end) + 0.5
 
     def at(t: Any) -> Array:
@@ -88,9 +88,10 @@ def _beyond_table(residual: Array) -> Array:
 
 def _bilinear(table: Array, cell: Array, down: Array, across: Array) -> Array:
     stride = table.shape[1]
-    near, far = table.take(cell), table.take(cell + stride)
-    near += across * (table.take(cell + 1) - near)
-    far += across * (table.take(cell + (stride + 1)) - far)
+    flat = table.ravel()
+    near, far = flat.take(cell), flat[stride:].take(cell)
+    near += across * (flat[1:].take(cell) - near)
+    far += across * (flat[stride + 1 :].take(cell) - far)
     return near + down * (far - near)
 
 
@@ -125,9 +126,9 @@ class ExactLikelihood:
         needed = {level + side for level, _ in groups for side in _STENCIL}
         list(run(self._table, [(level,) for level in sorted(needed) if level not in self._tables]))
         for level, rows in groups:
-            where = cell[rows], down[rows], across[rows]
+            where = cell[rows], down[rows].astype(np.float32), across[rows].astype(np.float32)
             values = (_bilinear(self._table(level + side)[0], *where) for side in _STENCIL)
-            result[rows] += _cubic(*values)(position[rows] - level)
+            result[rows] += _cubic(*values)((position[rows] - level).astype(np.float32))
         return result
 
     def bright_mode(self, readings: Readings) -> tuple[Array, Array]:
@@ -173,7 +174,7 @@ class ExactLikelihood:
 
     def _build(self, level: int) -> list[Array]:
         log_density, *others = self._tabulate(np.exp(level * _NOISE_STEP))
-        return [refine_columns(refine_columns(log_density.T).T), *others]
+        return [refine_columns(refine_columns(log_density.T).T).astype(np.float32), *others]
 
     def standardise(self, readings: Readings, log_flux: Array) -> tuple[Array, Array]:
         readings = readings.shaped(log_flux.ndim)
