@@ -75,7 +75,7 @@ def implausible_prior(
             float(band.confusion.clipped_variance(band.noise_levels(np.array(typical))[1])) ** 0.5
         )
         if sky.has_own_counts[b]:
-            if reason := _absurdity(band, flux[flux > 4 * noise], stride, confusion, typical):
+            if reason := _absurdity(band, flux[flux > 4 * noise], confusion, typical):
                 return f"The counts look wrong for {where}: {reason}. Check the units of both."
             if (level := _mean_of_bright_sources(model, band, typical)) > 1:
                 return (
@@ -103,9 +103,7 @@ def _mean_of_bright_sources(model: Model, band: BandModel, noise: float) -> floa
     return float((band.confusion.map_mean - band.confusion.mean(np.log(CLIP * total))) / total)
 
 
-def _absurdity(
-    band: BandModel, detected: Array, stride: int, confusion: float, noise: float
-) -> str | None:
+def _absurdity(band: BandModel, detected: Array, confusion: float, noise: float) -> str | None:
     if confusion > 30 * noise:
         return f"they predict a confusion noise over 30 times its noise of {noise:.3g} mJy"
     if len(detected) < 5:  # A few odd sources say nothing of the units.
@@ -113,6 +111,6 @@ def _absurdity(
     counts, median = band.confusion.counts, np.median(detected)
     if band.area * counts.number_above(np.log(median)) > 1:
         return f"they put a source above its typical {median:.3g} mJy in every beam"
-    if _SKY * counts.number_above(np.log(median / 2)) < len(detected) * stride / 100:
+    if _SKY * counts.number_above(np.log(median / 2)) < min(len(detected) / 100, 100):
         return f"the whole sky would not hold its detections, typically of {median:.3g} mJy"
     return None
