@@ -203,3 +203,12 @@ def test_a_mean_level_set_by_rare_sources_gets_a_warning():
         adb.deboost([100] * u.uJy, counts, **how)
     table = adb.deboost([100] * u.uJy, counts, mean_subtracted=False, **how)
     assert table["flux_deboosted"][0].value == pytest.approx(100, abs=1.5)
+
+
+@pytest.mark.parametrize("beam", [PIXEL, adb.Beam.gaussian(21 * u.arcsec).sampled(3 * u.arcsec)])
+def test_absurd_numbers_spoil_no_other_row(beam):
+    flux, noise = [7, 1e300, 7, 7, 1e30, 7] * u.mJy, [1, 1e299, 1e-300, 1e-12, 1, 1e30] * u.mJy
+    with pytest.warns(adb.DeboostWarning, match="2 with no usable"):
+        table = adb.deboost(flux, GEACH, beam=beam, noise=noise)
+    alone = adb.deboost(flux[:1], GEACH, beam=beam, noise=noise[:1])
+    assert_array_equal(interval(table)[:1], interval(alone))

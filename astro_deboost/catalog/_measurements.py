@@ -26,6 +26,9 @@ __all__ = ["Measurements", "pixel_positions", "read_measurements"]
 
 Array = NDArray[np.float64]
 
+# In mJy. Beyond these a value stands for zero or infinity, and its square would not be a number.
+_TINY, _HUGE = 1e-15, 1e35
+
 
 @dataclass(frozen=True, eq=False)
 class Measurements:
@@ -66,7 +69,7 @@ def read_measurements(sources: Any, bands: Sequence[Band]) -> Measurements:
     flags = np.zeros(len(table), dtype=np.int32)
     n_usable = np.zeros(len(table), dtype=np.int16)
     for index, reading in enumerate(readings):
-        usable = np.isfinite(reading.flux) & np.isfinite(reading.noise) & (reading.noise > 0)
+        usable = (np.abs(reading.flux) < _HUGE) & (reading.noise > _TINY) & (reading.noise < _HUGE)
         flux[:, index], noise[:, index] = reading.flux, reading.noise
         flux[~usable, index] = noise[~usable, index] = np.nan
         n_usable += usable

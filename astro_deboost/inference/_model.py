@@ -29,7 +29,9 @@ class BandModel:
         """The instrumental and the total noise."""
         if self.noise_is_total:
             return self.confusion.instrumental_noise(noise), noise
-        return noise, self.confusion.total_noise(noise)
+        total = self.confusion.total_noise(noise)
+        # Less than this changes no result, and would need an ever finer lattice.
+        return np.maximum(noise, 1e-3 * total), total
 
 
 @dataclass(frozen=True)

@@ -116,7 +116,8 @@ class _Lattice:
         tilt = self.tilt[row]
         # A blur much narrower than a step would show the lattice.
         blur = np.maximum(variance + self.variance[row], (0.7 * self.step) ** 2)
-        centre = ((deflection - self.shift[row] - tilt * variance) / self.step).astype(np.float32)
+        centre = (deflection - self.shift[row] - tilt * variance) / self.step
+        centre = np.clip(centre, -1e15, 1e15).astype(np.float32)
         curvature = (-0.5 * self.step**2 / blur).astype(np.float32)
         tilted = np.empty(len(row))
         for start in range(0, len(row), _PAIRS_AT_ONCE):
