@@ -53,7 +53,7 @@ _DEPOSIT = _deposit_matrix()
 
 def _deposit(rate: Array) -> Array:
     """Rates at the nodes. Matrix products are avoided here, as BLAS's threads would fight ours."""
-    nodes = np.pad(rate[:, ~_IS_SMALL], ((0, 0), (_NODES - np.sum(~_IS_SMALL), 0)))
+    nodes = np.pad(rate[:, ~_IS_SMALL], ((0, 0), (int(_SMOOTH) + 1, 0)))
     nodes[:, : len(_DEPOSIT)] += np.vecdot(np.compress(_IS_SMALL, rate, 1)[:, None], _DEPOSIT)
     return np.maximum(nodes, 0.0)
 
