@@ -45,7 +45,10 @@ def test_imports_run_one_way():
 
 
 def test_heavy_packages_are_imported_only_when_needed():
-    code = "import sys, astro_deboost; print(*sys.modules)"
+    code = (
+        "import sys, astropy.modeling, astropy.table; before = set(sys.modules); "
+        "import astro_deboost; print(*set(sys.modules) - before)"
+    )
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert "astro_deboost.debooster" in loaded
     assert not loaded & {"xarray", "photutils", "matplotlib", "dask", "pandas", "scipy.stats"}

@@ -81,7 +81,7 @@ def test_tables_mocks_and_validation_are_the_same_on_a_cluster(client):
 
 def test_a_lazy_cube_streams_to_netcdf(client, tmp_path):
     debooster, flux = adb.Debooster(two_bands(), mixture()), catalogue(6)
-    debooster.posterior(flux, chunks=2).to_netcdf(tmp_path / "cube.nc")
+    debooster.posterior(flux, chunks=2).to_netcdf(tmp_path / "cube.nc", engine="h5netcdf")
     xr.testing.assert_identical(xr.load_dataarray(tmp_path / "cube.nc"), debooster.posterior(flux))
 
 
