@@ -52,6 +52,11 @@ def run(
             yield from _in_order(futures, 2 * thread_count())
 
 
+def batches(size: int, step: int) -> list[slice]:
+    """Slices of ``step`` rows. No rows make one empty slice, so that results have a shape."""
+    return [slice(start, start + step) for start in range(0, max(size, 1), step)]
+
+
 def thread_count() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, _MOST_THREADS)

@@ -10,6 +10,7 @@ import numpy as np
 from .catalog._measurements import read_measurements
 from .debooster import Debooster
 from .inference._arrays import Array
+from .inference._cells import cell_edges
 from .posterior import Job
 
 
@@ -52,10 +53,7 @@ class Catalogue:
 
     def snr(self) -> Array:
         """``[row, band]``: the flux over the total noise."""
-        flux, noise = self.measured.flux, self.measured.noise
-        noise = np.where(np.isfinite(noise), noise, 1.0)
-        total = [band.noise_levels(noise[:, b])[1] for b, band in enumerate(self.model.bands)]
-        return flux / np.column_stack(total)
+        return self.measured.flux / self.model.total_noise(self.measured.noise)
 
     def flux_label(self, band: int, unit: Any) -> str:
         bands = self.debooster.bands
@@ -88,7 +86,7 @@ class Source:
 
 def cell_widths(nodes: Array) -> Array:
     """Of cells whose edges lie midway between the nodes."""
-    return np.diff(np.concatenate([nodes[:1], (nodes[1:] + nodes[:-1]) / 2, nodes[-1:]]))
+    return np.diff(cell_edges(nodes))
 
 
 def enclosing_levels(density: Array, x: Array, y: Array, probabilities: Array) -> Array:

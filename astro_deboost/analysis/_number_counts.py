@@ -7,7 +7,7 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from .._parallel import run
+from .._parallel import batches, run
 from ..debooster import Debooster
 from ..inference._arrays import Array, even_points
 from ..inference._cells import for_each_source
@@ -86,7 +86,7 @@ def number_counts(
 
     count = partial(_tally, sample.job.model, sample.band, edges, correction, by, len(groups))
     step = min(rows_at_once(sample.job.model), 2048)
-    parts = [slice(start, start + step) for start in range(0, max(len(sample.snr), 1), step)]
+    parts = batches(len(sample.snr), step)
     threshold = debooster._options.alpha_threshold
     sums = sum(run(count, [(sample.flux[p], sample.noise[p], threshold) for p in parts]))
     in_bin, in_bin_squared, above, above_squared = np.asarray(sums)[..., :-1]

@@ -53,11 +53,9 @@ def prior_sensitivity(
         raise TypeError("priors must be a dict of one or more priors, such as {'mine': counts}.")
 
     own = _quantiles(debooster, job)
-    snr = np.column_stack([_total_noise(job, b) for b in range(len(debooster.bands))])
+    snr = job.measured.flux / job.model.total_noise(job.measured.noise)
     table = QTable({"source": job.measured.ids}, meta=job.record)
-    table["snr"] = Column(
-        np.fmax.reduce(job.measured.flux / snr, axis=1), description="Highest S/N"
-    )
+    table["snr"] = Column(np.fmax.reduce(snr, axis=1), description="Highest S/N")
     shifts = []
     for name, prior in priors.items():
         other = _quantiles(debooster._replace(prior=prior), job)
@@ -77,15 +75,8 @@ def _quantiles(debooster: Debooster, job: Job) -> dict[str, Array]:
     return fluxes | {labels.alpha_column(k): summary.alpha[:, k] for k in range(len(labels.pairs))}
 
 
-def _total_noise(job: Job, band: int) -> Array:
-    noise = job.measured.noise[:, band]
-    total = np.full(len(noise), np.nan)
-    total[np.isfinite(noise)] = job.model.bands[band].noise_levels(noise[np.isfinite(noise)])[1]
-    return total
-
-
 def _vary(debooster: Debooster, job: Job, **how: float) -> Any:
-    noise = [_total_noise(job, b) for b in range(len(debooster.bands))]
+    noise = job.model.total_noise(job.measured.noise).T
     limits = [_PIVOT_SNR * (np.nanmedian(n) if np.isfinite(n).any() else np.inf) for n in noise]
 
     def about(counts: Any, pivot: float) -> Any:

@@ -10,7 +10,7 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from .._parallel import run
+from .._parallel import batches, run
 from .._units import to_arcsec
 from .._version import __version__
 from ..debooster import Debooster
@@ -174,9 +174,7 @@ def _score(debooster: Debooster, trials: _Trials, edges: Array, rng: Any, client
     bands = len(model.bands)
     truth = np.column_stack([found.true_flux, _true_indices(found, model)])
     results = _rank(model, found, truth, rng.random(len(truth)), client)
-    total = np.column_stack(
-        [m.noise_levels(found.noise[:, b])[1] for b, m in enumerate(model.bands)]
-    )
+    total = model.total_noise(found.noise)
     is_real = (found.true_flux >= total)[np.arange(len(truth)), found.band]
 
     names = [
@@ -214,7 +212,7 @@ def _true_indices(found: Detections, model: Model) -> Array:
 
 def _rank(model: Model, found: Detections, truth: Array, uniform: Array, client: Any) -> Array:
     step = min(rows_at_once(model), 4096)
-    parts = [slice(start, start + step) for start in range(0, max(len(truth), 1), step)]
+    parts = batches(len(truth), step)
     pieces = [(found.flux[p], found.noise[p], truth[p], uniform[p]) for p in parts]
     return np.concatenate(list(run(partial(ranks, model), pieces, client)))
 

@@ -14,6 +14,7 @@ from ._counts import CountsTable
 from ._likelihood import Readings
 from ._peak import PeakLikelihood
 from ._prior import log_none_brighter
+from ._tabulated import CROWDED
 
 # Changing any of these changes the meaning of stored coefficients: it needs a new format.
 _SNR_KNOTS = np.log([3.0, 4.0, 5.2, 7.0, 10.0, 18.0, 50.0, 200.0, 1000.0])
@@ -105,7 +106,7 @@ def natural_sources(
     counts: CountsTable, disc: float, area: float, top: float
 ) -> tuple[Array, Array]:
     """ln flux, and how many in ``area`` are the brightest of their disc. The first is no source."""
-    edges = np.linspace(counts.log_flux_at(30 / disc), min(counts.high, top), 161)
+    edges = np.linspace(counts.log_flux_at(CROWDED / disc), min(counts.high, top), 161)
     middle = (edges[1:] + edges[:-1]) / 2
     discs = np.exp(log_none_brighter(counts, disc, edges)) * area / disc
     return np.append(_EMPTY, middle), np.append(discs[0], np.diff(discs))

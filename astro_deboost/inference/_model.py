@@ -87,6 +87,13 @@ class Model:
         log_frequency = self.levers.sum(axis=1)
         return int(np.argmax(log_frequency[1:] + log_frequency[:-1])) if self.indices > 1 else 0
 
+    def total_noise(self, noise: Array) -> Array:
+        """``[source, band]``: the noise with confusion, and NaN where the band is missing."""
+        present = np.isfinite(noise)
+        noise = np.where(present, noise, 1.0)
+        total = [band.noise_levels(noise[:, b])[1] for b, band in enumerate(self.bands)]
+        return np.where(present, np.column_stack(total), np.nan)
+
     def observe(self, flux: Array, noise: Array) -> Observations:
         """Prepare sources that have at least one band which is not NaN."""
         present = np.isfinite(flux)

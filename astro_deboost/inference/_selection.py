@@ -6,6 +6,7 @@ from ._arrays import Array, gauss_legendre
 from ._likelihood import Readings
 from ._model import BandModel
 from ._prior import log_none_brighter
+from ._tabulated import CROWDED
 
 _NOISE_STEP = 0.1
 
@@ -45,7 +46,7 @@ def completeness(band: BandModel, noise: float, threshold: float, log_edges: Arr
 def detection_rate(band: BandModel, noise: float, threshold: float) -> float:
     """The detections in each square arcsecond, spurious ones included."""
     counts = band.confusion.counts
-    edges = np.linspace(counts.log_flux_at(30 / band.area), counts.high, 301)
+    edges = np.linspace(counts.log_flux_at(CROWDED / band.area), counts.high, 301)
     middle = (edges[1:] + edges[:-1]) / 2
     sources = np.append(1 / band.area, -np.diff(counts.number_above(edges)))
     return float(detection_chance(band, noise, threshold, np.append(-200.0, middle)) @ sources)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._flags import Flag
+from .._parallel import batches
 from ._arrays import IMPOSSIBLE, Array
 from ._lattice import SummaryLattice
 from ._likelihood import GaussianLikelihood
@@ -16,6 +17,7 @@ _SIGNIFICANT = 3.0  # in sigma: nearness to an end of the counts, and a pull by 
 _FAR_BELOW_ZERO = -15.0  # in sigma: more likely a code for "no value" than a measurement
 _MODE_LEVELS = np.concatenate([[0.005, 0.02], np.linspace(0.05, 0.95, 19), [0.98, 0.995]])
 _SCALARS = 5
+_ROWS_TO_CHECK = 2**15
 
 
 @dataclass(frozen=True)
@@ -125,17 +127,15 @@ def rows_at_once(model: Model) -> int:
 
 def input_flags(model: Model, flux: Array, noise: Array) -> Array:
     """The flags that need no posterior."""
-    return np.concatenate([usable_sources(model, flux[p], noise[p])[2] for p in _parts(len(flux))])
+    return np.concatenate(
+        [usable_sources(model, flux[p], noise[p])[2] for p in batches(len(flux), _ROWS_TO_CHECK)]
+    )
 
 
 def usable_rows(model: Model, flux: Array, noise: Array) -> Array:
     """The rows that can have a posterior."""
-    parts = _parts(len(flux))
+    parts = batches(len(flux), _ROWS_TO_CHECK)
     return np.concatenate([p.start + usable_sources(model, flux[p], noise[p])[0] for p in parts])
-
-
-def _parts(size: int) -> list[slice]:
-    return [slice(start, start + 2**15) for start in range(0, max(size, 1), 2**15)]
 
 
 def usable_sources(model: Model, flux: Array, noise: Array) -> tuple[Array, Observations, Array]:
