@@ -4,34 +4,39 @@ The names exported here, `astro_deboost.plot` and the ``astro-deboost`` command 
 interface. Every other module is private. The method is that of Crawford et al. 2010, ApJ 718, 513.
 """
 
-from . import plot
-from ._confusion import confusion_noise, pofd
-from ._flags import DeboostWarning, Flag
-from ._version import __version__
-from .analysis._fit import fit_counts
-from .analysis._number_counts import number_counts
-from .analysis._sensitivity import prior_sensitivity
-from .analysis._validate import validate
-from .catalog._read import read_catalog
-from .catalog._write import write_catalog
-from .debooster import Debooster, deboost
-from .instrument._band import Band
-from .instrument._beam import Beam
-from .instrument._matched_filter import FilteredMap, matched_filter
-from .models._counts import DoublePowerLawCounts, PowerLawCounts, SchechterCounts
-from .models._index import (
+from astro_deboost import plot
+from astro_deboost._support._flags import DeboostWarning, Flag
+from astro_deboost.analysis._confusion import confusion_noise, pofd
+from astro_deboost.analysis._fit import fit_counts
+from astro_deboost.analysis._number_counts import number_counts
+from astro_deboost.analysis._sensitivity import prior_sensitivity
+from astro_deboost.analysis._validate import validate
+from astro_deboost.instrument._band import Band
+from astro_deboost.instrument.beams._beam import Beam
+from astro_deboost.io._read import read_catalog
+from astro_deboost.io._write import write_catalog
+from astro_deboost.maps._matched_filter import FilteredMap, matched_filter
+from astro_deboost.models._population import DetectionBandPrior, Population
+from astro_deboost.models.counts._analytic import (
+    DoublePowerLawCounts,
+    PowerLawCounts,
+    SchechterCounts,
+)
+from astro_deboost.models.counts._published import published_counts
+from astro_deboost.models.counts._tabulated import TabulatedCounts
+from astro_deboost.models.spectra._index import (
     FluxDependentIndex,
     GaussianIndex,
     MultivariateGaussianIndex,
     TabulatedIndex,
     UniformIndex,
 )
-from .models._population import DetectionBandPrior, Population
-from .models._published import published_counts
-from .models._tabulated import TabulatedCounts
-from .simulation._likelihood import SimulatedLikelihood
-from .simulation._survey import MockSurvey, simulate
-from .simulation._tile import MockTile
+from astro_deboost.simulation._likelihood import SimulatedLikelihood
+from astro_deboost.simulation._simulate import MockSurvey, simulate
+from astro_deboost.simulation._tile import MockTile
+
+from ._version import __version__
+from .debooster import Debooster, deboost
 
 __all__ = [
     "Band",

@@ -9,8 +9,8 @@ from typing import Any
 
 import astropy.units as u
 
-from ._commands._parser import make_parser
-from ._flags import DeboostWarning
+from astro_deboost._commands._parser import make_parser
+from astro_deboost._support._flags import DeboostWarning
 
 __all__ = ["main"]
 

@@ -9,20 +9,21 @@ from typing import TYPE_CHECKING, Any
 import astropy.units as u
 from astropy.table import QTable
 
-from . import posterior as _labelled
-from ._engine import Engine
-from ._flags import warn_the_caller
-from ._record import describe_setup, implausible_prior
-from ._setup import Options
+from astro_deboost import posterior as _labelled
+from astro_deboost._support._arrays import Array
+from astro_deboost._support._flags import warn_the_caller
+from astro_deboost.catalog._measurements import Measurements, read_measurements
+from astro_deboost.inference.results._summary import Summariser, input_flags
+from astro_deboost.instrument._band import Band
+from astro_deboost.instrument._covariances import checked_bands
+from astro_deboost.io._storable import make_writable
+from astro_deboost.models._resolve import build_sky
+from astro_deboost.pipeline._options import Options
+from astro_deboost.pipeline._record import describe_setup, implausible_prior
+from astro_deboost.pipeline._survey import Engine
+from astro_deboost.simulation._likelihood import SimulatedLikelihood
+
 from .catalog import _results
-from .catalog._measurements import Measurements, read_measurements
-from .catalog._write import make_writable
-from .inference._arrays import Array
-from .inference._summary import Summariser, input_flags
-from .instrument._band import Band
-from .instrument._survey import checked_bands
-from .models._sky import build_sky
-from .simulation._likelihood import SimulatedLikelihood
 
 if TYPE_CHECKING:
     import xarray as xr

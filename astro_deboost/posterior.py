@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 import astropy.units as u
 import numpy as np
 
-from ._files import require_memory
-from ._parallel import Task, run
-from .catalog._measurements import Measurements
-from .catalog._results import Labels
-from .inference import _cells
-from .inference._arrays import Array
-from .inference._default_grid import default_grids
-from .inference._model import Model
+from astro_deboost._support._arrays import Array
+from astro_deboost._support._files import require_memory
+from astro_deboost._support._parallel import Task, run
+from astro_deboost.catalog._measurements import Measurements
+from astro_deboost.catalog._results import Labels
+from astro_deboost.inference.results import _cells
+from astro_deboost.inference.results._default_grid import default_grids
+from astro_deboost.inference.solvers._model import Model
 
 if TYPE_CHECKING:
     import xarray as xr

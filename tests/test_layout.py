@@ -4,24 +4,40 @@ import ast
 import re
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
 import astro_deboost as adb
 
 PACKAGE = Path(adb.__file__).parent
-LAYERS = [
-    {"_version", "_flags", "_files", "_units", "_text", "_parallel"},
-    {"inference"},
-    {"models", "instrument"},
-    {"catalog"},
-    {"simulation"},
-    {"debooster", "posterior", "_setup", "_engine", "_record", "_confusion"},
-    {"analysis"},
-    {"plot", "_plotting"},
-    {"cli", "_commands", "__init__"},
+# Each room may import from itself, from its own row and from earlier rows.
+ROOMS = [
+    ["_version", "_support"],
+    ["io.text"],
+    ["io"],
+    ["inference.sky"],
+    ["inference.confusion"],
+    ["inference.likelihoods"],
+    ["inference.solvers"],
+    ["inference.results"],
+    ["models", "instrument"],
+    ["maps", "catalog"],
+    ["simulation"],
+    ["pipeline"],
+    ["posterior"],
+    ["debooster"],
+    ["analysis"],
+    ["plot"],
+    ["_commands"],
+    ["cli"],
 ]
-LAYER = {name: number for number, names in enumerate(LAYERS) for name in names}
+ROW = {room: number for number, rooms in enumerate(ROOMS) for room in rooms}
+MODULES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+    if path != PACKAGE / "__init__.py"
+}
 
 
 def imports(path):
@@ -34,14 +50,30 @@ def imports(path):
             yield from (f"{module}.{alias.name}" for alias in node.names)
 
 
+def innermost(name, known):
+    return max((key for key in known if f"{name}.".startswith(f"{key}.")), key=len, default=None)
+
+
+def own_imports(path):
+    names = (name.partition(".") for name in imports(path))
+    return {innermost(rest, MODULES) for top, _, rest in names if top == "astro_deboost"}
+
+
 def test_imports_run_one_way():
-    for path in PACKAGE.rglob("*.py"):
-        place = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for name in imports(path):
-            top, *rest = name.split(".")
-            if top == "astro_deboost":
-                assert LAYER[rest[0]] <= LAYER[place], f"{path} imports {name}"
-            assert not (place == "inference" and top in ("astropy", "xarray")), path
+    for module, path in MODULES.items():
+        room = innermost(module, ROW)
+        for other in own_imports(path):
+            target = innermost(other, ROW)
+            assert ROW[target] <= ROW[room], f"{module} imports {other}"
+
+
+def test_no_imports_run_in_a_circle():
+    TopologicalSorter({module: own_imports(path) for module, path in MODULES.items()}).prepare()
+
+
+def test_the_numerical_core_knows_no_units_or_labels():
+    for path in (PACKAGE / "inference").rglob("*.py"):
+        assert not {name.split(".")[0] for name in imports(path)} & {"astropy", "xarray"}, path
 
 
 def test_heavy_packages_are_imported_only_when_needed():

@@ -6,9 +6,10 @@ from typing import Any
 
 import astropy.units as u
 
-from .._units import parse_unit
-from ..instrument._beam import Beam
-from . import _settings as read
+from astro_deboost._commands import _settings as read
+from astro_deboost._support._units import parse_unit
+from astro_deboost.instrument.beams._beam import Beam
+
 from ._settings import Keys, Setting
 
 _MAP_SUFFIXES = (".fits", ".fit", ".fts", ".fits.gz", ".fit.gz", ".fts.gz")

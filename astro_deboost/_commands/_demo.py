@@ -9,15 +9,15 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from .._files import atomic_write, check_writable
-from .._plotting import new_figure
-from ..catalog._write import write_catalog
-from ..debooster import deboost
-from ..instrument._band import Band
-from ..instrument._beam import Beam
-from ..instrument._matched_filter import FilteredMap, matched_filter
-from ..models._published import published_counts
-from ..simulation._survey import simulate
+from astro_deboost._support._files import atomic_write, check_writable
+from astro_deboost.debooster import deboost
+from astro_deboost.instrument._band import Band
+from astro_deboost.instrument.beams._beam import Beam
+from astro_deboost.io._write import write_catalog
+from astro_deboost.maps._matched_filter import FilteredMap, matched_filter
+from astro_deboost.models.counts._published import published_counts
+from astro_deboost.plot._figures import new_figure
+from astro_deboost.simulation._simulate import simulate
 
 _FWHM, _PIXEL = 14.8 * u.arcsec, 4 * u.arcsec
 _PIXEL_NOISE = 4.5 * u.mJy  # about 1.6 mJy after the filter, as in a wide SCUBA-2 survey

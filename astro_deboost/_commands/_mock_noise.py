@@ -5,8 +5,8 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from ..catalog._measurements import read_measurements
-from ..debooster import Debooster
+from astro_deboost.catalog._measurements import read_measurements
+from astro_deboost.debooster import Debooster
 
 
 def mock_noise(debooster: Debooster, sources: Any) -> list[Any]:

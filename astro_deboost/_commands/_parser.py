@@ -3,7 +3,8 @@
 import argparse
 from pathlib import Path
 
-from .._version import __version__
+from astro_deboost._version import __version__
+
 from ._demo import demo
 from ._run import run
 from ._validate import validate

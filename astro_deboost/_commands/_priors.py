@@ -9,19 +9,24 @@ from typing import Any
 import astropy.units as u
 from astropy.modeling import Model
 
-from .._text import local_file
-from ..models._counts import DoublePowerLawCounts, PowerLawCounts, SchechterCounts
-from ..models._index import (
+from astro_deboost._commands import _settings as read
+from astro_deboost.io.text._decode import local_file
+from astro_deboost.models._population import DetectionBandPrior, Population
+from astro_deboost.models.counts._analytic import (
+    DoublePowerLawCounts,
+    PowerLawCounts,
+    SchechterCounts,
+)
+from astro_deboost.models.counts._published import _FITS, published_counts
+from astro_deboost.models.counts._tabulated import TabulatedCounts
+from astro_deboost.models.spectra._index import (
     GaussianIndex,
     IndexPrior,
     MultivariateGaussianIndex,
     TabulatedIndex,
     UniformIndex,
 )
-from ..models._population import DetectionBandPrior, Population
-from ..models._published import _FITS, published_counts
-from ..models._tabulated import TabulatedCounts
-from . import _settings as read
+
 from ._settings import Keys, Setting
 
 _NUMBERS = read.list_of(read.number)

@@ -10,13 +10,14 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from .. import plot
-from .._files import atomic_write
-from .._flags import DeboostWarning, Flag
-from .._plotting import Catalogue, new_figure, plain
-from ..analysis._number_counts import number_counts
-from ..analysis._validate import validate
-from ..debooster import Debooster
+from astro_deboost import plot
+from astro_deboost._support._files import atomic_write
+from astro_deboost._support._flags import DeboostWarning, Flag
+from astro_deboost.analysis._number_counts import number_counts
+from astro_deboost.analysis._validate import validate
+from astro_deboost.debooster import Debooster
+from astro_deboost.plot._figures import Catalogue, new_figure, plain
+
 from ._mock_noise import mock_noise
 
 Panel = Callable[..., Any]  # draws on the axes that it is given as ax

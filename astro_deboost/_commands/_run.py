@@ -6,12 +6,13 @@ from typing import Any
 
 from astropy.table import QTable
 
-from .._files import check_writable
-from .._plotting import new_figure
-from ..catalog._write import output_format, write_catalog
+from astro_deboost._support._files import check_writable
+from astro_deboost.io._write import output_format, write_catalog
+from astro_deboost.plot._figures import new_figure
+
 from ._report import write_report
 from ._settings import Setting, solid_angle
-from ._survey import load_survey
+from ._survey_file import load_survey
 
 
 def run(arguments: Namespace) -> None:

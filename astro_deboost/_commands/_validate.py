@@ -2,12 +2,13 @@
 
 from argparse import Namespace
 
-from ..analysis import _validate
-from ..catalog._write import write_catalog
+from astro_deboost.analysis import _validate
+from astro_deboost.io._write import write_catalog
+
 from ._mock_noise import mock_noise
 from ._run import check_output, print_table, read_area
 from ._settings import Setting
-from ._survey import load_survey
+from ._survey_file import load_survey
 
 
 def validate(arguments: Namespace) -> None:

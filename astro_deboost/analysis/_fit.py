@@ -8,16 +8,17 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from .._flags import DeboostWarning
-from .._parallel import run, with_progress
-from .._setup import build_model
-from ..debooster import Debooster
-from ..inference._arrays import Array, gauss_legendre
-from ..inference._counts import even_grid
-from ..inference._ranks import log_rate
-from ..inference._selection import noise_groups
-from ..models._population import DetectionBandPrior
-from ..models._sky import build_sky
+from astro_deboost._support._arrays import Array, gauss_legendre
+from astro_deboost._support._flags import DeboostWarning
+from astro_deboost._support._parallel import run, with_progress
+from astro_deboost.debooster import Debooster
+from astro_deboost.inference.results._ranks import log_rate
+from astro_deboost.inference.results._selection import noise_groups
+from astro_deboost.inference.sky._counts import even_grid
+from astro_deboost.models._population import DetectionBandPrior
+from astro_deboost.models._resolve import build_sky
+from astro_deboost.pipeline._options import build_model
+
 from ._sample import Sample, select
 
 _DERIVATIVE_STEP = 0.01

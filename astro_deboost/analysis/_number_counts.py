@@ -7,14 +7,15 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from .._parallel import batches, run
-from ..debooster import Debooster
-from ..inference._arrays import Array, even_points
-from ..inference._cells import for_each_source
-from ..inference._model import Model
-from ..inference._posterior import Posterior
-from ..inference._selection import completeness, detection_rate, noise_groups
-from ..inference._summary import rows_at_once
+from astro_deboost._support._arrays import Array, even_points
+from astro_deboost._support._parallel import batches, run
+from astro_deboost.debooster import Debooster
+from astro_deboost.inference.results._cells import for_each_source
+from astro_deboost.inference.results._selection import completeness, detection_rate, noise_groups
+from astro_deboost.inference.results._summary import rows_at_once
+from astro_deboost.inference.solvers._model import Model
+from astro_deboost.inference.solvers._posterior import Posterior
+
 from ._sample import Sample, select
 
 _DRAWS = 1024

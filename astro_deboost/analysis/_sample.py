@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..debooster import Debooster
-from ..inference._arrays import Array
-from ..instrument._survey import to_square_arcsec
-from ..posterior import Job
+from astro_deboost._support._arrays import Array
+from astro_deboost.debooster import Debooster
+from astro_deboost.instrument._covariances import to_square_arcsec
+from astro_deboost.posterior import Job
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,12 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Column, QTable
 
-from ..debooster import Debooster
-from ..inference._arrays import Array
-from ..models._modified import varied
-from ..models._population import DetectionBandPrior, Population
-from ..models._sky import index_prior
-from ..posterior import Job
+from astro_deboost._support._arrays import Array
+from astro_deboost.debooster import Debooster
+from astro_deboost.models._population import DetectionBandPrior, Population
+from astro_deboost.models._resolve import index_prior
+from astro_deboost.models.counts._modified import varied
+from astro_deboost.posterior import Job
 
 _VARIATIONS = {
     "steeper": {"slope": 0.5},

@@ -10,25 +10,25 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from .._parallel import batches, run
-from .._units import to_arcsec
-from .._version import __version__
-from ..debooster import Debooster
-from ..inference._arrays import Array
-from ..inference._model import Model
-from ..inference._ranks import ranks
-from ..inference._summary import rows_at_once
-from ..instrument._beam import Beam
-from ..simulation._detect import (
+from astro_deboost._support._arrays import Array
+from astro_deboost._support._parallel import batches, run
+from astro_deboost._support._units import to_arcsec
+from astro_deboost._version import __version__
+from astro_deboost.debooster import Debooster
+from astro_deboost.inference.results._ranks import ranks
+from astro_deboost.inference.results._summary import rows_at_once
+from astro_deboost.inference.solvers._model import Model
+from astro_deboost.instrument.beams._beam import Beam
+from astro_deboost.simulation._detect import (
     Detections,
     Detector,
     empty_tiles_allowed,
     is_interior,
     with_mock_pixels,
 )
-from ..simulation._instrument import mock_pixel
-from ..simulation._survey import simulate
-from ..simulation._tile import MockTile
+from astro_deboost.simulation._simulate import simulate
+from astro_deboost.simulation._telescope import mock_pixel
+from astro_deboost.simulation._tile import MockTile
 
 _DEFAULT_BEAMS = 1e6  # the area simulated, in squares of the FWHM
 _DESCRIPTIONS = {

@@ -1,1 +1,1 @@
-"""Tables and files in, columns out. Import the public names from `astro_deboost`."""
+"""From a finder's table to measurements, and from results to columns."""

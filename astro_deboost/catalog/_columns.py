@@ -8,7 +8,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .._text import find_column, fold
+from astro_deboost.io.text._names import find_column, fold
 
 
 class Kind(enum.Enum):

@@ -10,19 +10,20 @@ import numpy as np
 from astropy.table import QTable
 from numpy.typing import NDArray
 
-from .._flags import DeboostWarning, Flag
-from .._text import decode_cells, float_values, fold
-from .._units import has_unit, parse_unit, plain_flux_unit
-from ..instrument._band import Band
-from ..instrument._beam import Beam
-from ._columns import Columns, FluxColumn, Kind
-from ._meta import unpack_meta
-from ._positions import pixel_positions, read_at_sources
-from ._psf_fits import fit_pixels
-from ._read import as_table
-from ._sums import aperture_pixels, aperture_radius, beam_pixels
+from astro_deboost._support._flags import DeboostWarning, Flag
+from astro_deboost._support._units import has_unit, parse_unit, plain_flux_unit
+from astro_deboost.instrument._band import Band
+from astro_deboost.instrument.beams._beam import Beam
+from astro_deboost.io._formats import decode_cells
+from astro_deboost.io._meta import unpack_meta
+from astro_deboost.io._read import as_table
+from astro_deboost.io.text._cells import float_values
+from astro_deboost.io.text._names import fold
 
-__all__ = ["Measurements", "pixel_positions", "read_measurements"]
+from ._columns import Columns, FluxColumn, Kind
+from ._positions import read_at_sources
+from ._psf_fits import fit_pixels
+from ._sums import aperture_pixels, aperture_radius, beam_pixels
 
 Array = NDArray[np.float64]
 

@@ -5,8 +5,9 @@ import numpy as np
 from astropy.table import Table
 from numpy.typing import NDArray
 
-from .._text import float_values, fold
-from .._units import has_unit
+from astro_deboost._support._units import has_unit
+from astro_deboost.io.text._cells import float_values
+from astro_deboost.io.text._names import fold
 
 # The best first, each with the number of its first pixel.
 _COLUMNS = (

@@ -14,8 +14,10 @@ import numpy as np
 from astropy.table import Table
 from numpy.typing import NDArray
 
-from .._text import float_values, fold
-from ..instrument._band import Band
+from astro_deboost.instrument._band import Band
+from astro_deboost.io.text._cells import float_values
+from astro_deboost.io.text._names import fold
+
 from ._sums import aperture_pixels, beam_pixels
 
 _FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))

@@ -9,9 +9,9 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Column, QTable
 
-from .._flags import Flag
-from ..inference._arrays import Array
-from ..inference._summary import Summary
+from astro_deboost._support._arrays import Array
+from astro_deboost._support._flags import Flag
+from astro_deboost.inference.results._summary import Summary
 
 _META_KEY = re.compile(r"DB(COLS|VERS|FORMAT|PRIOR|LIKE|DETECT|ALPHA|MEAN|NCORR|CALIB|BAND\d+)")
 _ALWAYS_OURS = re.compile(r"(flux|alpha)_deboosted(_.+)?|deboost_flags")

@@ -6,7 +6,8 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from ..instrument._band import Band
+from astro_deboost.instrument._band import Band
+
 from ._columns import FluxColumn
 
 _PHASES = np.array([-1, 0, 1]) / 3

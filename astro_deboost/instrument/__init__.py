@@ -1,1 +1,1 @@
-"""Beams, bands and the matched filter. Import their names from `astro_deboost`."""
+"""Beams and bands, as users describe them and as plain records."""

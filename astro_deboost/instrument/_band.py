@@ -7,8 +7,7 @@ import astropy.units as u
 import numpy as np
 from numpy.typing import NDArray
 
-from .._text import float_values
-from .._units import (
+from astro_deboost._support._units import (
     check_temperature,
     has_unit,
     mjy_per_unit,
@@ -17,8 +16,10 @@ from .._units import (
     to_ghz,
     unit_of,
 )
-from ._beam import as_beam
-from ._maps import is_map, read_map
+from astro_deboost.instrument.beams._beam import as_beam
+from astro_deboost.io.text._cells import float_values
+
+from ._flux_map import is_map, read_map
 
 _NOISE_KINDS = ("instrumental", "total")
 

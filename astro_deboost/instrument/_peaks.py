@@ -3,12 +3,12 @@
 import astropy.units as u
 import numpy as np
 
-from .._units import to_arcsec
-from ..inference._confusion import Confusion
-from ..inference._peak import PeakLikelihood
-from ..inference._profile import Profile
-from ..inference._response import Response
-from ._beam import Beam
+from astro_deboost._support._units import to_arcsec
+from astro_deboost.inference.confusion._noise import Confusion
+from astro_deboost.inference.confusion._response import Response
+from astro_deboost.inference.likelihoods._peak import PeakLikelihood
+from astro_deboost.inference.likelihoods._profile import Profile
+from astro_deboost.instrument.beams._beam import Beam
 
 
 def association_radius(beam: Beam, given: u.Quantity | None) -> float:

@@ -13,21 +13,25 @@ import astropy.units as u
 import numpy as np
 from astropy.modeling import CompoundModel, Model
 
-from astro_deboost._flags import DeboostWarning
-
-from ._counts import DoublePowerLawCounts, PowerLawCounts, SchechterCounts
-from ._index import (
+from astro_deboost._support._flags import DeboostWarning
+from astro_deboost.models.counts._analytic import (
+    DoublePowerLawCounts,
+    PowerLawCounts,
+    SchechterCounts,
+)
+from astro_deboost.models.counts._modified import ModifiedCounts
+from astro_deboost.models.counts._published import PublishedCounts
+from astro_deboost.models.counts._sum import CountsSum
+from astro_deboost.models.counts._tabulated import TabulatedCounts
+from astro_deboost.models.spectra._index import (
     FluxDependentIndex,
     GaussianIndex,
     MultivariateGaussianIndex,
     TabulatedIndex,
     UniformIndex,
 )
-from ._modified import ModifiedCounts
+
 from ._population import DetectionBandPrior, Population
-from ._published import PublishedCounts
-from ._sum import CountsSum
-from ._tabulated import TabulatedCounts
 
 FORMAT_VERSION = 1
 

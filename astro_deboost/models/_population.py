@@ -10,9 +10,10 @@ import astropy.units as u
 import numpy as np
 from astropy.modeling import Model
 
-from ._curve import counts_curve
+from astro_deboost.models.counts._curve import counts_curve
+from astro_deboost.models.spectra._index import IndexPrior, MultivariateGaussianIndex
+
 from ._describe import describe
-from ._index import IndexPrior, MultivariateGaussianIndex
 
 
 @dataclass(frozen=True, eq=False, repr=False)

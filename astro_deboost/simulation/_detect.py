@@ -12,13 +12,14 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from ..catalog._measurements import read_measurements
-from ..catalog._positions import pixel_positions
-from ..inference._arrays import Array
-from ..instrument._band import Band
-from ..instrument._beam import Beam
-from ..instrument._peaks import association_radius
-from ._survey import MockSurvey
+from astro_deboost._support._arrays import Array
+from astro_deboost.catalog._measurements import read_measurements
+from astro_deboost.catalog._positions import pixel_positions
+from astro_deboost.instrument._band import Band
+from astro_deboost.instrument._peaks import association_radius
+from astro_deboost.instrument.beams._beam import Beam
+
+from ._simulate import MockSurvey
 from ._tile import MockTile, pick_sources
 
 Finder = Callable[..., Any]

@@ -10,18 +10,19 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from .._files import atomic_write
-from .._flags import DeboostWarning
-from .._text import read_text
-from ..inference._confusion import Confusion
-from ..inference._corrected import SHAPE, CorrectedLikelihood, Correction
-from ..instrument._band import Band
-from ..instrument._beam import Beam
-from ..instrument._peaks import association_radius as default_radius
-from ..instrument._peaks import peak_likelihood
+from astro_deboost._support._files import atomic_write
+from astro_deboost._support._flags import DeboostWarning
+from astro_deboost.inference.confusion._noise import Confusion
+from astro_deboost.inference.likelihoods._simulated import SHAPE, CorrectedLikelihood, Correction
+from astro_deboost.instrument._band import Band
+from astro_deboost.instrument._peaks import association_radius as default_radius
+from astro_deboost.instrument._peaks import peak_likelihood
+from astro_deboost.instrument.beams._beam import Beam
+from astro_deboost.io.text._decode import read_text
+
 from ._detect import Detector, Finder, with_mock_pixels
-from ._instrument import mock_pixel
-from ._survey import simulate
+from ._simulate import simulate
+from ._telescope import mock_pixel
 from ._training import train
 
 _FORMAT, _VERSION = "astro_deboost.SimulatedLikelihood", 1

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..inference._arrays import Array
-from ..inference._counts import even_grid
-from ..inference._prior import Component
+from astro_deboost._support._arrays import Array
+from astro_deboost.inference.sky._counts import even_grid
+from astro_deboost.inference.sky._prior import Component
 
 # Sources in each resolution element that are drawn one by one; fainter ones are a Gaussian field.
 DRAWN_PER_ELEMENT = 12.0

@@ -7,14 +7,15 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from ..catalog._positions import pixel_positions
-from ..catalog._read import as_table
-from ..inference._arrays import Array
-from ..instrument._peaks import association_radius
+from astro_deboost._support._arrays import Array
+from astro_deboost.catalog._positions import pixel_positions
+from astro_deboost.instrument._peaks import association_radius
+from astro_deboost.io._read import as_table
+
 from ._sources import Sources
 
 if TYPE_CHECKING:
-    from ._survey import MockSurvey
+    from ._simulate import MockSurvey
 
 
 class MockTile:

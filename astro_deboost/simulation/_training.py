@@ -7,17 +7,23 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from .._parallel import run, with_progress
-from ..inference._arrays import Array, running_sum, safe_log
-from ..inference._confusion import Confusion
-from ..inference._corrected import Correction, Trial, fit_correction, natural_sources
-from ..inference._likelihood import Readings
-from ..inference._prior import log_none_brighter
-from ..instrument._beam import Beam
-from ..instrument._peaks import association_radius, peak_likelihood
+from astro_deboost._support._arrays import Array, running_sum, safe_log
+from astro_deboost._support._parallel import run, with_progress
+from astro_deboost.inference.confusion._noise import Confusion
+from astro_deboost.inference.likelihoods._protocol import Readings
+from astro_deboost.inference.likelihoods._simulated import (
+    Correction,
+    Trial,
+    fit_correction,
+    natural_sources,
+)
+from astro_deboost.inference.sky._prior import log_none_brighter
+from astro_deboost.instrument._peaks import association_radius, peak_likelihood
+from astro_deboost.instrument.beams._beam import Beam
+
 from ._detect import Detections, Detector, empty_tiles_allowed, interior
+from ._simulate import MockSurvey
 from ._sources import Sources
-from ._survey import MockSurvey
 
 _SPACING = 4.5  # between injected sources, in FWHM
 _TILES_PER_INJECTION = 3

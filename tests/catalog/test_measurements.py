@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from astro_deboost import Band, DeboostWarning, Flag
-from astro_deboost.catalog._measurements import pixel_positions, read_measurements
+from astro_deboost.catalog._measurements import read_measurements
+from astro_deboost.catalog._positions import pixel_positions
 
 
 def band(name="a", **options):

@@ -13,8 +13,9 @@ from photutils.psf import CircularGaussianPRF, CircularGaussianPSF, ImagePSF, PS
 from photutils.segmentation import SourceCatalog, detect_sources
 
 from astro_deboost import Band, Beam, DeboostWarning, read_catalog, write_catalog
-from astro_deboost.catalog._measurements import pixel_positions, read_measurements
-from astro_deboost.catalog._storable import make_writable
+from astro_deboost.catalog._measurements import read_measurements
+from astro_deboost.catalog._positions import pixel_positions
+from astro_deboost.io._storable import make_writable
 
 UNIT, PIXEL = u.Jy / u.beam, 2 * u.arcsec
 BEAM = Beam.gaussian(4 * PIXEL)

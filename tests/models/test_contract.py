@@ -16,9 +16,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats
 
 import astro_deboost as adb
-from astro_deboost.models._curve import counts_curve, describe
-from astro_deboost.models._modified import varied
-from astro_deboost.models._sum import as_counts
+from astro_deboost.models._describe import describe
+from astro_deboost.models.counts._curve import counts_curve
+from astro_deboost.models.counts._modified import varied
+from astro_deboost.models.counts._sum import as_counts
 
 DNDS = 1 / (u.mJy * u.deg**2)
 FLUX = np.geomspace(0.011, 40, 31) * u.mJy

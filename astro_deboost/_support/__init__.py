@@ -1,0 +1,1 @@
+"""What every layer uses: units, flags, types, safe files, threads and caches."""

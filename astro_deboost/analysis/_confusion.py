@@ -1,0 +1,144 @@
+"""The public face of P(D) and the confusion noise."""
+
+from typing import TYPE_CHECKING, Any
+
+import astropy.units as u
+import numpy as np
+
+from astro_deboost.inference.confusion._noise import Confusion
+from astro_deboost.inference.confusion._pofd import Deflections, Sources
+from astro_deboost.inference.confusion._response import Response
+from astro_deboost.inference.sky._counts import CountsTable
+from astro_deboost.instrument.beams._beam import as_beam
+from astro_deboost.models._resolve import counts_table
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def confusion_noise(
+    counts: Any,
+    beam: Any,
+    *,
+    noise: u.Quantity | None = None,
+    s_max: u.Quantity | None = None,
+    pixel_scale: u.Quantity | None = None,
+) -> u.Quantity:
+    """The rms that faint sources add to a map.
+
+    Parameters
+    ----------
+    counts : counts model
+    beam : `Beam` or beam-like
+    noise : `~astropy.units.Quantity`, optional
+        The instrumental noise, one value or many. Sources above five times the total noise are
+        left out, and the total is iterated. The default is none.
+    s_max : `~astropy.units.Quantity`, optional
+        Leave out the sources above this flux instead.
+    pixel_scale : `~astropy.units.Quantity` ['angle'], optional
+        For a beam given as an array, a kernel or a PSF model.
+
+    Returns
+    -------
+    `~astropy.units.Quantity`
+        In mJy, meaning per beam.
+    """
+    confusion = Confusion(counts_table(counts), Response(*as_beam(beam, pixel_scale)._samples()))
+    if s_max is not None:
+        if noise is not None:
+            raise ValueError("noise and s_max each set the brightest source: give only one.")
+        return np.sqrt(confusion.variance(_log_cut(confusion.counts, s_max))) * u.mJy
+    total = confusion.total_noise(_in_mjy(0 * u.mJy if noise is None else noise, "noise"))
+    if not np.all(total > 0):
+        raise ValueError(
+            "These counts have too few faint sources to confuse this beam, so clipping at five "
+            "sigma leaves nothing. Give noise or s_max."
+        )
+    return np.sqrt(confusion.clipped_variance(total)) * u.mJy
+
+
+def pofd(
+    counts: Any,
+    beam: Any,
+    flux_grid: u.Quantity | None = None,
+    *,
+    noise: u.Quantity | None = None,
+    s_max: u.Quantity | None = None,
+    mean_subtracted: bool = True,
+    pixel_scale: u.Quantity | None = None,
+) -> "xr.DataArray":
+    """P(D): the probability density of the flux at a random position in a map.
+
+    Parameters
+    ----------
+    counts : counts model
+    beam : `Beam` or beam-like
+    flux_grid : `~astropy.units.Quantity`, optional
+        Where to evaluate it. The default covers the distribution, in mJy, in steps that grow
+        along the tails.
+    noise : `~astropy.units.Quantity`, optional
+        The rms of Gaussian instrumental noise. Without it, the spike of an empty beam is given
+        a small width.
+    s_max : `~astropy.units.Quantity`, optional
+        Leave out the sources above this flux.
+    mean_subtracted : bool
+        Whether the map's mean is zero.
+    pixel_scale : `~astropy.units.Quantity` ['angle'], optional
+        For a beam given as an array, a kernel or a PSF model.
+
+    Returns
+    -------
+    `xarray.DataArray`
+        Over the dimension ``flux``. It and its coordinate have ``attrs["units"]``.
+    """
+    import xarray as xr
+
+    table, response = counts_table(counts), Response(*as_beam(beam, pixel_scale)._samples())
+    confusion = Confusion(table, response)
+    log_cut = np.array([table.high]) if s_max is None else _log_cut(table, s_max).reshape(1)
+    sources = [Sources(lobe, log_cut) for lobe in response.lobes()]
+    deflections = Deflections(table, sources)
+    variance = np.zeros(1) if noise is None else _in_mjy(noise, "noise").reshape(1) ** 2
+
+    # The core's width comes from the sources that every beam holds several of.
+    crowded = np.minimum(table.log_flux_at(3 / response.integral(2)), log_cut)
+    typical = np.minimum(table.log_flux_at(table.number_above(np.array(table.low)) / 2), log_cut)
+    core = np.sqrt(variance + confusion.variance(crowded))
+    core = np.maximum(core, 0.1 * np.minimum(np.exp(typical), np.sqrt(deflections.variance)))
+    if not core > 0:
+        raise ValueError("There is neither noise nor any source below s_max, so P(D) is a spike.")
+    mean = confusion.mean(log_cut) * mean_subtracted
+
+    if flux_grid is None:
+        reach = 12 * np.sqrt(variance + deflections.variance)
+        high = 6 * np.exp(log_cut) + confusion.mean(log_cut) + reach
+        low = 6 * np.exp(log_cut) * min(response.response.min(), 0.0) - reach
+        centre = confusion.mean(crowded)
+        ends = np.arcsinh((np.append(low, high) - centre) / core)
+        flux_grid = (centre + core * np.sinh(np.arange(ends[0], ends[1], 0.004)) - mean) * u.mJy
+    elif not isinstance(flux_grid, u.Quantity) or not flux_grid.unit.is_equivalent(u.Jy):
+        raise u.UnitsError("flux_grid must be a flux, such as np.linspace(-5, 20, 251) * u.mJy.")
+    flux = np.asarray_chkfinite(flux_grid.to_value(u.mJy), float).reshape(1, -1)
+    # Tilting serves the far tail, at a slight cost to the moments of the bulk.
+    bulk, tail = (
+        np.exp(built.log_density(flux + mean, variance, float(core[0]))[0])
+        for built in (Deflections(table, sources, tilted=False), deflections)
+    )
+    density = np.where(bulk * core > 1e-7, bulk, tail)
+    unit = flux_grid.unit
+    coords = {"flux": ("flux", flux_grid.value.astype(float).ravel(), {"units": str(unit)})}
+    return xr.DataArray(density * unit.to(u.mJy), coords, "flux", "pofd", {"units": str(unit**-1)})
+
+
+def _in_mjy(value: Any, name: str) -> np.ndarray:
+    if isinstance(value, u.Quantity) and value.unit.is_equivalent(u.Jy / u.beam):
+        value = value * u.beam
+    if not isinstance(value, u.Quantity) or not value.unit.is_equivalent(u.Jy):
+        raise u.UnitsError(f"{name} must be a flux, such as 1.5 * u.mJy, not {value!r}.")
+    if not np.all(value.value >= 0):
+        raise ValueError(f"{name} must not be negative or NaN.")
+    return np.asarray(value.to_value(u.mJy), float)
+
+
+def _log_cut(counts: CountsTable, s_max: u.Quantity) -> np.ndarray:
+    return np.minimum(np.log(np.maximum(_in_mjy(s_max, "s_max"), 1e-30)), counts.high)

@@ -1,0 +1,58 @@
+"""Confusion noise: the rms of the sources below five times the total noise."""
+
+from functools import cached_property
+
+import numpy as np
+
+from astro_deboost._support._arrays import Array
+from astro_deboost.inference.sky._counts import CountsTable
+
+from ._response import Response
+
+CLIP = 5.0
+
+# A total noise below the confusion leaves no instrumental noise; this share of it is kept.
+_LEAST_INSTRUMENTAL_SHARE = 0.1
+
+
+class Confusion:
+    """The mean and variance that the faint sources add to a map, by Campbell's theorem."""
+
+    def __init__(self, counts: CountsTable, response: Response) -> None:
+        self.counts = counts
+        self._first, self._second = response.integral(1), response.integral(2)
+
+    def seen_through(self, samples: tuple[Array, Array, Array]) -> "Confusion":
+        """The confusion of the same counts with another beam."""
+        return Confusion(self.counts, Response(*samples))
+
+    def mean(self, log_cut: Array) -> Array:
+        return self._first * self.counts.moment_below(1, log_cut)
+
+    def variance(self, log_cut: Array) -> Array:
+        return self._second * self.counts.moment_below(2, log_cut)
+
+    @cached_property
+    def map_mean(self) -> float:
+        return float(self.mean(np.array(self.counts.high)))
+
+    def clipped_variance(self, total: Array) -> Array:
+        return self.variance(np.log(CLIP * total))
+
+    def total_noise(self, instrumental: Array) -> Array:
+        """The fixed point of total**2 = instrumental**2 + `clipped_variance` (total)."""
+        return np.sqrt(instrumental**2 + np.interp(instrumental**2, *self._fixed_points))
+
+    def instrumental_noise(self, total: Array) -> Array:
+        floor = (_LEAST_INSTRUMENTAL_SHARE * total) ** 2
+        return np.sqrt(np.maximum(total**2 - self.clipped_variance(total), floor))
+
+    @cached_property
+    def _fixed_points(self) -> tuple[Array, Array]:
+        """Instrumental against confusion variance, on the branch that iteration reaches."""
+        log_cut = self.counts.log_flux
+        confusion = self.variance(log_cut)
+        instrumental = (np.exp(log_cut) / CLIP) ** 2 - confusion
+        lowest_above = np.minimum.accumulate(instrumental[::-1])[::-1]
+        stable = instrumental <= lowest_above
+        return instrumental[stable], confusion[stable]

@@ -1,0 +1,269 @@
+"""P(D): the distribution of the summed deflections of Poisson sources (eqs. 7, 8 and 10).
+
+An FFT has a floor at 1e-16 of its peak, which steep counts turn into a false mode. Panjer's
+recursion gives the same compound Poisson distribution on a lattice by adding positive terms, so
+its tail keeps its relative accuracy. Coarser lattices carry on where finer ones end, and each is
+exponentially tilted, so that an exponential tail neither underflows nor is blurred.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from astro_deboost._support._arrays import (
+    NOTHING,
+    Array,
+    log_sum_exp,
+    running_sum,
+    safe_log,
+    split_position,
+)
+from astro_deboost._support._cache import Cache
+from astro_deboost.inference.sky._counts import CountsTable
+
+from ._response import ATTENUATION_EDGES, Lobe
+
+_NODES = 256
+_STEPS_PER_WIDTH = 16
+_PAIRS_AT_ONCE = 1024
+
+# Deflections, in lattice steps, are sampled logarithmically up to _SMOOTH and at each node beyond.
+_SMOOTH = 16.5
+_EDGES = np.concatenate(
+    [
+        np.geomspace(1e-4, 0.1, 36)[:-1],
+        np.geomspace(0.1, 1.0, 40)[:-1],
+        np.geomspace(1.0, _SMOOTH, 100)[:-1],
+        np.arange(_SMOOTH, _NODES),
+    ]
+)
+_IS_SMALL = _EDGES[1:] <= _SMOOTH
+_DEFLECTION = np.where(_IS_SMALL, np.sqrt(_EDGES[1:] * _EDGES[:-1]), _EDGES[1:] - 0.5)
+_LOG_WIDTH = np.where(_IS_SMALL, np.diff(np.log(_EDGES)), 1 / _DEFLECTION)
+
+
+def _deposit_matrix() -> Array:
+    """Shares a deflection among its three nearest nodes, which keeps its mean and variance.
+
+    One below a step keeps only its third cumulant; the rest of it is left to the Gaussian.
+    """
+    small = _DEFLECTION[_IS_SMALL]
+    offset, side = small - np.rint(small), np.arange(_SMOOTH + 1)[:, None] - np.rint(small)
+    matrix = (side == 0) * (1 - offset**2) + (np.abs(side) == 1) * offset * (offset + side) / 2
+    matrix[:, small < 1] = 0.0
+    matrix[1, small < 1] = small[small < 1] ** 3
+    return matrix
+
+
+_DEPOSIT = _deposit_matrix()
+
+
+def _deposit(rate: Array) -> Array:
+    """Rates at the nodes. Matrix products are avoided here, as BLAS's threads would fight ours."""
+    nodes = np.pad(rate[:, ~_IS_SMALL], ((0, 0), (int(_SMOOTH) + 1, 0)))
+    nodes[:, : len(_DEPOSIT)] += np.vecdot(np.compress(_IS_SMALL, rate, 1)[:, None], _DEPOSIT)
+    return np.maximum(nodes, 0.0)
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The sources seen through one lobe, and the ln flux at which each row cuts them."""
+
+    lobe: Lobe
+    log_cut: Array
+
+    def log_rate(self, counts: CountsTable, step: float) -> Array:
+        """ln of the mean number of sources in each deflection cell, ``[row, cell]`` (eq. 10)."""
+        lobe, log_deflection = self.lobe, np.log(step * _DEFLECTION)
+        headroom = np.minimum(self.log_cut, counts.high)[:, None] - log_deflection
+        log_flux = log_deflection[:, None] - np.log(lobe.response)
+        # The cut, not the end of the counts, decides what share of the last cell is filled.
+        terms = counts.log_dnds(np.minimum(log_flux, counts.high)) + log_flux
+        terms += safe_log(lobe.solid_angle)
+        terms[:, 1:][log_flux[:, :-1] > counts.high] = NOTHING
+        if lobe.is_top_hat:
+            share = np.clip(headroom / _LOG_WIDTH + 0.5, 0.0, 1.0)
+            return terms[:, 0] + safe_log(share * _LOG_WIDTH)
+        top = terms.max(axis=1)
+        summed = running_sum(np.exp(terms - top[:, None]))
+        bins = np.arange(len(ATTENUATION_EDGES))
+        cell, fraction = split_position(np.interp(headroom, ATTENUATION_EDGES, bins), len(bins))
+        cell += len(bins) * np.arange(len(top))
+        below_cut = (1 - fraction) * summed.take(cell) + fraction * summed.take(cell + 1)
+        return top + safe_log(below_cut * _LOG_WIDTH)
+
+
+@dataclass(frozen=True)
+class _Lattice:
+    """For each row, the tilted distribution: masses at the nodes, blurred by a Gaussian."""
+
+    step: float
+    nodes: Array
+    log_mass: Array
+    tilt: Array
+    log_scale: Array
+    shift: Array
+    variance: Array
+    reach: dict[int, Array]  # for each sign, the most that those sources ordinarily add up to
+
+    @property
+    def holds_bulk(self) -> Array:
+        return np.maximum.reduce(list(self.reach.values())) < self.step * _NODES
+
+    def covers(self, deflection: Array, variance: Array) -> Array:
+        """Whether every likely way to make each deflection lies on the lattice."""
+        room = self.step * self.nodes[-1] - 4 * np.sqrt(variance + np.maximum(self.variance, 0.0))
+        offset = deflection - self.shift[:, None]
+        if -1 not in self.reach:
+            return offset < room[:, None]
+        above, below = ((room - self.reach[sign])[:, None] for sign in (-1, 1))
+        return (offset < above) & (-offset < below)
+
+    def log_density(self, row: Array, deflection: Array, variance: Array) -> Array:
+        tilt = self.tilt[row]
+        # A blur much narrower than a step would show the lattice.
+        blur = np.maximum(variance + self.variance[row], (0.7 * self.step) ** 2)
+        centre = (deflection - self.shift[row] - tilt * variance) / self.step
+        centre = np.clip(centre, -1e15, 1e15).astype(np.float32)
+        curvature = (-0.5 * self.step**2 / blur).astype(np.float32)
+        tilted = np.empty(len(row))
+        for start in range(0, len(row), _PAIRS_AT_ONCE):
+            part = slice(start, start + _PAIRS_AT_ONCE)
+            terms = centre[part, None] - self.nodes
+            terms *= terms
+            terms *= curvature[part, None]
+            terms += self.log_mass[row[part]]
+            tilted[part] = log_sum_exp(terms)
+        untilt = self.log_scale[row] + tilt * (tilt * variance / 2 - deflection)
+        return tilted - 0.5 * np.log(2 * np.pi * blur) + untilt
+
+
+class Deflections:
+    """The P(D) of counts cut at each of several fluxes, built once for every noise level."""
+
+    def __init__(
+        self, counts: CountsTable, sources: Sequence[Sources], tilted: bool = True
+    ) -> None:
+        self._counts, self._sources, self._tilted = counts, sources, tilted
+        self._largest = np.max(
+            [
+                np.exp(np.minimum(group.log_cut, counts.high))
+                * group.lobe.response[group.lobe.solid_angle > 0].max()
+                for group in sources
+            ],
+            axis=0,
+        )
+        self.variance = self._campbell(2, np.inf)
+        self._lattices: Cache[int, _Lattice] = Cache()
+
+    def log_density(self, deflection: Array, variance: Array, resolution: float) -> Array:
+        """ln P(D) at ``deflection[row, :]``, convolved with noise of ``variance[row]``.
+
+        ``resolution`` is the width of the narrowest distribution that has to be right.
+        """
+        result = np.empty(deflection.shape)
+        pending = np.ones(deflection.shape, bool)
+        # A lattice that reaches this far holds all of a row that can matter.
+        enough = np.maximum(8 * self._largest, 16 * np.sqrt(self.variance))
+        levels = _levels(resolution)
+        while pending.any():
+            lattice = self._lattices.get(next(levels), self._build)
+            is_last = (lattice.step * _NODES >= enough) & lattice.holds_bulk
+            chosen = pending & (lattice.covers(deflection, variance) | is_last[:, None])
+            row = np.nonzero(chosen)[0]
+            result[chosen] = lattice.log_density(row, deflection[chosen], variance[row])
+            pending &= ~chosen
+        return result
+
+    def _campbell(self, order: int, limit: float) -> Array:
+        moments = [
+            group.lobe.moment(self._counts, order, group.log_cut, limit) for group in self._sources
+        ]
+        return np.sum(moments, axis=0)
+
+    def _build(self, level: int) -> _Lattice:
+        step, counts = 2.0**level, self._counts
+        log_rates: dict[int, Array] = {}
+        log_scale = np.zeros(len(self._largest))
+        for group in self._sources:
+            sign, log_rate = group.lobe.sign, group.log_rate(counts, step)
+            if sign in log_rates:
+                log_rate = np.logaddexp(log_rate, log_rates[sign])
+            log_rates[sign] = log_rate
+            log_scale -= group.lobe.number_beyond(counts, group.log_cut, step * _EDGES[-1])
+        tilt = self._tilted * _choose_tilt(log_rates[1], self._largest / step)
+
+        # What the sampling misses of the small deflections' exact moments is Gaussian.
+        shift = self._campbell(1, step * _SMOOTH) / step
+        variance = self._campbell(2, step * _SMOOTH) / step**2
+        rates = {sign: np.exp(log_rate) for sign, log_rate in log_rates.items()}
+        for sign, rate in rates.items():
+            shift -= sign * np.vecdot(rate, _DEFLECTION * _IS_SMALL)
+            variance -= np.vecdot(rate, _DEFLECTION**2 * _IS_SMALL)
+        log_scale += tilt * (shift + tilt * variance / 2)
+        shift += tilt * variance
+
+        index, masses = np.arange(_NODES), {}
+        for sign, log_rate in log_rates.items():
+            exponent = sign * tilt[:, None] * _DEFLECTION
+            tilted = np.exp(np.minimum(log_rate + exponent, 600.0))
+            gain = rates[sign] * np.expm1(np.minimum(exponent, 1.0))
+            log_scale += np.where(exponent < 1, gain, tilted - rates[sign]).sum(axis=1)
+            on_lattice = _deposit(tilted)
+            shift += sign * (np.vecdot(tilted, _DEFLECTION) - np.vecdot(on_lattice, index))
+            variance += np.vecdot(tilted, _DEFLECTION**2) - np.vecdot(on_lattice, index**2)
+            masses[sign] = _compound_poisson(on_lattice)
+
+        mass = masses[1]
+        if -1 in masses:
+            mass = np.array(list(map(np.convolve, mass, masses[-1][:, ::-1])))
+        return _Lattice(
+            step,
+            nodes=np.arange(_NODES - mass.shape[1], _NODES, dtype=np.float32),
+            log_mass=safe_log(mass).astype(np.float32),
+            tilt=tilt / step,
+            log_scale=log_scale,
+            shift=shift * step,
+            variance=variance * step**2,
+            reach={
+                sign: step
+                * (
+                    np.vecdot(rate, _DEFLECTION * (_DEFLECTION > 1))
+                    + 4 * np.sqrt(np.vecdot(rate, _DEFLECTION**2))
+                )
+                for sign, rate in rates.items()
+            },
+        )
+
+
+def _levels(resolution: float) -> Iterator[int]:
+    """Base-2 logarithms of the steps. Beyond the first two, all noise levels share the even."""
+    level = int(np.floor(np.log2(resolution / _STEPS_PER_WIDTH)))
+    yield level
+    level += 1
+    while True:
+        yield level
+        level += 2 - level % 2
+
+
+def _choose_tilt(log_rate: Array, largest: Array) -> Array:
+    """The steepest tilt, per step, that leaves under one large deflection in each e-fold."""
+    rarity = np.maximum(np.log(_LOG_WIDTH) - log_rate, 0.0)
+    # Small deflections may be common already; they are only kept from multiplying without bound.
+    allowed = rarity + np.where(np.minimum(largest, _SMOOTH)[:, None] / 2 < _DEFLECTION, 0.0, 2.0)
+    bound = (allowed / _DEFLECTION).min(axis=1)
+    unresolved = (largest < _NODES / 32) | (bound > -NOTHING * 1e-12)
+    # Where the noise is 16 to 32 steps, 0.2 is the slope of the tail at the detection limit.
+    return np.where(unresolved, np.minimum(bound, 0.2), bound)
+
+
+def _compound_poisson(rate: Array) -> Array:
+    """Panjer's recursion: the distribution of the sum, given ``rate[row, k]`` jumps of size k."""
+    weighted = (rate * np.arange(_NODES))[:, ::-1].copy()
+    mass = np.zeros_like(rate)
+    # If this underflows, there are so many jumps that the sum is off the lattice anyway.
+    mass[:, 0] = np.exp(-rate[:, 1:].sum(axis=1))
+    for k in range(1, _NODES):
+        mass[:, k] = np.vecdot(weighted[:, -k - 1 : -1], mass[:, :k]) / k
+    return mass

@@ -1,0 +1,1 @@
+"""P(measured flux | S_max) in the detection band."""

@@ -1,0 +1,72 @@
+"""A round beam's derivatives, and the slope and curvature that neighbours give a map."""
+
+import numpy as np
+
+from astro_deboost._support._arrays import Array, gauss_legendre, running_sum
+from astro_deboost.inference.sky._counts import CountsTable
+
+# Neighbours are grouped by their deflection, in units of the width of P(D).
+DEFLECTION_EDGES = np.concatenate([[1e-12, 0.1, 0.3, 0.6], np.arange(1.0, 10.1, 0.6)])
+_RINGS = gauss_legendre(8)
+
+
+class Profile:
+    """A round beam, from its response at evenly spaced radii.
+
+    ``trace`` and ``shear`` are half the sum and half the difference of its principal curvatures,
+    and ``turn`` is its slope over the radius.
+    """
+
+    def __init__(self, radius: Array, response: Array) -> None:
+        self.radius, self.response = radius, response
+        mirrored = np.concatenate([response[:0:-1], response])
+        step, centre = radius[1], len(radius) - 1
+        self.slope = np.gradient(mirrored, step)[centre:]
+        bend = np.append(np.diff(mirrored, 2)[centre - 1 :] / step**2, 0.0)
+        self.curvature = float(-bend[0])
+        self.turn = np.append(-self.curvature, self.slope[1:] / radius[1:])
+        self.trace, self.shear = (bend + self.turn) / 2, (bend - self.turn) / 2
+
+    def at(self, values: Array, radius: Array) -> Array:
+        # In radius squared the core is a straight line, so tiny offsets come out right.
+        return np.interp(radius**2, self.radius**2, values)
+
+    def neighbours(
+        self, counts: CountsTable, low: float, high: float, log_cut: Array, width: Array
+    ) -> Array:
+        """``[5, row, deflection]``: what the sources between two radii, below each cut, add.
+
+        That is, to the height's variance and mean, the trace's mean, and the variances of the
+        gradient and the shear.
+        """
+        edges = low + (high - low) * np.append(0.0, np.cumsum(_RINGS[1]))
+
+        def over_rings(values: Array) -> Array:
+            integrand = 2 * np.pi * self.radius * values
+            summed = running_sum((integrand[1:] + integrand[:-1]) / 2 * self.radius[1])
+            return np.diff(np.interp(edges, self.radius, summed))
+
+        # Where the response is negative or nil, a source counts as no deflection.
+        response = np.maximum(self.at(self.response, low + (high - low) * _RINGS[0]), 1e-9)
+        flux = width[:, None, None] * DEFLECTION_EDGES[:, None] / response
+        log_flux = np.minimum(np.log(flux), log_cut[:, None, None])
+        log_flux[:, 0] = counts.low
+        first, second = (
+            np.maximum(np.diff(counts.moment_below(order, log_flux), axis=1), 0.0)
+            for order in (1, 2)
+        )
+        # One steep neighbour, however bright, can only remove the maximum: its effect saturates.
+        slope = over_rings(self.slope**2 / 2)
+        typical = np.minimum(second / (first + 1e-200), np.exp(log_flux[:, 1:]))
+        steepness = typical**2 * slope / over_rings(np.ones_like(self.slope))
+        steepness = steepness / (self.curvature * width[:, None, None] ** 2) + 1e-12
+        saturated = second * -np.expm1(-steepness) / steepness
+        return np.array(
+            [
+                second @ over_rings(self.response**2),
+                first @ over_rings(self.response),
+                first @ over_rings(self.trace),
+                saturated @ slope,
+                saturated @ over_rings(self.shear**2 / 2),
+            ]
+        )

@@ -1,0 +1,218 @@
+"""A likelihood learnt from mock maps: the peak likelihood times a smooth, fitted factor.
+
+The analytic part carries the tails, which no simulation can fill, and the dependence on the counts.
+The factor is a penalised Poisson regression on Gaussian bumps in S/N, residual, S_max and noise.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from astro_deboost._support._arrays import Array, gauss_legendre
+from astro_deboost.inference.sky._counts import CountsTable
+from astro_deboost.inference.sky._prior import log_none_brighter
+
+from ._exact import CROWDED
+from ._peak import PeakLikelihood
+from ._protocol import Readings
+
+# Changing any of these changes the meaning of stored coefficients: it needs a new format.
+_SNR_KNOTS = np.log([3.0, 4.0, 5.2, 7.0, 10.0, 18.0, 50.0, 200.0, 1000.0])
+_NOISE_SNR_KNOTS = np.log([3.5, 6.0, 15.0, 200.0])
+_RESIDUAL_KNOTS = np.linspace(-4.0, 6.0, 9)
+_FAINT_KNOTS = np.log([0.03, 0.15, 0.4, 0.9, 1.8, 3.5])
+SHAPE = (len(_SNR_KNOTS) + len(_NOISE_SNR_KNOTS), len(_RESIDUAL_KNOTS) + len(_FAINT_KNOTS) - 1)
+
+# The prior on the coefficients: their rms, and the rms of a step between neighbours.
+_SIZE, _STEP = 1.0, 0.25
+_WINDOW = (-6.0, 10.0)  # of residuals that the fit uses
+_EMPTY = -200.0
+
+
+@dataclass(frozen=True)
+class Correction:
+    """What a finder does that the peak likelihood does not. Noise is instrumental, in mJy."""
+
+    gain: float
+    noise_factor: float
+    coefficients: Array
+    noise_range: tuple[float, float]
+    snr_range: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Detections at one noise, and the sources on offer: ``number`` at each of ``log_flux``."""
+
+    readings: Readings
+    true_log_flux: Array
+    log_flux: Array
+    number: Array
+
+
+@dataclass(frozen=True)
+class CorrectedLikelihood:
+    base: PeakLikelihood
+    correction: Correction
+
+    def log_density(self, readings: Readings, log_flux: Array) -> Array:
+        by_reading, by_source = self._features(readings, log_flux)
+        weights = (by_reading[..., None] * self.correction.coefficients).sum(axis=-2)
+        uncorrected = self.base.log_density(self._rescaled(readings), log_flux)
+        return uncorrected - np.log(self.correction.gain) + (weights * by_source).sum(axis=-1)
+
+    def bright_mode(self, readings: Readings) -> tuple[Array, Array]:
+        return self.base.bright_mode(self._rescaled(readings))
+
+    def offset(self, readings: Readings, log_flux: Array) -> None:
+        return None
+
+    def is_valid(self, readings: Readings) -> Array:
+        (low, high), snr = self.correction.noise_range, readings.flux / readings.total
+        noise_fits = (readings.instrumental > low / 1.15) & (readings.instrumental < high * 1.15)
+        lowest, highest = self.correction.snr_range
+        return noise_fits & (snr > lowest - 0.1) & (snr < highest)
+
+    def _rescaled(self, readings: Readings) -> Readings:
+        gain, factor = self.correction.gain, self.correction.noise_factor
+        return Readings(
+            readings.flux / gain, readings.instrumental * factor, readings.total * factor
+        )
+
+    def _features(self, readings: Readings, log_flux: Array) -> tuple[Array, Array]:
+        """Two sets of basis functions, on the last axis. The factor is bilinear in them."""
+        residual, _ = self.base.standardise(self._rescaled(readings), log_flux)
+        readings = readings.shaped(log_flux.ndim)
+        log_snr = np.log(np.maximum(readings.flux / readings.total, 1.0))
+        low, high = np.log(self.correction.noise_range)
+        depth = np.clip(np.log(readings.instrumental), low, high) - (low + high) / 2
+        by_reading = (
+            _bumps(log_snr, _SNR_KNOTS),
+            _bumps(log_snr, _NOISE_SNR_KNOTS) * depth[..., None],
+        )
+        faintness = _bumps(log_flux - np.log(readings.total), _FAINT_KNOTS)[..., :-1]
+        by_source = _bumps(residual, _RESIDUAL_KNOTS), faintness
+        return np.concatenate(by_reading, axis=-1), np.concatenate(by_source, axis=-1)
+
+
+def _bumps(values: Array, knots: Array) -> Array:
+    """Gaussian bumps that sum to 1, one at each knot."""
+    rank = np.arange(len(knots))
+    bumps = np.exp(-((np.interp(values, knots, rank)[..., None] - rank) ** 2))
+    return bumps / bumps.sum(axis=-1, keepdims=True)
+
+
+def natural_sources(
+    counts: CountsTable, disc: float, area: float, top: float
+) -> tuple[Array, Array]:
+    """ln flux, and how many in ``area`` are the brightest of their disc. The first is no source."""
+    edges = np.linspace(counts.log_flux_at(CROWDED / disc), min(counts.high, top), 161)
+    middle = (edges[1:] + edges[:-1]) / 2
+    discs = np.exp(log_none_brighter(counts, disc, edges)) * area / disc
+    return np.append(_EMPTY, middle), np.append(discs[0], np.diff(discs))
+
+
+def fit_correction(
+    base: PeakLikelihood, trials: Sequence[Trial], snr_range: tuple[float, float]
+) -> Correction:
+    noise = [float(trial.readings.instrumental[0]) for trial in trials]
+    start = Correction(1.0, 1.0, np.zeros(SHAPE), (min(noise), max(noise)), snr_range)
+    gain, noise_factor = _gain_and_noise(base, trials)
+    model = CorrectedLikelihood(base, replace(start, gain=gain, noise_factor=noise_factor))
+
+    observed, features, expected = np.zeros(np.prod(SHAPE)), [], []
+    for trial in trials:
+        observed += _observed(model, trial)
+        basis, number = _expected(model, trial)
+        features.append(basis)
+        expected.append(number)
+    coefficients = _poisson_regression(np.vstack(features), np.concatenate(expected), observed)
+    return replace(model.correction, coefficients=coefficients.reshape(SHAPE))
+
+
+def _gain_and_noise(base: PeakLikelihood, trials: Sequence[Trial]) -> tuple[float, float]:
+    """The finder's flux scale, and its scatter in units of the stated noise, when bright."""
+    columns = []
+    for trial in trials:
+        centre, width = base.frame(trial.true_log_flux, trial.readings.instrumental)
+        columns.append(np.array([trial.readings.flux, centre, width, trial.readings.total]))
+    flux, centre, width, noise = np.hstack(columns)
+    bright, middling = centre > 50 * noise, (centre > 10 * noise) & (centre < 30 * noise)
+    if min(bright.sum(), middling.sum()) < 30:
+        raise ValueError(
+            "The finder recovered too few of the bright injected sources. Check its threshold and "
+            "its FWHM in pixels, or simulate a larger area."
+        )
+    gain = float(np.median((flux / centre)[bright]))
+    for _ in range(3):
+        residual = (flux / gain - centre) / width
+        scatter = 1.4826 * np.median(np.abs(residual[middling] - np.median(residual[middling])))
+        kept = (centre > 20 * noise) & (np.abs(residual) < 5 * max(scatter, 1.0))
+        design = np.column_stack([centre, noise])[kept] / width[kept, None]
+        gain = float(np.linalg.lstsq(design, (flux / width)[kept])[0][0])
+    # A small difference is mostly the skew of confusion, which the base has already.
+    return gain, float(scatter) if abs(np.log(scatter)) > 0.2 else 1.0
+
+
+def _observed(model: CorrectedLikelihood, trial: Trial) -> Array:
+    readings, log_flux = trial.readings, np.maximum(trial.true_log_flux, _EMPTY)
+    centre, width = _frame(model, log_flux, readings.instrumental)
+    low, high = _window(model, centre, width, readings.total)
+    kept = (readings.flux >= low) & (readings.flux <= high) & (log_flux <= trial.log_flux[-1])
+    by_reading, by_source = model._features(readings.take(kept), log_flux[kept])
+    return (by_reading.T @ by_source).ravel()
+
+
+def _expected(model: CorrectedLikelihood, trial: Trial) -> tuple[Array, Array]:
+    """Features and expected detections on a grid of S_max and measured flux."""
+    nodes, weights = gauss_legendre(32)
+    instrumental, total = trial.readings.instrumental[0], trial.readings.total[0]
+    low, high = _window(model, *_frame(model, trial.log_flux, instrumental), total)
+    flux = (low[:, None] + (high - low)[:, None] * nodes).ravel()
+    readings = Readings(flux, np.full(len(flux), instrumental), np.full(len(flux), total))
+    log_flux = np.repeat(trial.log_flux, len(nodes))
+    number = np.outer(trial.number * (high - low), weights).ravel()
+    number *= np.exp(model.log_density(readings, log_flux))
+    kept = number > 1e-6
+    by_reading, by_source = model._features(readings.take(kept), log_flux[kept])
+    return np.einsum("na,nb->nab", by_reading, by_source).reshape(kept.sum(), -1), number[kept]
+
+
+def _frame(model: CorrectedLikelihood, log_flux: Array, noise: Array) -> tuple[Array, Array]:
+    centre, width = model.base.frame(log_flux, noise * model.correction.noise_factor)
+    return model.correction.gain * centre, model.correction.gain * width
+
+
+def _window(
+    model: CorrectedLikelihood, centre: Array, width: Array, total: Array
+) -> tuple[Array, Array]:
+    threshold = model.correction.snr_range[0] * total
+    low = np.maximum(centre + _WINDOW[0] * width, threshold)
+    return low, np.maximum(centre + _WINDOW[1] * width, low)
+
+
+def _poisson_regression(features: Array, expected: Array, observed: Array) -> Array:
+    """Newton's method, with each step halved until it helps."""
+    steps = np.diff(np.eye(SHAPE[0]), axis=0)
+    steps = np.delete(steps, len(_SNR_KNOTS) - 1, axis=0)
+    penalty = np.kron(steps.T @ steps / _STEP**2, np.eye(SHAPE[1]))
+    penalty += np.eye(len(observed)) / _SIZE**2
+
+    def cost(theta: Array) -> float:
+        total = expected @ np.exp(np.minimum(features @ theta, 50.0))
+        return float(total - observed @ theta + theta @ penalty @ theta / 2)
+
+    theta = np.zeros(len(observed))
+    for _ in range(60):
+        number = expected * np.exp(features @ theta)
+        gradient = observed - number @ features - penalty @ theta
+        step = np.linalg.solve((features.T * number) @ features + penalty, gradient)
+        if gradient @ step < 1e-4:
+            return theta
+        while cost(theta + step) > cost(theta):
+            step /= 2
+        theta += step
+    raise ValueError(
+        "The finder's fluxes could not be modelled: check that they follow the sources."
+    )

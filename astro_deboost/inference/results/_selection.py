@@ -1,0 +1,60 @@
+"""What a threshold in S/N keeps of the sky, in one band."""
+
+import numpy as np
+
+from astro_deboost._support._arrays import Array, gauss_legendre
+from astro_deboost.inference.likelihoods._exact import CROWDED
+from astro_deboost.inference.likelihoods._protocol import Readings
+from astro_deboost.inference.sky._prior import log_none_brighter
+from astro_deboost.inference.solvers._model import BandModel
+
+_NOISE_STEP = 0.1
+
+
+def detection_chance(band: BandModel, noise: float, threshold: float, log_flux: Array) -> Array:
+    """The detections expected of each source of these fluxes, as the brightest of its element."""
+    nodes, weights = gauss_legendre(40)
+    instrumental, total = band.noise_levels(np.array(noise))
+
+    def readings(flux: Array) -> Readings:
+        return Readings(flux, np.full(len(flux), instrumental), np.full(len(flux), total))
+
+    flux = np.exp(log_flux)
+    mode, width = band.likelihood.bright_mode(readings(flux))
+    centre = 2 * flux - mode
+    low = np.maximum(centre - 7 * width, threshold * total)
+    span = np.maximum(centre, low) + 9 * width - low
+    measured = readings((low[:, None] + span[:, None] * nodes).ravel())
+    density = np.exp(band.likelihood.log_density(measured, np.repeat(log_flux, len(nodes))))
+    unhidden = np.exp(log_none_brighter(band.confusion.counts, band.area, log_flux))
+    return density.reshape(len(flux), -1) @ weights * span * unhidden
+
+
+def completeness(band: BandModel, noise: float, threshold: float, log_edges: Array) -> Array:
+    """`detection_chance`, averaged over each bin with the counts as weights."""
+    counts = band.confusion.counts
+    log_edges = np.clip(log_edges, counts.low, counts.high)
+    # Steep counts put the weight at a bin's faint end, and so the nodes crowd there.
+    nodes, weights = gauss_legendre(24)
+    log_flux = log_edges[:-1, None] + np.diff(log_edges)[:, None] * nodes**2
+    log_weight = counts.log_dnds_held(log_flux) + log_flux
+    weight = np.exp(log_weight - log_weight.max(axis=1, keepdims=True)) * weights * nodes
+    chance = detection_chance(band, noise, threshold, log_flux.ravel()).reshape(log_flux.shape)
+    return (chance * weight).sum(axis=1) / weight.sum(axis=1)
+
+
+def detection_rate(band: BandModel, noise: float, threshold: float) -> float:
+    """The detections in each square arcsecond, spurious ones included."""
+    counts = band.confusion.counts
+    edges = np.linspace(counts.log_flux_at(CROWDED / band.area), counts.high, 301)
+    middle = (edges[1:] + edges[:-1]) / 2
+    sources = np.append(1 / band.area, -np.diff(counts.number_above(edges)))
+    return float(detection_chance(band, noise, threshold, np.append(-200.0, middle)) @ sources)
+
+
+def noise_groups(noise: Array) -> tuple[Array, Array, Array]:
+    """Narrow groups of noise: each one's typical noise and size, and each value's group."""
+    _, group, size = np.unique(
+        np.rint(np.log(noise) / _NOISE_STEP), return_inverse=True, return_counts=True
+    )
+    return np.exp(np.bincount(group, np.log(noise)) / size), size, group

@@ -1,0 +1,179 @@
+"""The numbers in the table: quantiles, probabilities and flags."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from astro_deboost._support._arrays import IMPOSSIBLE, Array
+from astro_deboost._support._flags import Flag
+from astro_deboost._support._parallel import batches
+from astro_deboost.inference.likelihoods._protocol import GaussianLikelihood
+from astro_deboost.inference.solvers._marginal import Marginal
+from astro_deboost.inference.solvers._model import Model, Observations
+from astro_deboost.inference.solvers._posterior import Posterior, posteriors
+
+from ._lattice import SummaryLattice
+
+_SIGNIFICANT = 3.0  # in sigma: nearness to an end of the counts, and a pull by the prior
+_FAR_BELOW_ZERO = -15.0  # in sigma: more likely a code for "no value" than a measurement
+_MODE_LEVELS = np.concatenate([[0.005, 0.02], np.linspace(0.05, 0.95, 19), [0.98, 0.995]])
+_SCALARS = 5
+_ROWS_TO_CHECK = 2**15
+
+
+@dataclass(frozen=True)
+class Summary:
+    """One row a source, NaN where there is no result. The last axis of a quantile is its level."""
+
+    flux: Array  # [source, band, level]
+    alpha: Array  # [source, index, level]
+    p_population: Array  # [source, population]
+    p_alpha_above: Array  # [source, 1], or [source, 0] with no index
+    p_spurious: Array
+    detection: Array  # -1 where there is none
+    flags: Array
+
+
+@dataclass(frozen=True)
+class Summariser:
+    """Turns measurements into a `Summary`. The first of ``levels`` is the median."""
+
+    model: Model
+    levels: Array
+    alpha_threshold: float
+    _lattice: SummaryLattice = field(default_factory=SummaryLattice, repr=False)
+
+    def __call__(self, flux: Array, noise: Array) -> Summary:
+        rows, sources, flags = usable_sources(self.model, flux, noise)
+        bands, indices, levels = len(self.model.bands), self.model.indices, len(self.levels)
+        if bands == 1:
+            found = self._lattice.interpolate(self._solve, self.model, levels, sources, noise[rows])
+        else:
+            found = self._solve(sources)
+        two_modes, unconverged, impossible = found[:, -3:].T
+
+        median = found[np.arange(len(found)), sources.detection * levels]
+        excess, total, calibration = (
+            values[np.arange(len(found)), sources.detection]
+            for values in (sources.excess, sources.total, sources.calibration)
+        )
+        # The tenth allows for what a peak or a coarse pixel does to a very bright source.
+        pulled = np.abs(excess - median) > _SIGNIFICANT * np.hypot(total, calibration) + median / 10
+        flags[rows] |= (
+            Flag.TWO_MODES * (two_modes > 0.5)
+            | Flag.NOT_CONVERGED * (unconverged > 0.5)
+            | Flag.PRIOR_DOMINATED * (pulled | (median < total) | (excess < 2 * total))
+            | Flag.OUT_OF_RANGE * (impossible > 0)
+        ).astype(flags.dtype)
+
+        values = np.full((len(flux), found.shape[1]), np.nan)
+        values[rows] = np.where(impossible[:, None] > 0, np.nan, found)
+        detection = np.full(len(flux), -1, np.int8)
+        detection[rows] = sources.detection
+        fluxes, alphas, shares, scalars = np.split(
+            values, [bands * levels, (bands + indices) * levels, -_SCALARS], axis=1
+        )
+        return Summary(
+            fluxes.reshape(len(flux), bands, levels),
+            alphas.reshape(len(flux), indices, levels),
+            shares if self.model.is_mixture else shares[:, :0],
+            scalars[:, : min(indices, 1)],
+            scalars[:, 1],
+            detection,
+            flags,
+        )
+
+    def nothing(self) -> Summary:
+        """The summary of no sources, which shows the shapes."""
+        empty = np.empty((0, len(self.model.bands)))
+        return self(empty, empty)
+
+    def _solve(self, sources: Observations) -> Array:
+        model = self.model
+        quantiles = (len(model.bands) + model.indices) * len(self.levels)
+        result = np.empty((len(sources), quantiles + len(model.bands[0].components) + _SCALARS))
+        # A far tail needs a finer grid than the middle does.
+        effort = 1 if model.indices > 1 or np.abs(self.levels - 0.5).max() < 0.49 else 2
+        for rows, posterior in posteriors(model, sources, effort):
+            result[rows] = self._describe(posterior, sources.total[rows, posterior.detection])
+        return result
+
+    def _describe(self, posterior: Posterior, noise: Array) -> Array:
+        fluxes = [posterior.flux_marginal(band) for band in range(len(self.model.bands))]
+        indices = [posterior.index_marginal(index) for index in range(self.model.indices)]
+        p_above = np.zeros(len(noise))
+        if indices:
+            p_above = (
+                1 - indices[self.model.class_index].below(np.array([self.alpha_threshold]))[:, 0]
+            )
+        detected = fluxes[posterior.detection]
+        return np.column_stack(
+            [
+                *(np.exp(marginal.quantiles(self.levels)) for marginal in fluxes),
+                *(marginal.quantiles(self.levels) for marginal in indices),
+                posterior.share,
+                np.clip(p_above, 0.0, 1.0),
+                np.clip(detected.below(np.log(noise)[:, None]), 0.0, 1.0),
+                _has_two_modes(detected),
+                ~posterior.converged,
+                posterior.log_evidence < IMPOSSIBLE,
+            ]
+        )
+
+
+def rows_at_once(model: Model) -> int:
+    """How many sources make a piece of work worth a thread or a task, and no more."""
+    return 2**10 // model.indices**2 + 1 if model.indices > 1 else 2**10 if model.indices else 2**17
+
+
+def input_flags(model: Model, flux: Array, noise: Array) -> Array:
+    """The flags that need no posterior."""
+    return np.concatenate(
+        [usable_sources(model, flux[p], noise[p])[2] for p in batches(len(flux), _ROWS_TO_CHECK)]
+    )
+
+
+def usable_rows(model: Model, flux: Array, noise: Array) -> Array:
+    """The rows that can have a posterior."""
+    parts = batches(len(flux), _ROWS_TO_CHECK)
+    return np.concatenate([p.start + usable_sources(model, flux[p], noise[p])[0] for p in parts])
+
+
+def usable_sources(model: Model, flux: Array, noise: Array) -> tuple[Array, Observations, Array]:
+    """The rows that can have a posterior, their observations, and every row's flags so far."""
+    rows = np.flatnonzero(np.isfinite(flux).any(axis=1))
+    sources = model.observe(flux[rows], noise[rows])
+    found, too_bright = np.zeros(len(rows), np.int32), np.zeros(len(rows), bool)
+    for b, band in enumerate(model.bands):
+        present, is_detection = sources.present[:, b], sources.detection == b
+        excess, total = sources.excess[:, b], sources.total[:, b]
+        margin = _SIGNIFICANT * np.hypot(total, sources.calibration[:, b])
+        faintest, brightest = band.flux_limits
+        near_an_end = (excess + margin > brightest) | (
+            (excess - margin < faintest) & (faintest > total)
+        )
+        beyond = is_detection & (excess - margin > np.exp(band.confusion.counts.high))
+        bounded = is_detection | (present & model.is_mixture)
+        far_below = present & (excess < _FAR_BELOW_ZERO * total)
+        found[beyond | far_below | (bounded & near_an_end)] |= Flag.OUT_OF_RANGE
+        too_bright |= beyond
+        if band.noise_is_total and not isinstance(band.likelihood, GaussianLikelihood):
+            found[is_detection & (band.confusion.clipped_variance(total) > total**2)] |= (
+                Flag.BELOW_CONFUSION
+            )
+        found[is_detection & ~band.likelihood.is_valid(sources.readings(b))] |= (
+            Flag.OUTSIDE_SIMULATION
+        )
+    flags = np.zeros(len(flux), np.int32)
+    flags[rows] = found
+    if too_bright.any():
+        return rows[~too_bright], sources.take(~too_bright), flags
+    return rows, sources, flags
+
+
+def _has_two_modes(marginal: Marginal) -> Array:
+    """Whether the density in S_max falls below half of that on both sides of it."""
+    spacing = np.diff(np.exp(marginal.quantiles(_MODE_LEVELS))) / np.diff(_MODE_LEVELS)
+    before = np.minimum.accumulate(spacing, axis=1)
+    after = np.minimum.accumulate(spacing[:, ::-1], axis=1)[:, ::-1]
+    return (spacing > 2 * np.maximum(before, after)).any(axis=1)

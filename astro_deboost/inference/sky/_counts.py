@@ -1,0 +1,86 @@
+"""Number counts on a logarithmic grid, with their moments."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from astro_deboost._support._arrays import NOTHING, Array, log_sum_exp, lookup, running_sum
+
+_STEP = 0.002
+
+
+class CountsTable:
+    """ln dN/dS, per mJy per square arcsecond, at even steps of ln S from ``low`` to ``high``.
+
+    ``breaks`` holds ln S where the counts jump.
+    """
+
+    def __init__(
+        self, low: float, high: float, values: Array, breaks: Sequence[float] = ()
+    ) -> None:
+        self.low, self.high = low, high
+        self.values = np.maximum(values, NOTHING)
+        self.breaks = tuple(sorted({edge for edge in breaks if low < edge < high}))
+        self.log_flux = np.linspace(low, high, len(values))
+        self.step = (high - low) / (len(values) - 1)
+
+    @classmethod
+    def from_function(
+        cls,
+        log_dnds: Callable[[Array], Array],
+        s_min: float,
+        s_max: float,
+        breaks: Sequence[float] = (),
+    ) -> "CountsTable":
+        low, high = np.log(s_min), np.log(s_max)
+        flux = np.clip(np.exp(even_grid(low, high, _STEP)), s_min, s_max)
+        return cls(low, high, log_dnds(flux), [np.log(edge) for edge in breaks])
+
+    @classmethod
+    def total(cls, parts: Sequence["CountsTable"]) -> "CountsTable":
+        """The sum of several populations' counts."""
+        if len(parts) == 1:
+            return parts[0]
+        low, high = min(part.low for part in parts), max(part.high for part in parts)
+        grid = even_grid(low, high, _STEP)
+        return cls(low, high, log_sum_exp(np.array([part.log_dnds(grid) for part in parts]), 0))
+
+    def log_dnds(self, log_flux: Array) -> Array:
+        inside = (log_flux >= self.low - 1e-12) & (log_flux <= self.high + 1e-12)
+        return np.where(inside, self.log_dnds_held(log_flux), NOTHING)
+
+    def log_dnds_held(self, log_flux: Array) -> Array:
+        """`log_dnds`, with the end values held beyond the ends."""
+        return lookup(self.values, self._position(log_flux))
+
+    def number_above(self, log_flux: Array) -> Array:
+        return lookup(self._number_above, self._position(log_flux))
+
+    def moment_below(self, order: int, log_flux: Array) -> Array:
+        """The integral of S**order dN/dS up to each flux, for order 1 or 2."""
+        return lookup(self._moments[order - 1], self._position(log_flux))
+
+    def log_flux_at(self, number_above: Array | float) -> Array:
+        """The inverse of `number_above`; the faint end where there are too few sources."""
+        return np.interp(-np.asarray(number_above), -self._number_above, self.log_flux)
+
+    def _position(self, log_flux: Array) -> Array:
+        return (log_flux - self.low) / self.step
+
+    def _cell_moments(self, order: int) -> Array:
+        integrand = np.exp(self.values + (order + 1) * self.log_flux)
+        return (integrand[1:] + integrand[:-1]) * (self.step / 2)
+
+    @cached_property
+    def _number_above(self) -> Array:
+        return running_sum(self._cell_moments(0)[::-1])[::-1].copy()
+
+    @cached_property
+    def _moments(self) -> list[Array]:
+        return [running_sum(self._cell_moments(order)) for order in (1, 2)]
+
+
+def even_grid(low: float, high: float, step: float) -> Array:
+    """Evenly spaced nodes from ``low`` to ``high``, at most ``step`` apart."""
+    return np.linspace(low, high, max(int(np.ceil((high - low) / step - 1e-6)), 8) + 1)

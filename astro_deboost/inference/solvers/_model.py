@@ -1,0 +1,153 @@
+"""A survey as plain arrays, and the noise covariance and detection band of each source."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+
+import numpy as np
+
+from astro_deboost._support._arrays import Array, split_position
+from astro_deboost._support._cache import Cache
+from astro_deboost.inference.confusion._noise import CLIP, Confusion
+from astro_deboost.inference.likelihoods._protocol import Likelihood, Readings, background
+from astro_deboost.inference.sky._counts import even_grid
+from astro_deboost.inference.sky._prior import Component, flux_correlation
+
+
+@dataclass(frozen=True)
+class BandModel:
+    """One band. ``components`` is the prior when this is the detection band."""
+
+    components: Sequence[Component]
+    confusion: Confusion
+    likelihood: Likelihood
+    area: float
+    noise_is_total: bool
+    falloff: float  # the response at a small offset is exp(-falloff * offset**2)
+    flux_limits: tuple[float, float]  # of the counts; for a spread of spectra, the typical one's
+
+    def noise_levels(self, noise: Array) -> tuple[Array, Array]:
+        """The instrumental and the total noise."""
+        if self.noise_is_total:
+            return self.confusion.instrumental_noise(noise), noise
+        total = self.confusion.total_noise(noise)
+        # Less than this changes no result, and would need an ever finer lattice.
+        return np.maximum(noise, 1e-3 * total), total
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Sources ``[source, band]``. A missing band has a flux of 0 and a noise of 1."""
+
+    flux: Array
+    excess: Array  # the flux above the faint sources' mean
+    present: Array
+    instrumental: Array
+    total: Array
+    calibration: Array
+    covariance: Array
+    detection: Array
+    pivot: Array  # the band whose flux is the integration variable
+
+    def __len__(self) -> int:
+        return len(self.flux)
+
+    def take(self, rows: Array | slice) -> "Observations":
+        return Observations(*(getattr(self, item.name)[rows] for item in fields(self)))
+
+    def readings(self, band: int) -> Readings:
+        calibration = self.calibration[:, band]
+        return Readings(
+            self.flux[:, band],
+            np.hypot(self.instrumental[:, band], calibration),
+            np.hypot(self.total[:, band], calibration),
+        )
+
+
+@dataclass(frozen=True)
+class Model:
+    """Everything that the posterior needs besides the measurements."""
+
+    bands: Sequence[BandModel]
+    levers: Array  # [band, index]
+    detection_rank: Array  # of the bands present, those of highest rank compete on S/N
+    noise_correlation: Array
+    calibration: Array
+    beam_correlation: Array
+    mean_subtracted: bool
+    is_mixture: bool  # the same populations, and so their limits, hold in every band
+    _correlations: Cache[int, tuple[Array, Array]] = field(default_factory=Cache, repr=False)
+
+    @property
+    def indices(self) -> int:
+        return self.levers.shape[1]
+
+    @property
+    def class_index(self) -> int:
+        """The index that classifies a source: that of the pair highest in frequency."""
+        log_frequency = self.levers.sum(axis=1)
+        return int(np.argmax(log_frequency[1:] + log_frequency[:-1])) if self.indices > 1 else 0
+
+    def total_noise(self, noise: Array) -> Array:
+        """``[source, band]``: the noise with confusion, and NaN where the band is missing."""
+        present = np.isfinite(noise)
+        noise = np.where(present, noise, 1.0)
+        total = [band.noise_levels(noise[:, b])[1] for b, band in enumerate(self.bands)]
+        return np.where(present, np.column_stack(total), np.nan)
+
+    def observe(self, flux: Array, noise: Array) -> Observations:
+        """Prepare sources that have at least one band which is not NaN."""
+        present = np.isfinite(flux)
+        flux, noise = np.where(present, flux, 0.0), np.where(present, noise, 1.0)
+        instrumental, total, excess = (np.empty(flux.shape) for _ in range(3))
+        for b, band in enumerate(self.bands):
+            instrumental[:, b], total[:, b] = band.noise_levels(noise[:, b])
+            excess[:, b] = flux[:, b] - background(
+                band.confusion, total[:, b], self.mean_subtracted
+            )
+
+        rank = np.where(present, self.detection_rank, -1)
+        competing = rank == rank.max(axis=1, keepdims=True)
+        detection = np.where(competing, excess / total, -np.inf).argmax(axis=1)
+
+        rows = np.arange(len(flux))
+        covariance = _outer(noise) * self.noise_correlation + _outer(flux) * self.calibration
+        confusion = np.sqrt(np.maximum(total**2 - noise**2, 0.0))
+        cut = CLIP * total[rows, detection]
+        covariance += _outer(confusion) * self._confusion_correlation(detection, cut)
+        identity = np.eye(len(self.bands))
+        covariance = np.where(_outer(present), covariance, identity)
+
+        # Integrating along the best-measured flux keeps the posterior off a thin diagonal ridge.
+        precision = np.where(present, excess / np.sqrt(np.einsum("nbb->nb", covariance)), -np.inf)
+        is_weak = np.maximum(precision[rows, detection], 2.0) < 0.75 * precision.max(axis=1)
+        pivot = np.where(is_weak, precision.argmax(axis=1), detection)
+        calibration = np.abs(flux) * np.sqrt(np.diag(self.calibration))
+        return Observations(
+            flux, excess, present, instrumental, total, calibration, covariance, detection, pivot
+        )
+
+    def _confusion_correlation(self, detection: Array, cut: Array) -> Array:
+        size = len(self.bands)
+        result = np.tile(np.eye(size), (len(cut), 1, 1))
+        if sum(not band.noise_is_total for band in self.bands) < 2:
+            return result
+        for band in np.unique(detection):
+            log_cut, table = self._correlations.get(int(band), self._tabulate_correlation)
+            rows = detection == band
+            position = (np.log(cut[rows]) - log_cut[0]) / (log_cut[1] - log_cut[0])
+            cell, fraction = split_position(position, len(log_cut))
+            result[rows] = table[cell] + fraction[:, None, None] * (table[cell + 1] - table[cell])
+        return result
+
+    def _tabulate_correlation(self, band: int) -> tuple[Array, Array]:
+        counts = self.bands[band].confusion.counts
+        log_cut = even_grid(counts.low, counts.high, 0.1)
+        table = flux_correlation(self.bands[band].components, self.levers, band, log_cut)
+        table *= self.beam_correlation
+        diagonal = np.arange(len(self.bands))
+        table[:, diagonal, diagonal] = 1.0
+        return log_cut, table
+
+
+def _outer(vectors: Array) -> Array:
+    return vectors[:, :, None] * vectors[:, None, :]

@@ -1,0 +1,115 @@
+"""The posterior of a batch of sources: a mixture of the populations and an empty element."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from astro_deboost._support._arrays import IMPOSSIBLE, Array, log_sum_exp
+
+from ._density import Density, along
+from ._grid import GridSolution, solve_on_grid
+from ._marginal import Marginal
+from ._model import Model, Observations
+from ._sampler import SampledSolution, points_for, solve_by_sampling
+
+Solution = GridSolution | SampledSolution
+
+# Smaller batches leave the threads queueing for the interpreter; larger ones cost memory.
+_POINTS_AT_ONCE = 2**18
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Sources that share a detection band. Indices and populations assume there is a source."""
+
+    solutions: list[Solution]
+    share: Array  # [source, population]
+    empty: Array
+    log_evidence: Array  # ln of the detections per square arcsecond and per mJy in each band
+    converged: Array
+
+    @classmethod
+    def solve(cls, model: Model, sources: Observations, effort: int) -> "Posterior":
+        detection, pivot = int(sources.detection[0]), int(sources.pivot[0])
+        solver = solve_by_sampling if model.indices > 1 else solve_on_grid
+        solutions: list[Solution] = [
+            solver(Density(model, component, sources, detection, pivot), effort)
+            for component in model.bands[detection].components
+        ]
+        evidence = np.stack([solution.log_evidence for solution in solutions], axis=1)
+        occupied = log_sum_exp(evidence)
+        share = np.exp(evidence - occupied[:, None])
+        share /= share.sum(axis=1, keepdims=True)
+        # Where no source could have been measured so, an empty element is no answer either.
+        log_empty = np.where(occupied > IMPOSSIBLE, solutions[0].density.log_empty(), occupied)
+        log_evidence = np.logaddexp(occupied, log_empty)
+        converged = np.stack([solution.converged for solution in solutions], axis=1)
+        converged = (share * ~converged).sum(axis=1) < 0.01
+        return cls(solutions, share, np.exp(log_empty - log_evidence), log_evidence, converged)
+
+    @property
+    def detection(self) -> int:
+        return self.solutions[0].density.detection
+
+    def flux_marginal(self, band: int) -> Marginal:
+        """The distribution of ln S_max."""
+        parts = [solution.flux_marginal(band) for solution in self.solutions]
+        return Marginal.mixture(parts, self.share).with_empty(self.empty)
+
+    def index_marginal(self, index: int) -> Marginal:
+        parts = [solution.index_marginal(index) for solution in self.solutions]
+        return Marginal.mixture(parts, self.share)
+
+    def draw(self, uniform: Array) -> tuple[Array, Array, Array]:
+        """Fluxes ``[source, band, draw]``, indices likewise, and populations.
+
+        ``uniform`` is ``[4, source, draw]``.
+        """
+        model = self.solutions[0].density.model
+        rows, draws = uniform.shape[1:]
+        population = (np.cumsum(self.share, axis=1)[:, :-1, None] < uniform[2][:, None]).sum(axis=1)
+        flux = np.zeros((rows, len(model.bands), draws))
+        indices = np.zeros((rows, model.indices, draws))
+        occupied = uniform[3] >= self.empty[:, None]
+        for number, solution in enumerate(self.solutions):
+            log_flux, alpha = solution.draw(uniform)
+            chosen = population == number
+            for band in range(len(model.bands)):
+                in_band = np.exp(along(log_flux, solution.density.lever(band), alpha))
+                np.copyto(flux[:, band], in_band, where=chosen & occupied)
+            for index, values in enumerate(alpha):
+                np.copyto(indices[:, index], values, where=chosen)
+        return flux, indices, population
+
+
+def posteriors(
+    model: Model, sources: Observations, effort: int = 1, at_most: int | None = None
+) -> Iterator[tuple[Array, Posterior]]:
+    """Solve the sources in batches that share a detection band.
+
+    Those that do not converge come again, solved with more effort.
+    """
+    unconverged = [np.empty(0, np.intp)]
+    for rows, posterior in _batches(model, sources, effort, at_most):
+        yield rows, posterior
+        unconverged.append(rows[~posterior.converged])
+    again = np.concatenate(unconverged)
+    for rows, posterior in _batches(model, sources.take(again), 2 * effort, at_most):
+        yield again[rows], posterior
+
+
+def _batches(
+    model: Model, sources: Observations, effort: int, at_most: int | None
+) -> Iterator[tuple[Array, Posterior]]:
+    if model.indices > 1:
+        points = points_for(model.indices, effort)
+    else:
+        points = 800 * effort**2 if model.indices else 150 * effort
+    size = max(min(_POINTS_AT_ONCE // points, at_most or _POINTS_AT_ONCE), 1)
+    kind = sources.detection * len(model.bands) + sources.pivot
+    for value in np.unique(kind):
+        group = np.flatnonzero(kind == value)
+        for start in range(0, len(group), size):
+            rows = group[start : start + size]
+            yield rows, Posterior.solve(model, sources.take(rows), effort)

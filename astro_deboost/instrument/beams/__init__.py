@@ -1,0 +1,1 @@
+"""The response to a point source: `Beam`, and the shapes behind it."""

@@ -1,0 +1,403 @@
+"""The response of a map to a point source."""
+
+import os
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import astropy.units as u
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from astro_deboost._support._units import to_arcsec
+from astro_deboost.instrument.beams import _filters
+from astro_deboost.instrument.beams import _inputs as inputs
+
+from ._files import read_curve, read_kernel
+from ._gridded import Gridded, Synthesised
+from ._kernels import kernel_image
+from ._radial import Radial, TabulatedSpectrum
+from ._shapes import Array, Gaussian, Pixel, Samples, Shape, overlap
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class Beam:
+    """The response to a point source, with peak 1, in the map where fluxes are measured.
+
+    Make one with `pixel`, `gaussian`, `from_kernel`, `from_profile`, `from_transform` or `read`.
+    If the map was filtered, follow with `matched` or `filtered`. A beam never changes.
+
+    Each of the six takes ``resolution_element``, a solid angle that replaces the default
+    `resolution_element` and is kept through any filter.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> from astro_deboost import Beam
+    >>> Beam.gaussian(14.8 * u.arcsec).matched()
+    <Beam: Gaussian, matched, FWHM 20.93 arcsec>
+    """
+
+    _shape: Shape
+    _history: tuple[str, ...]
+    _set_element: float | None = None
+    _before_filters: "Beam | None" = None
+    _map_pixel: float | None = None  # set when fluxes are read at the map's highest pixel
+    _noise_kind: str | None = None  # set by matched_filter, to say what its noise map holds
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        raise TypeError(
+            "Make a Beam with Beam.gaussian, .pixel, .from_kernel, .from_profile, "
+            ".from_transform or .read."
+        )
+
+    @classmethod
+    def _new(cls, shape: Shape, form: str, resolution_element: u.Quantity | None) -> "Beam":
+        beam = object.__new__(cls)
+        vars(beam).update(_shape=shape, _history=(form,))
+        if resolution_element is None:
+            return beam
+        area = inputs.square_arcsec(resolution_element, "resolution_element")
+        return beam._with(_set_element=area)
+
+    def _with(self, **changes: Any) -> "Beam":
+        beam = object.__new__(type(self))
+        vars(beam).update(vars(self), **changes)
+        return beam
+
+    @classmethod
+    def pixel(cls, area: u.Quantity, *, resolution_element: u.Quantity | None = None) -> "Beam":
+        """Make a top hat: each source falls wholly in one pixel, of solid angle ``area``."""
+        return cls._new(Pixel(inputs.square_arcsec(area, "area")), "pixel", resolution_element)
+
+    @classmethod
+    def gaussian(
+        cls,
+        fwhm: u.Quantity,
+        minor: u.Quantity | None = None,
+        position_angle: u.Quantity = 0 * u.deg,
+        *,
+        resolution_element: u.Quantity | None = None,
+    ) -> "Beam":
+        """Make a round or elliptical Gaussian.
+
+        Parameters
+        ----------
+        fwhm : `~astropy.units.Quantity` ['angle']
+            Full width at half maximum; of the major axis, for an ellipse.
+        minor : `~astropy.units.Quantity` ['angle'], optional
+            FWHM of the minor axis.
+        position_angle : `~astropy.units.Quantity` ['angle'], optional
+            Direction of the major axis, anticlockwise from the image's +y axis: east of north
+            in a map with north up and east to the left.
+        resolution_element : `~astropy.units.Quantity` ['solid angle'], optional
+            By default the FWHM squared.
+        """
+        major = to_arcsec(fwhm, "fwhm")
+        width = major if minor is None else to_arcsec(minor, "minor")
+        if np.isclose(width, major, rtol=1e-12, atol=0):
+            width = major
+        if width > major:
+            raise ValueError(f"minor ({minor}) exceeds fwhm ({fwhm}): give the major axis first.")
+        angle = inputs.in_unit(position_angle, u.rad, "position_angle")
+        if angle.ndim != 0 or not np.isfinite(angle):
+            raise ValueError(f"position_angle must be one finite angle, not {position_angle}.")
+        form = "Gaussian"
+        if width < major:
+            form += f" {major:.4g} x {width:.4g} arcsec at {np.degrees(angle):.4g} deg"
+        return cls._new(Gaussian(major, width, float(angle)), form, resolution_element)
+
+    @classmethod
+    def from_kernel(
+        cls, kernel: Any, pixel_scale: u.Quantity, *, resolution_element: u.Quantity | None = None
+    ) -> "Beam":
+        """Make a beam from an image or a model of a point source.
+
+        Parameters
+        ----------
+        kernel : array-like, `~astropy.convolution.Kernel2D` or photutils PSF model
+            In any normalisation. It is centred on its peak, which may lie between pixels.
+            Three or more samples across the FWHM describe a beam to 0.3 %.
+        pixel_scale : `~astropy.units.Quantity` ['angle']
+            Side of a pixel. For an oversampled PSF model, that of the map's pixel.
+        resolution_element : `~astropy.units.Quantity` ['solid angle'], optional
+            By default the FWHM squared.
+        """
+        scale = to_arcsec(pixel_scale, "pixel_scale")
+        image, step = kernel_image(kernel)
+        shape = Gridded(image, step * scale)
+        if shape.narrowest < 1.5 * shape.step:
+            raise ValueError(
+                f"The kernel is only {shape.narrowest / shape.step:.1f} pixels wide at half power, "
+                "too few to tell its shape. Sample it more finely, or use Beam.pixel."
+            )
+        if shape.has_sharp_edge:
+            return cls._new(shape, "kernel", resolution_element)
+        border = np.concatenate([image[0], image[-1], image[:, 0], image[:, -1]])
+        inputs.warn_if_cut_short(border.mean() / image.max(), "kernel")
+        if shape.narrowest < 4 * shape.step:
+            # At so few pixels, Fourier interpolation is closer to a real beam than a spline is.
+            shape = Synthesised(shape.transfer, shape, shape.reach)
+        return cls._new(shape, "kernel", resolution_element)
+
+    @classmethod
+    def from_profile(
+        cls,
+        radius: u.Quantity,
+        response: ArrayLike,
+        *,
+        resolution_element: u.Quantity | None = None,
+    ) -> "Beam":
+        """Make a round beam from its radial profile.
+
+        Parameters
+        ----------
+        radius : `~astropy.units.Quantity` ['angle']
+            Distances from the source, starting at or near zero.
+        response : array-like
+            Linear response in any normalisation. It is zero beyond the last radius.
+        resolution_element : `~astropy.units.Quantity` ['solid angle'], optional
+            By default the FWHM squared.
+        """
+        r, b = inputs.curve(
+            inputs.in_unit(radius, u.arcsec, "radius"), response, "radius", "response"
+        )
+        shape = Radial(r, b)
+        if np.count_nonzero(r < 0.51 * shape.fwhm) < 2 or r[0] > shape.fwhm / 4:
+            raise ValueError(
+                "The profile does not resolve the main lobe: it must start near radius 0 and "
+                "have two or more points above half power."
+            )
+        inputs.warn_if_cut_short(b[-1] / b.max(), "profile")
+        return cls._new(shape, "profile", resolution_element)
+
+    @classmethod
+    def from_transform(
+        cls, ell: ArrayLike, b_ell: ArrayLike, *, resolution_element: u.Quantity | None = None
+    ) -> "Beam":
+        """Make a round beam from its harmonic transform, on a flat sky.
+
+        Parameters
+        ----------
+        ell : array-like
+            Multipoles, from near zero to where the transform has died away.
+        b_ell : array-like
+            The transform in any normalisation; not its square, the window function.
+        resolution_element : `~astropy.units.Quantity` ['solid angle'], optional
+            By default the FWHM squared.
+        """
+        frequency, values = inputs.frequency_curve(ell, b_ell, "b_ell")
+        spectrum = TabulatedSpectrum(frequency, values)
+        shape = Radial.from_spectrum(spectrum, spectrum.highest_frequency)
+        inputs.warn_if_cut_short(values[-1] / np.abs(values).max(), "transform")
+        return cls._new(shape, "transform", resolution_element)
+
+    @classmethod
+    def read(
+        cls,
+        path: str | os.PathLike[str],
+        kind: Literal["kernel", "profile", "transform"] | None = None,
+        *,
+        radius_unit: u.Unit | str | None = None,
+        columns: tuple[int | str, int | str] | None = None,
+        pixel_scale: u.Quantity | None = None,
+        hdu: int | str | None = None,
+        resolution_element: u.Quantity | None = None,
+    ) -> "Beam":
+        """Read a beam from a FITS image or from a table.
+
+        Parameters
+        ----------
+        path : path-like
+            The file.
+        kind : {"kernel", "profile", "transform"}, optional
+            What the file holds. Only a FITS image, which is a kernel, needs none.
+        radius_unit : unit-like, optional
+            Unit of a profile's radii, unless the file states it.
+        columns : pair of str or int, optional
+            Names or positions (from 0) of the radius and response, or of ell and b_ell.
+            Needed if the table has more than two columns.
+        pixel_scale : `~astropy.units.Quantity` ['angle'], optional
+            Side of a kernel's pixel; by default from the header's WCS.
+        hdu : int or str, optional
+            Extension that holds the kernel; by default the first image.
+        resolution_element : `~astropy.units.Quantity` ['solid angle'], optional
+            By default the FWHM squared.
+        """
+        if kind in (None, "kernel"):
+            if radius_unit is not None or columns is not None:
+                raise ValueError("radius_unit and columns need kind='profile' or 'transform'.")
+            image, scale = read_kernel(path, hdu, pixel_scale)
+            return cls.from_kernel(image, scale, resolution_element=resolution_element)
+        if kind not in ("profile", "transform"):
+            raise ValueError(f"kind must be 'kernel', 'profile' or 'transform', not {kind!r}.")
+        if pixel_scale is not None or hdu is not None:
+            raise ValueError(f"pixel_scale and hdu apply to a kernel, not to a {kind}.")
+        make = cls.from_profile if kind == "profile" else cls.from_transform
+        x, y = read_curve(path, kind, columns, radius_unit)
+        return make(x, y, resolution_element=resolution_element)
+
+    def matched(self) -> "Beam":
+        """Return the response after a filter matched to this beam in white noise.
+
+        It is the beam's autocorrelation, so a Gaussian widens by the root of two. It is also the
+        response of a PSF fit to an unfiltered map.
+        """
+        return self._after(_filters.matched(self._shape), ["matched"])
+
+    def filtered(
+        self,
+        *,
+        high_pass: u.Quantity | None = None,
+        kernel: Any = None,
+        pixel_scale: u.Quantity | None = None,
+        transfer: Any = None,
+    ) -> "Beam":
+        """Return the response after one or more linear filters, scaled again to peak 1.
+
+        Parameters
+        ----------
+        high_pass : `~astropy.units.Quantity` ['angle'], optional
+            The map, smoothed by a Gaussian of this FWHM and unit sum, was subtracted from itself.
+        kernel : array-like, `~astropy.convolution.Kernel2D` or photutils PSF model, optional
+            The map was convolved with this.
+        pixel_scale : `~astropy.units.Quantity` ['angle'], optional
+            Side of a pixel of ``kernel``.
+        transfer : callable or (ell, values), optional
+            The map's transform was multiplied by this function of multipole: an amplitude, not
+            a power. A table is interpolated linearly, and is constant beyond its ends.
+        """
+        if self._is_pixel:
+            raise ValueError(
+                "Beam.pixel stands for independent pixels and cannot be filtered. "
+                "Start from the telescope's beam, such as Beam.gaussian(fwhm)."
+            )
+        if (kernel is None) != (pixel_scale is None):
+            raise TypeError("Give kernel and pixel_scale together.")
+        filters: dict[str, _filters.Filter] = {}
+        if high_pass is not None:
+            width = to_arcsec(high_pass, "high_pass")
+            filters[f"high-pass {width:.4g} arcsec"] = _filters.HighPass(width)
+        if kernel is not None:
+            image, step = kernel_image(kernel)
+            scale = to_arcsec(pixel_scale, "pixel_scale")
+            filters["convolved"] = _filters.Convolution(image, step * scale)
+        if transfer is not None:
+            filters["transfer function"] = inputs.transfer_gain(transfer, self._shape.fwhm)
+        if not filters:
+            raise TypeError("Give a filter: high_pass, kernel or transfer.")
+        return self._after(_filters.filtered(self._shape, tuple(filters.values())), list(filters))
+
+    def _after(self, shape: Shape, steps: list[str]) -> "Beam":
+        # A further filter makes another map, of whose noise nothing is known.
+        return self._with(
+            _shape=shape,
+            _history=(*self._history, *steps),
+            _before_filters=self._unfiltered,
+            _noise_kind=None,
+        )
+
+    def sampled(self, pixel_scale: u.Quantity) -> "Beam":
+        """Return this beam, for fluxes read at the highest pixel of a map with this pixel size.
+
+        The likelihood then allows for the source lying off that pixel's centre. The response
+        itself is unchanged.
+        """
+        return self._with(_map_pixel=to_arcsec(pixel_scale, "pixel_scale"))
+
+    @property
+    def fwhm(self) -> u.Quantity:
+        """Full width at half power: the geometric mean for an ellipse, the side for a pixel."""
+        return self._shape.fwhm * u.arcsec
+
+    @property
+    def solid_angle(self) -> u.Quantity:
+        """Integral of the response. Negative lobes count, so it is zero after a high-pass."""
+        return self._shape.solid_angle * u.arcsec**2
+
+    @property
+    def resolution_element(self) -> u.Quantity:
+        """Solid angle in which the prior seeks the brightest source.
+
+        It is the pixel's area or the FWHM squared, unless it was set.
+        """
+        default = self._shape.solid_angle if self._is_pixel else self._shape.fwhm**2
+        return (self._set_element or default) * u.arcsec**2
+
+    def __repr__(self) -> str:
+        parts = list(self._history)
+        if self._is_pixel:
+            parts.append(f"{self._shape.solid_angle:.5g} arcsec2")
+        else:
+            parts.append(f"FWHM {self._shape.fwhm:.4g} arcsec")
+        if self._set_element is not None:
+            parts.append(f"resolution element {self._set_element:.5g} arcsec2")
+        if self._map_pixel is not None:
+            parts.append(f"read on {self._map_pixel:.4g} arcsec pixels")
+        return f"<Beam: {', '.join(parts)}>"
+
+    # The numerics use what follows: plain floats, in arcsec and cycles per arcsec.
+
+    @property
+    def _is_pixel(self) -> bool:
+        return isinstance(self._shape, Pixel)
+
+    @property
+    def _is_filtered(self) -> bool:
+        return self._before_filters is not None
+
+    @property
+    def _unfiltered(self) -> "Beam":
+        return self._before_filters or self
+
+    def _without_sampling(self) -> "Beam":
+        return self if self._map_pixel is None else self._with(_map_pixel=None)
+
+    def _samples(self) -> Samples:
+        """Return the radius, response and solid angle of cells that cover the plane."""
+        return self._shape.samples
+
+    def _profile(self) -> tuple[Array, Array]:
+        """Return radii out to 4 FWHM and the smooth mean response there, made round."""
+        return self._shape.profile
+
+    def _transfer(self, kx: ArrayLike, ky: ArrayLike) -> NDArray[Any]:
+        """Return the integral of B exp(-2 pi i k.x), where x is an image's last axis."""
+        return self._shape.transfer(np.asarray(kx, dtype=float), np.asarray(ky, dtype=float))
+
+    def _evaluate(self, x: ArrayLike, y: ArrayLike) -> Array:
+        """Return the response at offsets from the source."""
+        return self._shape.evaluate(np.asarray(x, dtype=float), np.asarray(y, dtype=float))
+
+    def _overlap(self, other: "Beam") -> float:
+        """Return the integral of this response times the other."""
+        return overlap(self._shape, other._shape)
+
+
+def as_beam(value: Any, pixel_scale: u.Quantity | None = None) -> Beam:
+    """Return the `Beam` that any accepted description of one stands for."""
+    if isinstance(value, Beam):
+        return value
+    # A radio_beam.Beam is itself a Quantity in steradians, so it is recognised first.
+    if all(hasattr(value, name) for name in ("major", "minor", "pa")):
+        return Beam.gaussian(value.major, value.minor, value.pa)
+
+    is_image = callable(value) or hasattr(value, "array") or np.ndim(value) == 2
+    if is_image:
+        if pixel_scale is None:
+            raise TypeError(
+                "A kernel, array or PSF model carries no pixel size: give pixel_scale= too, "
+                "or use Beam.from_kernel(kernel, pixel_scale)."
+            )
+        return Beam.from_kernel(value, pixel_scale)
+    if isinstance(value, u.Quantity):
+        if value.unit.is_equivalent(u.sr):
+            raise u.UnitsError(
+                f"A solid angle ({value}) does not give the beam's shape. Use Beam.pixel(area) "
+                "for a top hat, or give a Gaussian's FWHM."
+            )
+        return Beam.gaussian(to_arcsec(value, "beam") * u.arcsec)
+    raise TypeError(
+        "beam must be a Beam, a FWHM with its unit (15 * u.arcsec), a radio_beam.Beam or, with "
+        f"pixel_scale, a kernel, a 2-D array or a PSF model; not {type(value).__name__}. "
+        "For a file, use Beam.read."
+    )

@@ -1,0 +1,161 @@
+"""Catalogues from files and from other containers, as QTables."""
+
+import copy
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.table import Column, QTable, Table
+from astropy.utils.masked import Masked
+
+from ._formats import mend_unit, read_table_file
+from ._meta import unpack_meta
+from ._storable import as_column, restore_text
+
+
+def read_catalog(
+    path: str | os.PathLike[str],
+    *,
+    format: str | None = None,
+    hdu: int | str | None = None,
+    readme: str | os.PathLike[str] | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+) -> QTable:
+    """Read a catalogue from a local file, telling its format from its content.
+
+    It takes FITS, ECSV, VOTable, IPAC, AAS machine-readable tables, VizieR tables, SExtractor
+    catalogues, and delimited text as people and spreadsheets save it, compressed or not.
+
+    Parameters
+    ----------
+    path : path-like
+        The file.
+    format : str, optional
+        ``"csv"`` for any delimited text, ``"fits"``, ``"votable"``, or one of astropy's ASCII
+        formats, such as ``"ascii.rdb"``.
+    hdu : int or str, optional
+        Which table of a FITS file or a VOTable to read. The default is the first.
+    readme : path-like, optional
+        The ReadMe of a VizieR table. The default is the one in the table's folder.
+    encoding : str, optional
+        The encoding of text that is not Unicode or Latin-1.
+    delimiter : str, optional
+        The character between cells. The default is found from the rows.
+    decimal : {".", ","}, optional
+        The decimal mark, for a file in which a number such as 1,234 could be read either way.
+
+    Returns
+    -------
+    `~astropy.table.QTable`
+        Empty cells are masked, and ids such as 001 stay text.
+
+    See Also
+    --------
+    write_catalog
+    """
+    table = read_table_file(
+        path,
+        format=format,
+        hdu=hdu,
+        readme=readme,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+    )
+    table.meta = unpack_meta(table.meta)
+    restore_text(table)
+    return _with_quantities(table, copy_data=False)
+
+
+def as_table(sources: Any, band_names: Sequence[str] = ("",)) -> QTable:
+    """A QTable that shares nothing with `sources`. Bare fluxes get a column for each band."""
+    if sources is None:
+        return QTable()
+    if isinstance(sources, str | os.PathLike):
+        return read_catalog(sources)
+    if isinstance(sources, Table):
+        return _with_quantities(sources, copy_data=True)
+    if hasattr(sources, "iloc"):
+        return _with_quantities(_from_pandas(sources), copy_data=True)
+    if isinstance(sources, Table.Row):
+        return as_table(sources.table[[sources.index]])
+    if hasattr(sources, "to_table"):
+        return as_table(sources.to_table())
+    if isinstance(sources, Mapping):
+        columns = {str(name): _as_array(values) for name, values in sources.items()}
+        return _with_quantities(Table(columns, copy=False), copy_data=True)
+    if hasattr(sources, "columns") and hasattr(sources, "header"):  # a FITS table HDU
+        return as_table(Table.read(sources, unit_parse_strict="silent"))
+    if getattr(getattr(sources, "dtype", None), "names", None):
+        return as_table(_from_records(np.atleast_1d(sources)))
+    if isinstance(sources, list | tuple) and sources and isinstance(sources[0], Mapping):
+        return as_table(QTable(rows=list(sources)))
+    if isinstance(sources, np.ndarray | np.number | list | tuple | int | float):
+        return as_table(_flux_columns(_as_array(sources), band_names))
+    raise TypeError(
+        "sources must be a table, a DataFrame, a structured array, a dict of columns, an array "
+        f"of fluxes or a file's path, not {type(sources).__name__}."
+    )
+
+
+def _as_array(values: Any) -> Any:
+    if isinstance(values, list | tuple) and any(isinstance(v, u.Quantity) for v in values):
+        return np.stack(values) if isinstance(values[0], Masked) else u.Quantity(values)
+    if isinstance(values, np.ma.MaskedArray) and isinstance(values.data, u.Quantity):
+        values = Masked(values.data, mask=np.ma.getmaskarray(values))
+    if hasattr(values, "iloc"):
+        return _from_pandas(values).columns[-1]
+    return values if np.ndim(values) else np.atleast_1d(values)
+
+
+def _flux_columns(fluxes: Any, band_names: Sequence[str]) -> dict[str, Any]:
+    fluxes = np.asanyarray(fluxes)
+    if len(band_names) == 1 and fluxes.shape[1:] in ((), (1,)):
+        return {"flux": fluxes.reshape(-1)}
+    if fluxes.ndim > 2 or fluxes.shape[-1] != len(band_names):
+        raise ValueError(
+            f"An array of fluxes needs a row for each source and a column for each of the "
+            f"{len(band_names)} band(s), but has the shape {fluxes.shape}. For a map, find its "
+            "sources with photutils first."
+        )
+    fluxes = fluxes.reshape(-1, len(band_names))
+    return {f"flux_{name}": fluxes[:, index] for index, name in enumerate(band_names)}
+
+
+def _from_records(records: Any) -> Table:
+    if not hasattr(records, "columns"):
+        return Table({name: records[name] for name in records.dtype.names}, copy=False)
+    from astropy.io import fits
+
+    return Table.read(fits.BinTableHDU(records), unit_parse_strict="silent")
+
+
+def _from_pandas(frame: Any) -> Table:
+    frame = frame.to_frame("flux") if frame.ndim == 1 else frame.rename(columns=str)
+    if frame.columns.has_duplicates:
+        repeated = frame.columns[frame.columns.duplicated()][0]
+        raise ValueError(f"The DataFrame has two columns named {repeated!r}. Rename one.")
+    if any(name is not None and name not in frame.columns for name in frame.index.names):
+        frame = frame.reset_index()
+    return Table.from_pandas(frame)
+
+
+def _with_quantities(table: Table, *, copy_data: bool) -> QTable:
+    result = QTable(meta=copy.deepcopy(table.meta))
+    for name, column in table.columns.items():
+        if isinstance(column, u.Quantity) and isinstance(column.unit, u.UnrecognizedUnit):
+            column = as_column(column, name)
+        if isinstance(column, Column) and column.unit is not None:
+            column = column.copy(copy_data=False)
+            mend_unit(column)
+            if column.dtype.kind not in "fiu":  # Text cannot be a Quantity, but keeps its unit.
+                unit, column.unit = column.unit, None
+                result.add_column(column, name=name, copy=copy_data)
+                result[name].unit = unit
+                continue
+        result.add_column(column, name=name, copy=copy_data)
+    return result

@@ -1,0 +1,243 @@
+"""Writing catalogues."""
+
+import csv
+import gzip
+import os
+import shutil
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.table import Column, MaskedColumn, Table, represent_mixins_as_columns
+from astropy.utils.masked import Masked
+
+from astro_deboost._support._files import atomic_write
+from astro_deboost.io.text._cells import escape_formula
+
+from ._formats import decode_column
+from ._meta import pack_meta, unpack_meta
+from ._read import as_table
+from ._storable import as_column, blank_masked, escape_text, without_objects
+
+_SUFFIXES = {
+    ".fits": "fits",
+    ".fit": "fits",
+    ".fts": "fits",
+    ".ecsv": "ecsv",
+    ".vot": "votable",
+    ".votable": "votable",
+    ".xml": "votable",
+    ".csv": "csv",
+}
+_ROWS_AT_ONCE = 50_000
+
+
+def write_catalog(
+    table: Any, path: str | os.PathLike[str], *, format: str | None = None, overwrite: bool = False
+) -> None:
+    """Write a catalogue, whole or not at all.
+
+    Parameters
+    ----------
+    table : `~astropy.table.Table`
+        The catalogue. It is not changed.
+    path : path-like
+        The file. It is compressed if its name ends in ``.gz``.
+    format : {"fits", "ecsv", "votable", "csv"}, optional
+        The default follows the file's suffix. CSV keeps no units, descriptions or metadata.
+    overwrite : bool, optional
+        Whether to replace an existing file.
+
+    See Also
+    --------
+    read_catalog
+    """
+    writer = _WRITERS[output_format(path, format)]
+    with atomic_write(path, overwrite=overwrite) as draft:
+        plain = _plain_table(table)
+        if not plain.colnames:
+            raise ValueError("The table has no columns, so there is nothing to write.")
+        if draft.suffix.lower() != ".gz":
+            writer(plain, draft)
+            return
+        unpacked = draft.with_name("unpacked")
+        writer(plain, unpacked)
+        with unpacked.open("rb") as source, gzip.open(draft, "wb") as target:
+            shutil.copyfileobj(source, target)
+
+
+def output_format(path: str | os.PathLike[str], format: str | None = None) -> str:
+    """The format in which `write_catalog` would write `path`."""
+    if format is not None:
+        name = format.lower().removeprefix("ascii.")
+        if name not in _WRITERS:
+            raise ValueError(f"format must be one of {', '.join(_WRITERS)}, not {format!r}.")
+        return name
+    suffix = Path(Path(path).name.lower().removesuffix(".gz")).suffix
+    if suffix not in _SUFFIXES:
+        raise ValueError(
+            f"Cannot tell the format from the name {path}. End it in .fits, .ecsv, .vot or .csv."
+        )
+    return _SUFFIXES[suffix]
+
+
+def _plain_table(source: Any) -> Table:
+    """A copy made of ordinary columns, which any reader of the file can use, and of mixins."""
+    source = as_table(source)
+    table = Table(meta=source.meta)
+    for name, column in source.columns.items():
+        if isinstance(column, u.Quantity):
+            column = as_column(column, name)
+        elif isinstance(column, Masked):
+            column = MaskedColumn(column.unmasked, mask=column.mask, name=name)
+        if isinstance(column, Column):
+            column = blank_masked(decode_column(without_objects(column)))
+        table.add_column(column, name=name, copy=False)
+    return table
+
+
+def _write_ecsv(table: Table, path: Path) -> None:
+    import yaml
+    from astropy.io import ascii
+    from astropy.io.misc.yaml import dump
+
+    table.meta = unpack_meta(table.meta)
+    try:
+        dump(dict(table.meta))
+    except yaml.YAMLError:
+        table.meta = unpack_meta(pack_meta(table.meta))  # which turns strange objects into text
+    writer = ascii.Ecsv()
+    first = table.columns[0]
+    is_text = isinstance(first, Column) and first.dtype.kind == "U"
+    # Unless it is quoted, a line that starts with # is read back as a comment.
+    if is_text and np.strings.startswith(np.strings.lstrip(np.asarray(first)), "#").any():
+        writer.data.splitter.quoting = csv.QUOTE_ALL
+    if table.colnames[0].startswith("#"):
+        writer.header.splitter.quoting = csv.QUOTE_ALL
+    path.write_bytes(("\n".join(writer.write(table)) + "\n").encode())
+
+
+def _write_fits(table: Table, path: Path) -> None:
+    from astropy.io import fits
+
+    table.meta = pack_meta(table.meta)
+    _times_as_text(table)
+    escape_text(table)
+    for column in table.itercols():
+        if isinstance(column, Column):
+            column.format = None  # FITS has few of Python's formats.
+            if column.dtype == np.int8:
+                table[column.name] = column.astype(np.int16)  # FITS would make it boolean.
+    for column in table.itercols():
+        # Only integers have a null in FITS that is not also a value.
+        if isinstance(column, MaskedColumn) and column.dtype.kind != "i":
+            column.info.serialize_method["fits"] = "data_mask"
+    strange = {}
+    for name, column in table.columns.items():
+        if isinstance(column, Column) and not _has_fits_unit(column):
+            strange[name], column.unit = str(column.unit), None
+    with warnings.catch_warnings():
+        # about column names with signs or spaces, which FITS advises against but allows
+        warnings.simplefilter("ignore", fits.verify.VerifyWarning)
+        table.write(path, format="fits")
+        if strange:
+            with fits.open(path, mode="update") as hdus:
+                for name, unit in strange.items():
+                    hdus[1].header[f"TUNIT{hdus[1].columns.names.index(name) + 1}"] = unit
+
+
+def _has_fits_unit(column: Any) -> bool:
+    if column.unit is None:
+        return True
+    try:
+        column.unit.to_string("fits")
+    except ValueError:
+        return False
+    return not isinstance(column.unit, u.UnrecognizedUnit)
+
+
+def _times_as_text(table: Table) -> None:
+    from astropy.time import Time
+
+    for name, column in list(table.columns.items()):
+        if isinstance(column, Time):
+            table.replace_column(name, Column(column.isot, description=f"{column.scale} time"))
+
+
+def _flat_columns(table: Table) -> Table:
+    """Mixins as ordinary columns: a SkyCoord ``sky`` becomes ``sky.ra`` and ``sky.dec``."""
+    _times_as_text(table)
+    flat = Table(represent_mixins_as_columns(table, exclude_classes=(MaskedColumn,)), copy=False)
+    flat.meta = table.meta
+    return flat
+
+
+def _write_votable(table: Table, path: Path) -> None:
+    from astropy.io import votable
+
+    # Astropy escapes these characters twice in a PARAM.
+    meta, table = pack_meta(table.meta, avoid="<>&"), _flat_columns(table)
+    table.meta = {}
+    for column in list(table.itercols()):
+        column.format = "{!s}" if column.dtype.kind == "f" else None  # every digit
+        if isinstance(column.unit, u.FunctionUnitBase):  # mag(AB) has no spelling in a VOTable
+            column.unit = u.UnrecognizedUnit(str(column.unit))
+        if column.dtype == np.float16:
+            table[column.name] = column.astype(np.float32)
+        if column.dtype.kind in "iu" and column.dtype.name not in ("int16", "int32", "int64"):
+            fits_int64 = column.size == 0 or np.max(column) < 2**63
+            table[column.name] = column.astype(np.int64 if fits_int64 else str)
+    with warnings.catch_warnings():
+        # about names that are no XML ids, and units outside the standard, which are still kept
+        warnings.simplefilter("ignore", votable.exceptions.VOWarning)
+        warnings.simplefilter("ignore", u.UnitsWarning)
+        document = votable.from_table(table)
+        element = document.get_first_table()
+        for key, value in meta.items():
+            element.params.append(votable.tree.Param(document, name=key, **_param(value)))
+        document.to_xml(str(path))
+
+
+def _param(value: Any) -> dict[str, Any]:
+    if isinstance(value, str):
+        return {"datatype": "char", "arraysize": "*", "value": value}
+    if isinstance(value, bool):
+        return {"datatype": "boolean", "value": value}
+    return {"datatype": "long" if isinstance(value, int | np.integer) else "double", "value": value}
+
+
+def _write_csv(table: Table, path: Path) -> None:
+    columns = dict(_scalar_columns(_flat_columns(table)))
+    # A reader skips a line with nothing in it.
+    blank = ["" if column.dtype.kind in "Ub" else "NA" for column in columns.values()]
+    with path.open("w", encoding="utf-8", newline="") as stream:
+        names = (name if name.isidentifier() else _quoted(name) for name in columns)
+        stream.write(",".join(names) + "\n")
+        for start in range(0, len(table), _ROWS_AT_ONCE):
+            cells = [_cells(column[start : start + _ROWS_AT_ONCE]) for column in columns.values()]
+            for row in zip(*cells, strict=True):
+                stream.write(",".join(row if any(row) else blank) + "\n")
+
+
+def _scalar_columns(table: Table) -> Iterator[tuple[str, Any]]:
+    for name, column in table.columns.items():
+        for index in np.ndindex(column.shape[1:]):
+            yield ".".join([name, *map(str, index)]), column[(slice(None), *index)]
+
+
+def _cells(column: Any) -> list[str]:
+    write = _quoted if column.dtype.kind == "U" else str
+    values, mask = np.asarray(column).tolist(), np.ma.getmaskarray(column).tolist()
+    return [
+        "" if gap or value == "" else write(value) for value, gap in zip(values, mask, strict=True)
+    ]
+
+
+def _quoted(text: str) -> str:
+    return '"' + escape_formula(text).replace('"', '""') + '"'
+
+
+_WRITERS = {"fits": _write_fits, "ecsv": _write_ecsv, "votable": _write_votable, "csv": _write_csv}

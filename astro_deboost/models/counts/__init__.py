@@ -1,0 +1,1 @@
+"""Number counts as astropy models."""

@@ -1,0 +1,353 @@
+"""What all counts models share: limits, units, integrals, sums and fitting."""
+
+import copy
+from typing import Any, ClassVar, Self
+
+import astropy.units as u
+import numpy as np
+from astropy.modeling import Fittable1DModel, Model
+
+from astro_deboost.models._describe import describe
+from astro_deboost.models._quantities import (
+    DNDS_UNIT,
+    NUMBER_UNIT,
+    as_number,
+    as_quantity,
+    as_scalar,
+    require_unit,
+    unmasked,
+)
+
+from ._decompose import pieces_of
+from ._integrate import Cells
+from ._piece import Piece, log_sum, within
+
+MAX_SOURCES = 100_000_000
+
+
+def _add(left: Any, right: Any) -> Any:
+    from ._sum import CountsSum
+
+    return CountsSum(left, right) if isinstance(right, Model) else NotImplemented
+
+
+class Counts:
+    """The methods of every counts model, single or a sum."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        # Astropy's metaclass writes its own __add__ into each class, so ours is not inherited.
+        cls.__add__ = _add  # type: ignore[operator]
+
+    def __radd__(self, other: Any) -> Any:
+        if isinstance(other, int) and other == 0:  # where sum() starts
+            return self
+        return _add(other, self) if isinstance(other, Model) else NotImplemented
+
+    def __call__(self, *inputs: Any, **kwargs: Any) -> Any:
+        """Evaluate dN/dS at a flux: a Quantity, or a table column with a unit."""
+        kwargs = {key: unmasked(value) for key, value in kwargs.items()}
+        return super().__call__(*map(unmasked, inputs), **kwargs)  # type: ignore[misc]
+
+    def __repr__(self) -> str:
+        return f"<{describe(self)}>"
+
+    @property
+    def _flux_unit(self) -> u.UnitBase:
+        raise NotImplementedError
+
+    def cumulative(self, flux: u.Quantity) -> u.Quantity:
+        """The number of sources brighter than a flux, N(>S).
+
+        Parameters
+        ----------
+        flux : `~astropy.units.Quantity`
+            Flux densities, of any shape.
+
+        Returns
+        -------
+        `~astropy.units.Quantity`
+            Sources per square degree; infinite where the integral diverges.
+        """
+        mjy = np.asarray(as_quantity(flux, u.mJy, "flux").to_value(u.mJy))
+        flat = mjy.ravel()
+        number = np.where(np.isnan(flat), np.nan, 0.0)
+        for piece in pieces_of(self):
+            number += Cells(piece, flat).number_above(flat)
+        return (number.reshape(mjy.shape) << NUMBER_UNIT).to(u.deg**-2)
+
+    def sample(self, area: u.Quantity, rng: Any = None) -> u.Quantity:
+        """Draw the fluxes of the sources in a patch of sky.
+
+        Parameters
+        ----------
+        area : `~astropy.units.Quantity`
+            The solid angle of the patch.
+        rng : int or `numpy.random.Generator`, optional
+            The seed or source of the random numbers.
+
+        Returns
+        -------
+        `~astropy.units.Quantity`
+            A Poisson-distributed number of fluxes, in random order.
+
+        Raises
+        ------
+        ValueError
+            If more than 100 million sources are expected.
+        """
+        area = as_scalar(area, u.arcsec**2, "area")
+        if not 0 <= area.value < np.inf:
+            raise ValueError(f"area must be finite and not negative, not {area}")
+        parts = [Cells(piece) for piece in pieces_of(self)]
+        expected = _expected_numbers(parts, area)
+        rng = np.random.default_rng(rng)
+        numbers = rng.poisson(expected)
+        flux = np.empty(numbers.sum())
+        for cells, share in zip(parts, np.split(flux, np.cumsum(numbers)), strict=False):
+            cells.draw(share, rng)
+        if len(parts) > 1:
+            rng.shuffle(flux)
+        flux *= u.mJy.to(self._flux_unit)
+        return flux << self._flux_unit
+
+    def scaled(self, factor: float) -> Any:
+        """The counts of the same sources, each `factor` times as bright.
+
+        Parameters
+        ----------
+        factor : float
+            The ratio of new to old flux, such as ``(nu_new / nu_old) ** alpha``.
+
+        Returns
+        -------
+        `~astropy.modeling.Model`
+            New counts, whose limits have moved with the fluxes.
+        """
+        return self._scaled(as_number(factor, "factor", positive=True))
+
+    def _scaled(self, factor: float) -> Any:
+        raise NotImplementedError
+
+
+def _expected_numbers(parts: list[Cells], area: u.Quantity) -> np.ndarray:
+    for end, side, limit in ((0, "faint", "s_min"), (1, "bright", "s_max")):
+        if any(np.isinf(cells.tails[end]) for cells in parts):
+            raise ValueError(
+                f"these counts hold an infinite number of {side} sources, so they cannot be "
+                f"sampled: give the model an {limit}"
+            )
+    expected = np.array([cells.total for cells in parts]) * area.to_value(u.arcsec**2)
+    total = expected.sum()
+    if not total <= MAX_SOURCES:
+        raise ValueError(
+            f"{area:g} holds about {total:.3g} sources, which would take {total * 8e-9:.3g} GB of "
+            f"memory; the limit is {MAX_SOURCES:.0e} sources. Raise s_min, or draw smaller areas "
+            "one at a time"
+        )
+    return expected
+
+
+class CountsModel(Counts, Fittable1DModel):
+    """Counts whose first parameter multiplies a shape, between two limits.
+
+    A subclass declares its parameters and gives `_shape`. Astropy's fitters strip the units from
+    the parameters and the data; `_bare_units` then says what the plain numbers mean.
+    """
+
+    # The powers of flux and of dN/dS in each parameter that has a unit.
+    _dimensions: ClassVar[dict[str, tuple[int, int]]] = {}
+
+    def __init__(
+        self,
+        *parameters: Any,
+        units: tuple[u.UnitBase, u.UnitBase],
+        s_min: u.Quantity | None,
+        s_max: u.Quantity | None,
+        **kwargs: Any,
+    ) -> None:
+        self._bare_units = units
+        self._stripped = False
+        self._set_limits(0 if s_min is None else s_min, np.inf if s_max is None else s_max)
+        super().__init__(*parameters, **copy.deepcopy(kwargs))
+        self._checked_parameters()
+
+    def _shape(self, *parameters: Any) -> list[Piece]:
+        """The counts for a first parameter of 1, given the others in internal units."""
+        raise NotImplementedError
+
+    @property
+    def s_min(self) -> u.Quantity:
+        """The flux below which there are no sources."""
+        return self._limits[0].copy()
+
+    @s_min.setter
+    def s_min(self, value: u.Quantity) -> None:
+        self._set_limits(value, self.s_max)
+
+    @property
+    def s_max(self) -> u.Quantity:
+        """The flux above which there are no sources."""
+        return self._limits[1].copy()
+
+    @s_max.setter
+    def s_max(self, value: u.Quantity) -> None:
+        self._set_limits(self.s_min, value)
+
+    def _set_limits(self, s_min: Any, s_max: Any) -> None:
+        low, high = self._limit(s_min, "s_min"), self._limit(s_max, "s_max")
+        if not (low.value >= 0 and low < high):
+            raise ValueError(f"the limits need 0 <= s_min < s_max, but are {low:g} and {high:g}")
+        self._limits = (low, high)
+
+    def _limit(self, value: Any, what: str) -> u.Quantity:
+        if isinstance(value, int | float) and value in (0, np.inf):  # the same in every unit
+            return float(value) * self._bare_units[0]
+        return as_scalar(value, u.mJy, what)
+
+    @property
+    def _units(self) -> tuple[u.UnitBase, u.UnitBase]:
+        """The units of flux and of dN/dS."""
+        return self._bare_units
+
+    @property
+    def _flux_unit(self) -> u.UnitBase:
+        return self._units[0]
+
+    @property
+    def _has_units(self) -> bool:
+        return not self._stripped and all(
+            getattr(self, name).unit is not None for name in self._dimensions
+        )
+
+    @property
+    def input_units(self) -> dict[str, u.UnitBase] | None:
+        """The unit of flux."""
+        return {self.inputs[0]: self._units[0]} if self._has_units else None
+
+    @property
+    def return_units(self) -> dict[str, u.UnitBase] | None:
+        """The unit of dN/dS."""
+        return {self.outputs[0]: self._units[1]} if self._has_units else None
+
+    def _parameter_units(self, flux: u.UnitBase, dnds: u.UnitBase) -> dict[str, u.UnitBase]:
+        return {name: flux**a * dnds**b for name, (a, b) in self._dimensions.items()}
+
+    def _with_units(self, values: Any) -> dict[str, Any]:
+        """Values of the parameters by name, with any units that a fitter took away."""
+        named = dict(zip(self.param_names, values, strict=True))
+        for name, unit in self._parameter_units(*self._units).items():
+            if not isinstance(named[name], u.Quantity):
+                # A fitter may step to a negative flux scale. Only its size matters.
+                is_flux = self._dimensions[name] == (1, 0)
+                named[name] = (np.abs(named[name]) if is_flux else named[name]) * unit
+        return named
+
+    def _current(self) -> dict[str, Any]:
+        return self._with_units(unmasked(getattr(self, name)) for name in self.param_names)
+
+    def _arguments(self) -> dict[str, Any]:
+        """What the constructor needs to make this model again."""
+        return self._current() | {"s_min": self.s_min, "s_max": self.s_max}
+
+    def _internal(self, named: dict[str, Any]) -> list[Any]:
+        units = self._parameter_units(u.mJy, DNDS_UNIT)
+        return [
+            value.to_value(units.get(name, u.one)) if isinstance(value, u.Quantity) else value
+            for name, value in named.items()
+        ]
+
+    def _checked_parameters(self) -> list[float]:
+        """The parameters in internal units. They can change, so each use checks them."""
+        named = self._current()
+        values = []
+        for position, (name, value) in enumerate(zip(named, self._internal(named), strict=True)):
+            what = f"{name} of {type(self).__name__}"
+            values.append(as_number(value, what))
+            if position == 0 and value < 0:
+                raise ValueError(f"{what} is {named[name]:g}, but counts cannot be negative")
+            if self._dimensions.get(name) == (1, 0) and value <= 0:
+                raise ValueError(f"{what} must be positive, not {named[name]:g}")
+        return values
+
+    def _limited_shape(self, parameters: list[Any]) -> list[Piece]:
+        low, high = (float(limit.to_value(u.mJy)) for limit in self._limits)
+        return within(self._shape(*parameters), low, high)
+
+    def _own_pieces(self) -> list[Piece]:
+        amplitude, *others = self._checked_parameters()
+        return [piece.tilted(amplitude) for piece in self._limited_shape(others) if amplitude > 0]
+
+    def evaluate(self, flux: Any, *parameters: Any) -> Any:
+        """dN/dS for the given parameters. Plain numbers are in the model's own units."""
+        flux_unit, dnds_unit = self._units
+        amplitude, *others = self._internal(self._with_units(parameters))
+        with_unit = isinstance(flux, u.Quantity)
+        mjy = as_quantity(flux if with_unit else flux * flux_unit, u.mJy, "flux").to_value(u.mJy)
+        with np.errstate(over="ignore", under="ignore"):
+            shape = np.exp(log_sum(self._limited_shape(others), mjy))
+            dnds = amplitude * DNDS_UNIT.to(dnds_unit) * shape
+        return dnds << dnds_unit if with_unit else dnds
+
+    def _scaled(self, factor: float) -> Any:
+        model = self.copy()
+        model._limits = (self.s_min * factor, self.s_max * factor)
+        for name, (flux_power, dnds_power) in self._dimensions.items():
+            _rescale(getattr(model, name), factor ** (flux_power - dnds_power))
+        scale_bounding_box(self, model, factor)
+        return model
+
+    def _data_units(self, flux: Any, dnds: Any) -> tuple[u.UnitBase, u.UnitBase]:
+        require_unit(flux, u.mJy, "the flux to fit")
+        require_unit(dnds, DNDS_UNIT, "the dN/dS to fit")
+        return flux, dnds
+
+    def without_units_for_data(self, **kwargs: Any) -> Self:
+        """A copy whose parameters and bounds are plain numbers in the units of the data."""
+        data = (kwargs[self.inputs[0]], kwargs[self.outputs[0]])
+        units = self._data_units(*(getattr(values, "unit", None) for values in data))
+        model, current = self.copy(), self._current()
+        for name, unit in self._parameter_units(*units).items():
+            parameter = getattr(model, name)
+            _rescale(parameter, current[name].unit.to(unit))
+            parameter._set_unit(None, force=True)
+        model._bare_units, model._stripped = units, True
+        return model
+
+    def with_units_from_data(self, **kwargs: Any) -> Self:
+        """A copy with the units that `without_units_for_data` took away."""
+        model, current = self.copy(), self._current()
+        for name in self._dimensions:
+            getattr(model, name).quantity = current[name]
+        model._stripped = False
+        return model
+
+    def _parameter_units_for_data_units(
+        self, inputs_unit: dict[str, Any], outputs_unit: dict[str, Any]
+    ) -> dict[str, u.UnitBase]:
+        # Only astropy's own compound models come here. They convert the parameters, and give us
+        # no chance to convert a limit or a table.
+        units = self._data_units(*inputs_unit.values(), *outputs_unit.values())
+        if self._dimensions:
+            limited = any(0 < limit.value < np.inf for limit in self._limits)
+            safe = not limited or units[0] == self._bare_units[0]
+        else:
+            safe = units == self._bare_units
+        if not safe:
+            raise u.UnitsError(
+                f"{type(self).__name__} is in {self._bare_units[0]} and {self._bare_units[1]}, "
+                f"and cannot be fitted in {units[0]} and {units[1]} inside this compound model: "
+                "make it the first term of the sum, or use one set of units"
+            )
+        return self._parameter_units(*units)
+
+
+def scale_bounding_box(old: Model, new: Model, factor: float) -> None:
+    """Give `new` the bounding box that the user set on `old`, times `factor`."""
+    if old.has_user_bounding_box:
+        new.bounding_box = tuple(end * factor for end in old.bounding_box.bounding_box())
+
+
+def _rescale(parameter: Any, factor: float) -> None:
+    parameter.value = parameter.value * factor
+    parameter.bounds = tuple(end if end is None else end * factor for end in parameter.bounds)

@@ -1,0 +1,1 @@
+"""Spectral priors as astropy models."""

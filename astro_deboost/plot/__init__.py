@@ -1,0 +1,9 @@
+"""Plots of posteriors, boosting, number counts and coverage. They need matplotlib.
+
+Each function draws on ``ax``, or else on a new figure, and returns the axes.
+"""
+
+from ._sources import flux_alpha, flux_flux, posterior
+from ._surveys import boosting, counts, coverage
+
+__all__ = ["boosting", "counts", "coverage", "flux_alpha", "flux_flux", "posterior"]

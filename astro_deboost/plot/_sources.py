@@ -1,0 +1,203 @@
+"""Plots of one source's posterior."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import astropy.units as u
+import numpy as np
+
+from astro_deboost import posterior as _labelled
+from astro_deboost.debooster import Debooster
+from astro_deboost.inference.sky._prior import log_none_brighter
+
+from ._figures import Source, axes, enclosing_levels, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+_ALPHA = "\N{GREEK SMALL LETTER ALPHA}"
+_NODES = 121
+
+
+def posterior(
+    debooster: Debooster, sources: Any, row: int = 0, *, ax: "Axes | None" = None
+) -> "Axes":
+    """Plot one source's prior, likelihood and posterior, in its detection band.
+
+    The posterior is a density. The prior is scaled to meet it at its peak, and the likelihood to
+    peak as high. With several bands the posterior uses all, and the likelihood only this one.
+
+    Parameters
+    ----------
+    debooster : `~astro_deboost.Debooster`
+    sources : table-like
+    row : int
+        The source's position in the table.
+    ax : `~matplotlib.axes.Axes`, optional
+
+    Returns
+    -------
+    `~matplotlib.axes.Axes`
+    """
+    source = Source(debooster, sources, row)
+    b, unit = source.detection, source.job.unit
+    band, scale = source.job.model.bands[b], u.mJy.to(unit)
+    median, error = source.summary.flux[0, b, 0], source.error[b]
+    low, high = min(median, source.flux[b]), max(median, source.flux[b])
+    grid = np.linspace(low - 5 * error if low > 8 * error else 0, high + 5 * error, 200)
+    cube = _labelled.cube(source.job, (grid * u.mJy).to(unit), None, None)[0, b]
+    density = (cube.integrate("alpha") if "alpha" in cube.dims else cube).values
+
+    # The end cells are lopsided, and the first may hold the chance that there is no source.
+    grid, density = grid[1:-1], density[1:-1]
+    log_flux, table = np.log(grid), band.confusion.counts
+    log_prior = table.log_dnds(log_flux) + log_none_brighter(table, band.area, log_flux)
+    log_likelihood = band.likelihood.log_density(source.observed.readings(b), log_flux[None])[0]
+    peak = density.argmax()
+
+    ax = axes(ax)
+    for curve, reference, style, label in (
+        (log_prior, log_prior[peak], ":", "prior"),
+        (log_likelihood, log_likelihood.max(), "--", "likelihood"),
+    ):
+        relative = np.exp(np.minimum(curve - max(reference, -1e300), 200))
+        ax.plot(grid * scale, density[peak] * relative, style, label=label)
+    ax.plot(grid * scale, density, "k", label="posterior")
+    ax.axvline(source.flux[b] * scale, color="C3", lw=1, label="measured")
+    ax.axvline(median * scale, color="0.5", lw=1, label="median")
+    ax.set(yscale="log", xlabel=source.catalogue.flux_label(b, unit))
+    top = density[peak] or 1 / (error * scale)
+    ax.set_ylim(1e-4 * top, 30 * top)
+    ax.set_ylabel(f"Probability density [1 / {unit}]")
+    ax.legend(fontsize="small", loc="upper right", ncols=3, columnspacing=1, framealpha=1)
+    return ax
+
+
+def flux_alpha(
+    debooster: Debooster,
+    sources: Any,
+    row: int = 0,
+    *,
+    band: str | None = None,
+    levels: Sequence[float] = (0.68, 0.95),
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot one source's joint posterior of flux and spectral index, and its measurement.
+
+    Parameters
+    ----------
+    debooster : `~astro_deboost.Debooster`
+        With two or more bands.
+    sources : table-like
+    row : int
+        The source's position in the table.
+    band : str, optional
+        The default is the source's detection band. With an index for each pair of bands, the
+        index is that towards the next band.
+    levels : sequence of float
+        The probabilities that the contours enclose.
+    ax : `~matplotlib.axes.Axes`, optional
+
+    Returns
+    -------
+    `~matplotlib.axes.Axes`
+    """
+    source = _several_bands(debooster, sources, row)
+    b, job = source.band(band), source.job
+    fluxes, _, alpha = job.default_grids()
+    grid = (_even(fluxes[b]) * u.mJy).to(job.unit)
+    density = _labelled.cube(job, grid, np.linspace(alpha[0], alpha[-1], _NODES), None)[0, b]
+
+    index = min(b, job.model.indices - 1)
+    bands = np.arange(len(source.flux)) if job.model.indices == 1 else np.array([index, index + 1])
+    bands = bands[source.flux[bands] > 0]
+    raw = np.nan
+    if len(bands) > 1:
+        weights = source.flux[bands] / source.error[bands]
+        raw = np.polyfit(job.model.levers[bands, index], np.log(source.flux[bands]), 1, w=weights)[
+            0
+        ]
+
+    ax = _contours(density, levels, (source.flux[b] * u.mJy.to(job.unit), raw), ax)
+    pair = f" ({job.labels.pairs[index]})" if job.model.indices > 1 else ""
+    ax.set_xlabel(source.catalogue.flux_label(b, job.unit))
+    ax.set_ylabel(plain(f"Spectral index {_ALPHA}{pair}"))
+    return ax
+
+
+def flux_flux(
+    debooster: Debooster,
+    sources: Any,
+    row: int = 0,
+    *,
+    bands: Sequence[str] | None = None,
+    levels: Sequence[float] = (0.68, 0.95),
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot one source's joint posterior of two bands' fluxes, and its measurement.
+
+    Parameters
+    ----------
+    debooster : `~astro_deboost.Debooster`
+        With two or more bands.
+    sources : table-like
+    row : int
+        The source's position in the table.
+    bands : pair of str, optional
+        The default is the first two.
+    levels : sequence of float
+        The probabilities that the contours enclose.
+    ax : `~matplotlib.axes.Axes`, optional
+
+    Returns
+    -------
+    `~matplotlib.axes.Axes`
+    """
+    source = _several_bands(debooster, sources, row)
+    if bands is not None and (len(bands) != 2 or len(set(bands)) != 2):
+        raise ValueError(f"bands must name two different bands, not {bands!r}.")
+    x, y = (0, 1) if bands is None else map(source.band, bands)
+    job, defaults = source.job, source.job.default_grids()[0]
+    grids = [(_even(defaults[b]) * u.mJy).to(job.unit) for b in (x, y)]
+    density = _labelled.flux_pair(job, (x, y), grids, None)[0]
+    ax = _contours(density, levels, source.flux[[x, y]] * u.mJy.to(job.unit), ax)
+    ax.set_xlabel(source.catalogue.flux_label(x, job.unit))
+    ax.set_ylabel(source.catalogue.flux_label(y, job.unit))
+    return ax
+
+
+def _several_bands(debooster: Debooster, sources: Any, row: int) -> Source:
+    source = Source(debooster, sources, row)
+    if len(debooster.bands) < 2:
+        raise ValueError("This plot needs two or more bands. For one, use plot.posterior.")
+    return source
+
+
+def _even(nodes: np.ndarray) -> np.ndarray:
+    """A grid over the same stretch, without the wide cells that end a default flux grid."""
+    return np.linspace(nodes[1], nodes[-2], _NODES)
+
+
+def _contours(density: Any, levels: Sequence[float], measured: Any, ax: "Axes | None") -> "Axes":
+    probabilities = np.unique(np.array(levels, float))[::-1]
+    if not (probabilities.size and ((probabilities > 0) & (probabilities < 1)).all()):
+        raise ValueError(f"levels must be probabilities, such as (0.68, 0.95), not {levels}.")
+    x, y = (density[name].values for name in density.dims)
+    heights = np.unique(enclosing_levels(density.values, x, y, probabilities))
+
+    ax = axes(ax)
+    enclosed = ", ".join(f"{100 * p:g}" for p in probabilities[::-1])
+    colour = ax.plot([], [], label=f"posterior: {enclosed} %")[0].get_color()
+    for height in heights:
+        ax.contourf(x, y, density.values.T, [height, np.inf], colors=[colour], alpha=0.2)
+    ax.contour(x, y, density.values.T, heights, colors=[colour], linewidths=1)
+    marker = {"color": "C3", "label": "measured"}
+    if np.isfinite(measured).all():
+        ax.plot(*measured, "+", ms=12, mew=2, **marker)
+    elif np.isfinite(measured).any():
+        (ax.axvline if np.isfinite(measured[0]) else ax.axhline)(np.nanmax(measured), **marker)
+    ax.use_sticky_edges = False
+    ax.autoscale_view()
+    ax.legend(fontsize="small")
+    return ax

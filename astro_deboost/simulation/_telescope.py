@@ -1,0 +1,88 @@
+"""Observes a mock sky: beams and noise, on a tile that wraps round at its edges."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import astropy.units as u
+import numpy as np
+
+from astro_deboost._support._arrays import Array
+from astro_deboost.instrument._band import Band
+from astro_deboost.instrument.beams._beam import Beam
+
+_PIXELS_PER_FWHM = 7.0
+_FEWEST_PIXELS_PER_FWHM = 2.4
+
+
+def mock_pixel(bands: Sequence[Band], pixel_scale: float | None) -> float:
+    """The side of a mock map's pixels in arcsec: as given, or the bands', or fine enough."""
+    beams = [band.beam for band in bands]
+    if any(beam._is_pixel for beam in beams):
+        sides = np.sqrt([beam.solid_angle.to_value(u.arcsec**2) for beam in beams])
+        if not all(beam._is_pixel for beam in beams) or np.ptp(sides) > 1e-6 * sides[0]:
+            raise ValueError(
+                "A mock survey needs the same pixel in every band, or real beams in all."
+            )
+        return float(sides[0])
+    narrowest = min(beam.fwhm.to_value(u.arcsec) for beam in beams)
+    known = [band._pixel for band in bands if band._pixel]
+    if pixel_scale is None and known and np.ptp(known) > 0.01 * known[0]:
+        raise ValueError("The bands' maps have different pixels. Choose one with pixel_scale.")
+    pixel = pixel_scale or (known[0] if known else narrowest / _PIXELS_PER_FWHM)
+    if narrowest < _FEWEST_PIXELS_PER_FWHM * pixel:
+        raise ValueError(
+            f"Pixels of {pixel:.3g} arcsec undersample a beam of {narrowest:.3g} arcsec. Give a "
+            f"pixel_scale of at most {narrowest / _FEWEST_PIXELS_PER_FWHM:.3g} arcsec."
+        )
+    return float(pixel)
+
+
+class Instrument:
+    def __init__(
+        self,
+        beams: Sequence[Beam],
+        shape: tuple[int, int],
+        pixel: float,
+        white_noise: bool,
+        noise_correlation: Array,
+    ) -> None:
+        self.beams, self.shape, self.pixel = beams, shape, pixel
+        self.has_beams = not beams[0]._is_pixel
+        self._is_white = white_noise or not self.has_beams
+        self._mixing = np.linalg.cholesky(noise_correlation)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {key: value for key, value in vars(self).items() if key != "_filters"}
+
+    def best_noise_ratio(self, band: int) -> float:
+        """The error of a source's flux over the map's rms: below 1 if the map awaits a filter."""
+        beam = self.beams[band]
+        return float(self.pixel / np.sqrt(beam._overlap(beam))) if self._is_white else 1.0
+
+    def observe(self, sky: Array, noise: Sequence[Array], rng: np.random.Generator) -> list[Array]:
+        """Each band's map, from the flux in each pixel and the rms of the noise."""
+        from scipy import fft
+
+        unit_noise = np.tensordot(self._mixing, rng.standard_normal(sky.shape), 1)
+        maps = []
+        for band, (signal, field, rms) in enumerate(zip(sky, unit_noise, noise, strict=True)):
+            if self.has_beams:
+                transfer, colour = self._filters[band]
+                signal = fft.irfft2(fft.rfft2(signal) * transfer, self.shape)
+                if not self._is_white:
+                    field = fft.irfft2(fft.rfft2(field.astype(np.float32)) * colour, self.shape)
+            maps.append(signal + rms * field)
+        return maps
+
+    @cached_property
+    def _filters(self) -> list[tuple[Array, Array]]:
+        """Each beam's transform, and the filter that correlates white noise like that beam."""
+        ky = np.fft.fftfreq(self.shape[0], self.pixel)[:, None]
+        kx = np.fft.rfftfreq(self.shape[1], self.pixel)
+        filters = []
+        for beam in self.beams:
+            transfer = beam._transfer(kx, ky) / self.pixel**2
+            power = np.abs(transfer)
+            power /= np.fft.irfft2(power, self.shape)[0, 0]
+            filters.append((transfer, np.sqrt(power).astype(np.float32)))
+        return filters
