@@ -1,7 +1,8 @@
 """Row-wise array operations. No row's result depends on the rows beside it."""
 
+from collections.abc import Sequence
 from itertools import count, islice
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +12,21 @@ Array: TypeAlias = NDArray[Any]
 # Stands for log(0). Being finite, it survives interpolation and subtraction without NaN.
 NOTHING = -1e30
 IMPOSSIBLE = -1e20  # whatever is below this came from NOTHING
+
+
+class Rows:
+    """For a dataclass of arrays that all have a row for each source."""
+
+    def __len__(self) -> int:
+        return len(next(iter(vars(self).values())))
+
+    def take(self, rows: Array | slice) -> Self:
+        return type(self)(*(values[rows] for values in vars(self).values()))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, columns))
 
 
 def safe_log(values: Array) -> Array:

@@ -6,9 +6,14 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
+
+from ._arrays import Array
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 Result = TypeVar("Result")
 
@@ -31,7 +36,9 @@ class Task:
 
 
 def run(
-    function: Callable[..., Result], pieces: Sequence[tuple[Any, ...]], client: Any = None
+    function: Callable[..., Result],
+    pieces: Sequence[tuple[Any, ...]],
+    client: "Client | None" = None,
 ) -> Iterator[Result]:
     """Yield ``function(*piece)`` for each piece in order, with only a few results waiting."""
     # Freeing one large block makes glibc keep NumPy's temporaries, not map each afresh.
@@ -55,6 +62,18 @@ def run(
 def batches(size: int, step: int) -> list[slice]:
     """Slices of ``step`` rows. No rows make one empty slice, so that results have a shape."""
     return [slice(start, start + step) for start in range(0, max(size, 1), step)]
+
+
+def run_on_rows(
+    function: Callable[..., Result],
+    arrays: Sequence[Array],
+    step: int,
+    client: "Client | None" = None,
+) -> Iterator[tuple[slice, Result]]:
+    """Yield each batch of rows, and ``function`` of those rows of the arrays."""
+    parts = batches(len(arrays[0]), step)
+    pieces = [tuple(array[part] for array in arrays) for part in parts]
+    return zip(parts, run(function, pieces, client), strict=True)
 
 
 def thread_count() -> int:

@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 if TYPE_CHECKING:
     from astropy.io.fits import HDUList, ImageHDU, PrimaryHDU
     from astropy.nddata import NDData, NDUncertainty
-    from distributed import Client as Client
     from pandas import DataFrame
 
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import astropy.units as u
 import numpy as np
 from astropy.table import QTable
-from numpy.typing import NDArray
 
+from astro_deboost._support._arrays import Array
 from astro_deboost._support._flags import DeboostWarning, Flag
 from astro_deboost._support._units import has_unit, parse_unit, plain_flux_unit
 from astro_deboost.instrument._band import Band
@@ -25,8 +25,6 @@ from ._positions import read_at_sources
 from ._psf_fits import fit_pixels
 from ._sums import aperture_pixels, aperture_radius, beam_pixels
 
-Array = NDArray[np.float64]
-
 # In mJy. Beyond these a value stands for zero or infinity, and its square would not be a number.
 _TINY, _HUGE = 1e-15, 1e35
 
@@ -38,17 +36,17 @@ class Measurements:
     table: QTable  # a copy of the input
     flux: Array  # [row, band] in mJy, NaN where that band is unusable
     noise: Array  # likewise
-    flags: NDArray[np.int32]
+    flags: Array
     units: tuple[Any, ...]  # for each band's results
     beams: tuple[Beam, ...]  # each band's response, with what the photometry adds
     columns: tuple[str, ...]  # each band's flux column
-    ids: NDArray[Any]  # a unique label for each row
+    ids: Array  # a unique label for each row
 
 
 class _Reading(NamedTuple):
     flux: Array
     noise: Array | float
-    off_map: NDArray[np.bool_] | None
+    off_map: Array | None
     unit: Any
     beam: Beam
     column: str
@@ -197,7 +195,7 @@ def _compare_with_own_error(
         )
 
 
-def _identify(table: QTable) -> tuple[NDArray[Any], NDArray[np.intp]]:
+def _identify(table: QTable) -> tuple[Array, Array]:
     """Unique labels for the rows, and the rows that repeat an earlier row's id."""
     rows = np.arange(len(table))
     names = {fold(name): name for name in reversed(table.colnames)}

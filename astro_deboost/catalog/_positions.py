@@ -3,8 +3,8 @@
 import astropy.units as u
 import numpy as np
 from astropy.table import Table
-from numpy.typing import NDArray
 
+from astro_deboost._support._arrays import Array
 from astro_deboost._support._units import has_unit
 from astro_deboost.io.text._cells import float_values
 from astro_deboost.io.text._names import fold
@@ -24,7 +24,7 @@ _COLUMNS = (
 )
 
 
-def pixel_positions(table: Table) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def pixel_positions(table: Table) -> tuple[Array, Array]:
     """Each source's x and y, with 0 at the centre of the first pixel, and NaN where masked."""
     names = {fold(name): name for name in table.colnames}
     for x, y, origin in _COLUMNS:
@@ -43,9 +43,7 @@ def _is_in_pixels(unit: object) -> bool:
     return not has_unit(unit) or unit == u.pix
 
 
-def read_at_sources(
-    image: NDArray[np.float64], table: Table
-) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+def read_at_sources(image: Array, table: Table) -> tuple[Array, Array]:
     """The value of the pixel that holds each source, and whether the source is off the map."""
     x, y = (np.floor(position + 0.5) for position in pixel_positions(table))
     inside = (x >= 0) & (x < image.shape[1]) & (y >= 0) & (y < image.shape[0])

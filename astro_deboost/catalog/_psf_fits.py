@@ -12,8 +12,8 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from astropy.table import Table
-from numpy.typing import NDArray
 
+from astro_deboost._support._arrays import Array
 from astro_deboost.instrument._band import Band
 from astro_deboost.io.text._cells import float_values
 from astro_deboost.io.text._names import fold
@@ -26,8 +26,6 @@ _WIDEST_MISMATCH = 2**0.25  # midway between a Gaussian and the same after a mat
 _CLOSE = 0.05
 _BRIGHTEST = 20  # how many sources serve as evidence
 _GIVE_THE_MODEL = "Give the fitted PSF model itself as the beam, with pixel_scale."
-
-Array = NDArray[np.float64]
 
 
 def fit_pixels(table: Table, meta: Mapping[str, Any], band: Band) -> float:

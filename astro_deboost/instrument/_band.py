@@ -5,8 +5,8 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from numpy.typing import NDArray
 
+from astro_deboost._support._arrays import Array
 from astro_deboost._support._units import (
     check_temperature,
     has_unit,
@@ -81,8 +81,8 @@ class Band:
     _frequency: float | None = field(init=False, default=None)  # GHz
     # The noise in mJy, in whichever one of three shapes it was given.
     _noise_level: float | None = field(init=False, default=None)
-    _noise_rows: NDArray[np.float64] | None = field(init=False, default=None)
-    _noise_map: NDArray[np.float64] | None = field(init=False, default=None)
+    _noise_rows: Array | None = field(init=False, default=None)
+    _noise_map: Array | None = field(init=False, default=None)
     # If the beam was given as a PSF model: its class's name, and its peak at flux=1.
     _psf: tuple[str, float] | None = field(init=False, default=None)
 

@@ -8,8 +8,8 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from astropy.utils.exceptions import AstropyWarning
-from numpy.typing import NDArray
 
+from astro_deboost._support._arrays import Array
 from astro_deboost._support._flags import DeboostWarning
 from astro_deboost._support._units import (
     check_temperature,
@@ -104,7 +104,7 @@ def _is_hdu_list(value: Any) -> bool:
     return isinstance(value, list) and hasattr(value, "fileinfo")
 
 
-def _unpack(image: Any) -> tuple[NDArray[np.float64], NDArray[np.float64] | None, Any, Any]:
+def _unpack(image: Any) -> tuple[Array, Array | None, Any, Any]:
     """The values, the error in the same unit, that unit, and the WCS."""
     if isinstance(image, str | os.PathLike):
         return _unpack_file(image)
@@ -171,7 +171,7 @@ def _unpack_nddata(image: Any) -> tuple[Any, Any, Any, Any]:
     return values, error, image.unit if has_unit(image.unit) else _unit_in(image.meta), wcs
 
 
-def _standard_deviation(uncertainty: Any) -> tuple[NDArray[np.float64], Any]:
+def _standard_deviation(uncertainty: Any) -> tuple[Array, Any]:
     power = {"std": 1.0, "var": 0.5, "ivar": -0.5}.get(uncertainty.uncertainty_type)
     if power is None:
         raise TypeError(
@@ -184,7 +184,7 @@ def _standard_deviation(uncertainty: Any) -> tuple[NDArray[np.float64], Any]:
     return error, unit if unit is None or power == 1 else unit**power
 
 
-def _plane(values: NDArray[np.float64]) -> NDArray[np.float64]:
+def _plane(values: Array) -> Array:
     """Drop the axes of length one that radio images have for frequency and Stokes."""
     if values.ndim < 2 or values.size == 0 or any(length != 1 for length in values.shape[:-2]):
         raise ValueError(f"A map must be one 2-D image, but this has the shape {values.shape}.")

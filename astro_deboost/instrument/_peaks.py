@@ -1,13 +1,15 @@
 """What a beam implies for the peaks of its map."""
 
+from typing import Any
+
 import astropy.units as u
 import numpy as np
 
 from astro_deboost._support._units import to_arcsec
 from astro_deboost.inference.confusion._noise import Confusion
+from astro_deboost.inference.confusion._profile import Profile
 from astro_deboost.inference.confusion._response import Response
-from astro_deboost.inference.likelihoods._peak import PeakLikelihood
-from astro_deboost.inference.likelihoods._profile import Profile
+from astro_deboost.inference.likelihoods._protocol import Conditions
 from astro_deboost.instrument.beams._beam import Beam
 
 
@@ -18,14 +20,12 @@ def association_radius(beam: Beam, given: u.Quantity | None) -> float:
     return to_arcsec(given, "association_radius")
 
 
-def peak_likelihood(
-    confusion: Confusion, beam: Beam, radius: float, mean_subtracted: bool
-) -> PeakLikelihood:
-    fwhm = beam.fwhm.to_value(u.arcsec)
-    if not 0.4 * fwhm <= radius <= 2 * fwhm:
-        raise ValueError(
-            f"association_radius is {radius:.3g} arcsec, but the peak likelihood needs 0.4 to 2 "
-            f"times the response's FWHM of {fwhm:.3g} arcsec."
-        )
-    response, profile = Response(*beam._samples()), Profile(*beam._profile())
-    return PeakLikelihood(confusion, response, profile, radius, beam._map_pixel, mean_subtracted)
+def conditions_for(confusion: Confusion, beam: Beam, radius: float, mean: bool) -> Conditions:
+    from types import SimpleNamespace
+
+    seen: Any = SimpleNamespace(
+        fwhm=beam._shape.fwhm,
+        response=Response(*beam._samples()),
+        profile=Profile(*beam._profile()),
+    )
+    return Conditions(confusion, seen, beam.resolution_element.value, radius, beam._map_pixel, mean)

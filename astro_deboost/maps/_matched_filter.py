@@ -7,13 +7,14 @@ from typing import Any, Literal
 
 import astropy.units as u
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from astro_deboost._support._arrays import Array
 from astro_deboost._support._flags import DeboostWarning
 from astro_deboost._support._units import to_arcsec
 from astro_deboost.instrument._flux_map import Map, is_map, read_map
 from astro_deboost.instrument.beams._beam import Beam, as_beam
-from astro_deboost.instrument.beams._shapes import Array, Gaussian
+from astro_deboost.instrument.beams._shapes import Gaussian
 
 from ._source_fit import clipped_rms, fit_every_pixel, repeated_peaks
 
@@ -157,7 +158,7 @@ def _read_error(error: Any, sky: Map, beam: Beam, units: dict[str, Any]) -> u.Qu
     return rms
 
 
-def _checked_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> NDArray[np.bool_]:
+def _checked_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> Array:
     if mask is None:
         return np.zeros(shape, dtype=bool)
     mask = np.asarray(mask)
@@ -166,7 +167,7 @@ def _checked_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> NDArray[np.
     return mask.astype(bool)
 
 
-def _zero_padding(data: Array, usable: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def _zero_padding(data: Array, usable: Array) -> Array:
     """Find blocks of exact zeros in a noisy map, which would pull its measured rms down."""
     from scipy.ndimage import binary_opening
 
@@ -222,7 +223,7 @@ def _template(beam: Beam, scale: float, shape: tuple[int, ...]) -> Array:
     return beam._evaluate(x, y[:, None])
 
 
-def _check_losses(usable: NDArray[np.bool_], fitted: NDArray[np.bool_]) -> None:
+def _check_losses(usable: Array, fitted: Array) -> None:
     if not fitted.any():
         raise ValueError("The map has too few pixels with data to tell a source from its level.")
     # Losing a fringe of worthless pixels is no news; losing much of the map is.

@@ -1,9 +1,9 @@
 """The flux of a point source fitted at every pixel of a map, on plain arrays."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from astro_deboost.instrument.beams._shapes import SIGMA_PER_FWHM, Array
+from astro_deboost._support._arrays import Array
+from astro_deboost.instrument.beams._shapes import SIGMA_PER_FWHM
 
 # Sums of weights below this fraction of the largest are lost in the FFT's round-off.
 _ROUND_OFF = 1e-12
@@ -67,7 +67,7 @@ def _with_smoothed(template: Array, fwhm: float, map_shape: tuple[int, ...]) -> 
     return template, _correlate(template, np.outer(y, x) / (2 * np.pi * sigma**2))
 
 
-def repeated_peaks(flux: Array, noise: Array, has_data: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def repeated_peaks(flux: Array, noise: Array, has_data: Array) -> Array:
     """Find the pixels at the rim of a gap that would detect a source a second time.
 
     A gap across a source's flank leaves a local maximum on its far side. The fit runs on through

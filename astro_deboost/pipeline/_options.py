@@ -10,12 +10,11 @@ import numpy as np
 from astro_deboost._support._units import to_arcsec
 from astro_deboost.inference.confusion._noise import Confusion
 from astro_deboost.inference.confusion._response import Response
-from astro_deboost.inference.likelihoods._exact import ExactLikelihood
-from astro_deboost.inference.likelihoods._protocol import GaussianLikelihood, Likelihood
+from astro_deboost.inference.likelihoods import LIKELIHOODS
 from astro_deboost.inference.solvers._model import BandModel, Model
 from astro_deboost.instrument._band import Band
 from astro_deboost.instrument._covariances import checked_correlation, checked_covariance
-from astro_deboost.instrument._peaks import association_radius, peak_likelihood
+from astro_deboost.instrument._peaks import association_radius, conditions_for
 from astro_deboost.instrument.beams._beam import Beam
 from astro_deboost.models._resolve import Sky
 from astro_deboost.simulation._likelihood import SimulatedLikelihood
@@ -105,25 +104,18 @@ def _band_model(b: int, band: Band, beam: Beam, sky: Sky, options: Options) -> B
     response = Response(*beam._samples())
     confusion = Confusion(sky.counts[b], response)
     name, radius = options.likelihood_name(beam, len(sky.counts)), options.radius(band, beam)
-    area = beam.resolution_element.to_value(u.arcsec**2)
-    likelihood: Likelihood
-    if name == "gaussian":
-        likelihood = GaussianLikelihood(confusion, options.mean_subtracted)
-    elif name == "exact":
-        likelihood = ExactLikelihood(confusion, response, area, options.mean_subtracted)
-    elif name == "peak":
-        area = np.pi * radius**2
-        likelihood = peak_likelihood(confusion, beam, radius, options.mean_subtracted)
-    else:
-        area = np.pi * radius**2
+    if name == "simulated":
         likelihood = options.likelihood._for_counts(
             confusion, beam, radius, options.mean_subtracted
+        )
+    else:
+        likelihood = LIKELIHOODS[name](
+            conditions_for(confusion, beam, radius, options.mean_subtracted)
         )
     return BandModel(
         sky.components[b],
         confusion,
         likelihood,
-        area,
         band.noise_kind == "total",
         4 * np.log(2) / beam.fwhm.to_value(u.arcsec) ** 2,
         sky.flux_limits[b],

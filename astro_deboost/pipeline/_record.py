@@ -9,7 +9,7 @@ from astro_deboost._support._arrays import Array
 from astro_deboost._version import __version__
 from astro_deboost.catalog._measurements import Measurements
 from astro_deboost.inference.confusion._noise import CLIP
-from astro_deboost.inference.likelihoods._protocol import GaussianLikelihood
+from astro_deboost.inference.likelihoods._gaussian import GaussianLikelihood
 from astro_deboost.inference.solvers._model import BandModel, Model
 from astro_deboost.instrument._band import Band
 from astro_deboost.models._describe import describe

@@ -15,6 +15,8 @@ from astropy.table import QTable
 from astro_deboost._support._arrays import Array
 from astro_deboost.catalog._measurements import read_measurements
 from astro_deboost.catalog._positions import pixel_positions
+from astro_deboost.inference.confusion._noise import Confusion
+from astro_deboost.inference.confusion._response import Response
 from astro_deboost.instrument._band import Band
 from astro_deboost.instrument._peaks import association_radius
 from astro_deboost.instrument.beams._beam import Beam
@@ -99,7 +101,7 @@ class Detector:
             if band.noise_kind != "total":
                 confusion = survey._confusion[b]
                 if b == d and beam is not None:
-                    confusion = confusion.seen_through(beam._samples())
+                    confusion = Confusion(confusion.counts, Response(*beam._samples()))
                 total[:, b] = confusion.total_noise(noise[:, b])
         snr = np.nan_to_num(flux / total, nan=-np.inf)
         kept = (snr[:, d] >= self.threshold) & (snr[:, d] >= snr[:, self.searched].max(axis=1))

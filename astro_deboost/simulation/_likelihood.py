@@ -13,10 +13,11 @@ import numpy as np
 from astro_deboost._support._files import atomic_write
 from astro_deboost._support._flags import DeboostWarning
 from astro_deboost.inference.confusion._noise import Confusion
+from astro_deboost.inference.confusion._response import Response
 from astro_deboost.inference.likelihoods._simulated import SHAPE, CorrectedLikelihood, Correction
 from astro_deboost.instrument._band import Band
 from astro_deboost.instrument._peaks import association_radius as default_radius
-from astro_deboost.instrument._peaks import peak_likelihood
+from astro_deboost.instrument._peaks import conditions_for
 from astro_deboost.instrument.beams._beam import Beam
 from astro_deboost.io.text._decode import read_text
 
@@ -112,7 +113,9 @@ class SimulatedLikelihood:
             float(beam.fwhm.to_value(u.arcsec)),
             default_radius(beam, association_radius),
             beam._map_pixel,
-            _confusion_rms(survey._confusion[0].seen_through(beam._samples()), correction),
+            _confusion_rms(
+                Confusion(survey._confusion[0].counts, Response(*beam._samples())), correction
+            ),
         )
 
     @property
@@ -214,7 +217,7 @@ class SimulatedLikelihood:
                 stacklevel=2,
             )
         beam = beam.sampled(self._pixel * u.arcsec) if self._pixel else beam._without_sampling()
-        base = peak_likelihood(confusion, beam, self._radius, mean_subtracted)
+        base = conditions_for(confusion, beam, self._radius, mean_subtracted)
         return CorrectedLikelihood(base, self._correction)
 
 

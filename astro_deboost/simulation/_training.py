@@ -10,6 +10,7 @@ import numpy as np
 from astro_deboost._support._arrays import Array, running_sum, safe_log
 from astro_deboost._support._parallel import run, with_progress
 from astro_deboost.inference.confusion._noise import Confusion
+from astro_deboost.inference.confusion._response import Response
 from astro_deboost.inference.likelihoods._protocol import Readings
 from astro_deboost.inference.likelihoods._simulated import (
     Correction,
@@ -18,7 +19,7 @@ from astro_deboost.inference.likelihoods._simulated import (
     natural_sources,
 )
 from astro_deboost.inference.sky._prior import log_none_brighter
-from astro_deboost.instrument._peaks import association_radius, peak_likelihood
+from astro_deboost.instrument._peaks import association_radius, conditions_for
 from astro_deboost.instrument.beams._beam import Beam
 
 from ._detect import Detections, Detector, empty_tiles_allowed, interior
@@ -57,7 +58,7 @@ def train(
     if beam is None:
         raise ValueError("The finder found nothing in the mock maps. Lower its threshold.")
 
-    confusion = survey._confusion[0].seen_through(beam._samples())
+    confusion = Confusion(survey._confusion[0].counts, Response(*beam._samples()))
     radius = association_radius(beam, detector.radius)
     trials, lowest = [], detector.threshold
     for rms in noise:
@@ -68,7 +69,7 @@ def train(
                 lowest = max(lowest, float(found.snr.min()))  # the finder's own threshold
             if len(found.snr):
                 trials.append(_trial(survey, confusion, np.pi * radius**2, chosen, found))
-    base = peak_likelihood(confusion, beam, radius, survey._mean_subtracted)
+    base = conditions_for(confusion, beam, radius, survey._mean_subtracted)
     return fit_correction(base, trials, (lowest, _HIGHEST_SNR)), beam
 
 

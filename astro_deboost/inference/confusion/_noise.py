@@ -22,10 +22,6 @@ class Confusion:
         self.counts = counts
         self._first, self._second = response.integral(1), response.integral(2)
 
-    def seen_through(self, samples: tuple[Array, Array, Array]) -> "Confusion":
-        """The confusion of the same counts with another beam."""
-        return Confusion(self.counts, Response(*samples))
-
     def mean(self, log_cut: Array) -> Array:
         return self._first * self.counts.moment_below(1, log_cut)
 

@@ -8,12 +8,11 @@ import numpy as np
 from astro_deboost._support._arrays import Array, split_position
 from astro_deboost._support._cache import Cache
 from astro_deboost._support._parallel import run
-from astro_deboost.inference.confusion._noise import CLIP, Confusion
+from astro_deboost.inference.confusion._noise import CLIP
 from astro_deboost.inference.confusion._pofd import Deflections, Sources
-from astro_deboost.inference.confusion._response import Response
 from astro_deboost.inference.sky._counts import even_grid
 
-from ._protocol import Readings
+from ._protocol import Conditions, Likelihood, Readings
 
 # The lattice of noise levels is fixed, so that no source's result depends on the others.
 _NOISE_STEP = 0.15
@@ -96,18 +95,17 @@ def _bilinear(table: Array, cell: Array, down: Array, across: Array) -> Array:
     return near + down * (far - near)
 
 
-class ExactLikelihood:
+class ExactLikelihood(Likelihood):
     """Eq. 9: the source, the P(D) of the fainter ones, and Gaussian noise.
 
     A subclass changes `_sources`, `frame` and `_tabulate`, and inherits the interpolation.
     """
 
-    def __init__(
-        self, confusion: Confusion, response: Response, area: float, mean_subtracted: bool
-    ) -> None:
-        counts = confusion.counts
-        self._confusion, self._response = confusion, response
-        self._zero_level = confusion.map_mean if mean_subtracted else 0.0
+    def __init__(self, conditions: Conditions) -> None:
+        super().__init__(conditions)
+        self._confusion = confusion = conditions.confusion
+        counts, area = confusion.counts, self.area
+        self._zero_level = confusion.map_mean if conditions.mean_subtracted else 0.0
         low, high = self._flux_range(float(counts.log_flux_at(CROWDED / area)))
         self._rows = even_grid(low, high, _FLUX_STEP)
         self._deflections = Deflections(counts, self._sources())
@@ -137,17 +135,11 @@ class ExactLikelihood:
         centre, width = self.frame(log_flux, readings.instrumental)
         return readings.flux - (centre - np.exp(log_flux)), width
 
-    def offset(self, readings: Readings, log_flux: Array) -> tuple[Array, Array] | None:
-        return None
-
-    def is_valid(self, readings: Readings) -> Array:
-        return np.ones(len(readings.flux), bool)
-
     def _flux_range(self, faintest: float) -> tuple[float, float]:
         return faintest, max(min(self._confusion.counts.high, _BRIGHTEST_ROW), faintest + 0.01)
 
     def _sources(self) -> list[Sources]:
-        return [Sources(lobe, self._rows) for lobe in self._response.lobes()]
+        return [Sources(lobe, self._rows) for lobe in self.conditions.beam.response.lobes()]
 
     def frame(self, log_flux: Array, noise: Array) -> tuple[Array, Array]:
         """The rough centre and width of the readings of a source, which standardise them."""
@@ -210,3 +202,6 @@ class ExactLikelihood:
 def _groups(levels: Array) -> list[tuple[int, Array]]:
     levels = levels.ravel()
     return [(int(level), np.flatnonzero(levels == level)) for level in np.unique(levels)]
+
+
+LIKELIHOOD = ExactLikelihood

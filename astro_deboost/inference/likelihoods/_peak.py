@@ -8,14 +8,12 @@ definite. It is integrated over the offsets inside the association disc.
 import numpy as np
 
 from astro_deboost._support._arrays import Array, gauss_legendre, relative_exp
-from astro_deboost.inference.confusion._noise import Confusion
 from astro_deboost.inference.confusion._pofd import Sources
-from astro_deboost.inference.confusion._response import Response
+from astro_deboost.inference.confusion._profile import DEFLECTION_EDGES
 
 from ._determinant import log_determinant
 from ._exact import REFINE, RESIDUALS, ExactLikelihood, read_coarse_rows, read_rows, refine_columns
-from ._profile import DEFLECTION_EDGES, Profile
-from ._protocol import Readings
+from ._protocol import Conditions, Readings
 
 _OFFSETS = gauss_legendre(12)
 _STEEPEST_GRADIENT = 6.5  # in rms gradients: no maximum lies on a steeper flank
@@ -29,26 +27,23 @@ _CONDITIONED = (-4.0, 8.0)  # the residuals over which the neighbours' part is f
 
 
 class PeakLikelihood(ExactLikelihood):
-    """The exact likelihood, given that the flux was read at a maximum within ``radius``.
+    """The exact likelihood, given that the flux was read at a maximum near the source."""
 
-    With ``pixel``, the reading is the highest pixel of that size, not the maximum itself.
-    """
+    reads_peaks = True
 
-    def __init__(
-        self,
-        confusion: Confusion,
-        response: Response,
-        profile: Profile,
-        radius: float,
-        pixel: float | None,
-        mean_subtracted: bool,
-    ) -> None:
+    def __init__(self, conditions: Conditions) -> None:
+        radius, fwhm, profile = conditions.radius, conditions.beam.fwhm, conditions.beam.profile
+        if not 0.4 * fwhm <= radius <= 2 * fwhm:
+            raise ValueError(
+                f"association_radius is {radius:.3g} arcsec, but the peak likelihood needs 0.4 to "
+                f"2 times the response's FWHM of {fwhm:.3g} arcsec."
+            )
         self._profile, self._radius = profile, radius
         self._edge = min(3 * radius, profile.radius[-1])
-        self._inside, self._outside = response.split(radius)
-        self._phase = _pixel_phases(pixel)
+        self._inside, self._outside = conditions.beam.response.split(radius)
+        self._phase = _pixel_phases(conditions.pixel)
         self._kept = profile.at(profile.response, np.sqrt(self._phase))
-        super().__init__(confusion, response, np.pi * radius**2, mean_subtracted)
+        super().__init__(conditions)
 
     def offset(self, readings: Readings, log_flux: Array) -> tuple[Array, Array]:
         log_mean, log_variance = self._read_others(readings, log_flux)
@@ -196,3 +191,6 @@ def _pixel_phases(pixel: float | None) -> Array:
         return np.zeros(1)
     side = (np.arange(5 * _PIXEL_PHASES) + 0.5) / (10 * _PIXEL_PHASES) * pixel
     return np.sort(np.add.outer(side**2, side**2).ravel()).reshape(_PIXEL_PHASES, -1).mean(axis=1)
+
+
+LIKELIHOOD = PeakLikelihood

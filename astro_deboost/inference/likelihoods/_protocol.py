@@ -1,16 +1,19 @@
-"""What a likelihood in the detection band has to offer, and the paper's Gaussian one."""
+"""What a likelihood in the detection band is made from, and what it has to offer."""
 
+import abc
 from dataclasses import dataclass
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 
-from astro_deboost._support._arrays import Array
+from astro_deboost._support._arrays import Array, Rows
 from astro_deboost.inference.confusion._noise import CLIP, Confusion
+from astro_deboost.inference.confusion._profile import Profile
+from astro_deboost.inference.confusion._response import Response
 
 
 @dataclass(frozen=True)
-class Readings:
+class Readings(Rows):
     """Measured fluxes in one band, with their noise before and after confusion is added."""
 
     flux: Array
@@ -22,50 +25,59 @@ class Readings:
         shape = (-1,) + (1,) * (ndim - 1)
         return Readings(*(a.reshape(shape) for a in (self.flux, self.instrumental, self.total)))
 
-    def take(self, rows: Array) -> "Readings":
-        return Readings(self.flux[rows], self.instrumental[rows], self.total[rows])
+
+class BeamModel(Protocol):
+    """What a likelihood may ask of a beam. Angles are in arcsec."""
+
+    @property
+    def fwhm(self) -> float: ...
+
+    @property
+    def response(self) -> Response: ...
+
+    @property
+    def profile(self) -> Profile: ...
 
 
-class Likelihood(Protocol):
+@dataclass(frozen=True)
+class Conditions:
+    """How one band's fluxes were measured."""
+
+    confusion: Confusion
+    beam: BeamModel
+    element: float  # the solid angle in which a reading at a fixed place seeks its source
+    radius: float  # how near a peak its source must lie
+    pixel: float | None  # set if a reading is the highest pixel, not the maximum itself
+    mean_subtracted: bool
+
+
+class Likelihood(abc.ABC):
     """P(measured flux | S_max) in the detection band. ``log_flux`` is ``[source, ...]``."""
 
+    reads_peaks: ClassVar[bool] = False  # and so needs a real beam, and seeks the source in a disc
+
+    def __init__(self, conditions: Conditions) -> None:
+        self.conditions = conditions
+        self.area = np.pi * conditions.radius**2 if self.reads_peaks else conditions.element
+
+    @abc.abstractmethod
     def log_density(self, readings: Readings, log_flux: Array) -> Array:
         """ln of the detections for each such source, per mJy of measured flux."""
 
     def bright_mode(self, readings: Readings) -> tuple[Array, Array]:
         """Roughly where the likelihood of each reading peaks, and its width."""
+        confusion, is_centred = self.conditions.confusion, self.conditions.mean_subtracted
+        return readings.flux - background(confusion, readings.total, is_centred), readings.total
 
     def offset(self, readings: Readings, log_flux: Array) -> tuple[Array, Array] | None:
         """Mean and variance of the squared distance from source to reading, if there is one."""
+        return None
 
     def is_valid(self, readings: Readings) -> Array:
         """Whether each reading is one that the likelihood was made for."""
+        return np.ones(len(readings.flux), bool)
 
 
 def background(confusion: Confusion, total: Array, mean_subtracted: bool) -> Array:
     """The mean flux of the faint sources in a reading: S_p-bar of eq. 12."""
     return np.zeros_like(total) if mean_subtracted else confusion.mean(np.log(CLIP * total))
-
-
-@dataclass(frozen=True)
-class GaussianLikelihood:
-    """Eq. 12: the fainter sources are more Gaussian noise."""
-
-    confusion: Confusion
-    mean_subtracted: bool
-
-    def log_density(self, readings: Readings, log_flux: Array) -> Array:
-        centre, width = self.bright_mode(readings.shaped(log_flux.ndim))
-        return -0.5 * ((centre - np.exp(log_flux)) / width) ** 2 - np.log(
-            np.sqrt(2 * np.pi) * width
-        )
-
-    def bright_mode(self, readings: Readings) -> tuple[Array, Array]:
-        level = background(self.confusion, readings.total, self.mean_subtracted)
-        return readings.flux - level, readings.total
-
-    def offset(self, readings: Readings, log_flux: Array) -> None:
-        return None
-
-    def is_valid(self, readings: Readings) -> Array:
-        return np.ones(len(readings.flux), bool)

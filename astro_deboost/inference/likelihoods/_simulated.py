@@ -15,7 +15,7 @@ from astro_deboost.inference.sky._prior import log_none_brighter
 
 from ._exact import CROWDED
 from ._peak import PeakLikelihood
-from ._protocol import Readings
+from ._protocol import Conditions, Likelihood, Readings
 
 # Changing any of these changes the meaning of stored coefficients: it needs a new format.
 _SNR_KNOTS = np.log([3.0, 4.0, 5.2, 7.0, 10.0, 18.0, 50.0, 200.0, 1000.0])
@@ -51,22 +51,23 @@ class Trial:
     number: Array
 
 
-@dataclass(frozen=True)
-class CorrectedLikelihood:
-    base: PeakLikelihood
-    correction: Correction
+class CorrectedLikelihood(Likelihood):
+    """The peak likelihood, times the factor that mock maps called for."""
+
+    reads_peaks = True
+
+    def __init__(self, conditions: Conditions, correction: Correction) -> None:
+        super().__init__(conditions)
+        self.base, self.correction = PeakLikelihood(conditions), correction
 
     def log_density(self, readings: Readings, log_flux: Array) -> Array:
-        by_reading, by_source = self._features(readings, log_flux)
+        by_reading, by_source = self.features(readings, log_flux)
         weights = (by_reading[..., None] * self.correction.coefficients).sum(axis=-2)
         uncorrected = self.base.log_density(self._rescaled(readings), log_flux)
         return uncorrected - np.log(self.correction.gain) + (weights * by_source).sum(axis=-1)
 
     def bright_mode(self, readings: Readings) -> tuple[Array, Array]:
         return self.base.bright_mode(self._rescaled(readings))
-
-    def offset(self, readings: Readings, log_flux: Array) -> None:
-        return None
 
     def is_valid(self, readings: Readings) -> Array:
         (low, high), snr = self.correction.noise_range, readings.flux / readings.total
@@ -80,7 +81,7 @@ class CorrectedLikelihood:
             readings.flux / gain, readings.instrumental * factor, readings.total * factor
         )
 
-    def _features(self, readings: Readings, log_flux: Array) -> tuple[Array, Array]:
+    def features(self, readings: Readings, log_flux: Array) -> tuple[Array, Array]:
         """Two sets of basis functions, on the last axis. The factor is bilinear in them."""
         residual, _ = self.base.standardise(self._rescaled(readings), log_flux)
         readings = readings.shaped(log_flux.ndim)
@@ -114,12 +115,13 @@ def natural_sources(
 
 
 def fit_correction(
-    base: PeakLikelihood, trials: Sequence[Trial], snr_range: tuple[float, float]
+    conditions: Conditions, trials: Sequence[Trial], snr_range: tuple[float, float]
 ) -> Correction:
     noise = [float(trial.readings.instrumental[0]) for trial in trials]
     start = Correction(1.0, 1.0, np.zeros(SHAPE), (min(noise), max(noise)), snr_range)
-    gain, noise_factor = _gain_and_noise(base, trials)
-    model = CorrectedLikelihood(base, replace(start, gain=gain, noise_factor=noise_factor))
+    model = CorrectedLikelihood(conditions, start)
+    gain, noise_factor = _gain_and_noise(model.base, trials)
+    model.correction = replace(start, gain=gain, noise_factor=noise_factor)
 
     observed, features, expected = np.zeros(np.prod(SHAPE)), [], []
     for trial in trials:
@@ -160,7 +162,7 @@ def _observed(model: CorrectedLikelihood, trial: Trial) -> Array:
     centre, width = _frame(model, log_flux, readings.instrumental)
     low, high = _window(model, centre, width, readings.total)
     kept = (readings.flux >= low) & (readings.flux <= high) & (log_flux <= trial.log_flux[-1])
-    by_reading, by_source = model._features(readings.take(kept), log_flux[kept])
+    by_reading, by_source = model.features(readings.take(kept), log_flux[kept])
     return (by_reading.T @ by_source).ravel()
 
 
@@ -175,7 +177,7 @@ def _expected(model: CorrectedLikelihood, trial: Trial) -> tuple[Array, Array]:
     number = np.outer(trial.number * (high - low), weights).ravel()
     number *= np.exp(model.log_density(readings, log_flux))
     kept = number > 1e-6
-    by_reading, by_source = model._features(readings.take(kept), log_flux[kept])
+    by_reading, by_source = model.features(readings.take(kept), log_flux[kept])
     return np.einsum("na,nb->nab", by_reading, by_source).reshape(kept.sum(), -1), number[kept]
 
 
@@ -216,3 +218,6 @@ def _poisson_regression(features: Array, expected: Array, observed: Array) -> Ar
     raise ValueError(
         "The finder's fluxes could not be modelled: check that they follow the sources."
     )
+
+
+LIKELIHOOD = CorrectedLikelihood

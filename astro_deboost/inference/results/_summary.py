@@ -7,7 +7,7 @@ import numpy as np
 from astro_deboost._support._arrays import IMPOSSIBLE, Array
 from astro_deboost._support._flags import Flag
 from astro_deboost._support._parallel import batches
-from astro_deboost.inference.likelihoods._protocol import GaussianLikelihood
+from astro_deboost.inference.likelihoods._gaussian import GaussianLikelihood
 from astro_deboost.inference.solvers._marginal import Marginal
 from astro_deboost.inference.solvers._model import Model, Observations
 from astro_deboost.inference.solvers._posterior import Posterior, posteriors

@@ -1,11 +1,11 @@
 """A survey as plain arrays, and the noise covariance and detection band of each source."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from astro_deboost._support._arrays import Array, split_position
+from astro_deboost._support._arrays import Array, Rows, split_position
 from astro_deboost._support._cache import Cache
 from astro_deboost.inference.confusion._noise import CLIP, Confusion
 from astro_deboost.inference.likelihoods._protocol import Likelihood, Readings, background
@@ -20,10 +20,14 @@ class BandModel:
     components: Sequence[Component]
     confusion: Confusion
     likelihood: Likelihood
-    area: float
     noise_is_total: bool
     falloff: float  # the response at a small offset is exp(-falloff * offset**2)
     flux_limits: tuple[float, float]  # of the counts; for a spread of spectra, the typical one's
+
+    @property
+    def area(self) -> float:
+        """The solid angle of which S_max is the brightest source."""
+        return self.likelihood.area
 
     def noise_levels(self, noise: Array) -> tuple[Array, Array]:
         """The instrumental and the total noise."""
@@ -35,7 +39,7 @@ class BandModel:
 
 
 @dataclass(frozen=True)
-class Observations:
+class Observations(Rows):
     """Sources ``[source, band]``. A missing band has a flux of 0 and a noise of 1."""
 
     flux: Array
@@ -47,12 +51,6 @@ class Observations:
     covariance: Array
     detection: Array
     pivot: Array  # the band whose flux is the integration variable
-
-    def __len__(self) -> int:
-        return len(self.flux)
-
-    def take(self, rows: Array | slice) -> "Observations":
-        return Observations(*(getattr(self, item.name)[rows] for item in fields(self)))
 
     def readings(self, band: int) -> Readings:
         calibration = self.calibration[:, band]

@@ -6,8 +6,9 @@ from typing import Any, Literal
 
 import astropy.units as u
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from astro_deboost._support._arrays import Array
 from astro_deboost._support._units import to_arcsec
 from astro_deboost.instrument.beams import _filters
 from astro_deboost.instrument.beams import _inputs as inputs
@@ -16,7 +17,7 @@ from ._files import read_curve, read_kernel
 from ._gridded import Gridded, Synthesised
 from ._kernels import kernel_image
 from ._radial import Radial, TabulatedSpectrum
-from ._shapes import Array, Gaussian, Pixel, Samples, Shape, overlap
+from ._shapes import Gaussian, Pixel, Samples, Shape, overlap
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -360,7 +361,7 @@ class Beam:
         """Return radii out to 4 FWHM and the smooth mean response there, made round."""
         return self._shape.profile
 
-    def _transfer(self, kx: ArrayLike, ky: ArrayLike) -> NDArray[Any]:
+    def _transfer(self, kx: ArrayLike, ky: ArrayLike) -> Array:
         """Return the integral of B exp(-2 pi i k.x), where x is an image's last axis."""
         return self._shape.transfer(np.asarray(kx, dtype=float), np.asarray(ky, dtype=float))
 

@@ -7,11 +7,10 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
+from astro_deboost._support._arrays import Array
 from astro_deboost.io._formats import read_table_file
 from astro_deboost.io.text._cells import float_values
 from astro_deboost.io.text._decode import local_file
-
-from ._shapes import Array
 
 
 def read_kernel(

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
+
+from astro_deboost._support._arrays import Array
 
 from ._gridded import Synthesised
 from ._radial import Radial
-from ._shapes import SIGMA_PER_FWHM, Array, Gaussian, Pixel, Shape
+from ._shapes import SIGMA_PER_FWHM, Gaussian, Pixel, Shape
 from ._splines import ArraySpectrum
 
 # In cycles a FWHM: no beam has any power left here.
@@ -21,7 +22,7 @@ class Filter(Protocol):
     reach: float
     is_round: bool
 
-    def __call__(self, kx: Array, ky: Array) -> NDArray[Any]: ...
+    def __call__(self, kx: Array, ky: Array) -> Array: ...
 
 
 class HighPass:
@@ -68,7 +69,7 @@ class _FilteredSpectrum:
     source: Shape
     filters: tuple[Filter, ...]
 
-    def __call__(self, kx: Array, ky: Array) -> NDArray[Any]:
+    def __call__(self, kx: Array, ky: Array) -> Array:
         transform = self.source.transfer(kx, ky)
         for gain in self.filters:
             transform = transform * gain(kx, ky)

@@ -1,13 +1,13 @@
 """Beams of any shape, tabulated on a square grid."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+
+from astro_deboost._support._arrays import Array
 
 from ._radial import Transfer, denoised, even_spline, half_power_radius
-from ._shapes import Array, Samples, Shape
+from ._shapes import Samples, Shape
 from ._splines import ORDER, ArraySpectrum, shifted, spline_at
 
 _PADDING = 12  # pixels of zeros, over which the spline dies away
@@ -99,11 +99,11 @@ class Gridded(Shape):
     def evaluate(self, x: Array, y: Array) -> Array:
         return self._at_pixels(self._column + x / self.step, self._row + y / self.step) / self._peak
 
-    def transfer(self, kx: Array, ky: Array) -> NDArray[Any]:
+    def transfer(self, kx: Array, ky: Array) -> Array:
         dx, dy = self._offset
         return shifted(self._image_transform(kx, ky) / self._peak, kx, ky, -dx, -dy)
 
-    def _image_transform(self, kx: Array, ky: Array) -> NDArray[Any]:
+    def _image_transform(self, kx: Array, ky: Array) -> Array:
         nyquist = 0.5 / self.step * (1 + 1e-9)
         resolved = (np.abs(kx) <= nyquist) & (np.abs(ky) <= nyquist)
         return self._array_spectrum(kx, ky) * (resolved * self.step**2)
@@ -165,7 +165,7 @@ class Synthesised(Gridded):
         image = irfft2(self._spectrum(kx, ky[:, None]), (self._size, self._size))
         return np.fft.fftshift(image) / self.step**2
 
-    def _image_transform(self, kx: Array, ky: Array) -> NDArray[Any]:
+    def _image_transform(self, kx: Array, ky: Array) -> Array:
         return self._spectrum(kx, ky)
 
 

@@ -6,11 +6,11 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
+from astro_deboost._support._arrays import Array
 from astro_deboost._support._flags import DeboostWarning
 from astro_deboost.io.text._cells import float_values
 
 from ._filters import HIGHEST_FREQUENCY, TabulatedGain
-from ._shapes import Array
 
 # On a flat sky, a multipole is 2 pi times the cycles per radian.
 MULTIPOLE_PER_FREQUENCY = 2 * np.pi * u.rad.to(u.arcsec)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from astropy.modeling import Model
 
-from ._shapes import Array
+from astro_deboost._support._arrays import Array
 
 
 def kernel_image(kernel: Any) -> tuple[Array, float]:

@@ -5,11 +5,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ._shapes import STEPS_PER_FWHM, Array, Samples, Shape, annuli
+from astro_deboost._support._arrays import Array
 
-Transfer = Callable[[Array, Array], NDArray[Any]]
+from ._shapes import STEPS_PER_FWHM, Samples, Shape, annuli
+
+Transfer = Callable[[Array, Array], Array]
 RadialFunction = Callable[[Array], Array]
 
 _MAX_NODES = 1024

@@ -8,9 +8,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from astro_deboost._support._arrays import Array
+
 Samples = tuple[Array, Array, Array]
 
 SIGMA_PER_FWHM = 1 / np.sqrt(8 * np.log(2))
@@ -32,7 +32,7 @@ class Shape(abc.ABC):
         """Return the response at the offsets."""
 
     @abc.abstractmethod
-    def transfer(self, kx: Array, ky: Array) -> NDArray[Any]:
+    def transfer(self, kx: Array, ky: Array) -> Array:
         """Return the integral of B exp(-2 pi i k.x)."""
 
     @abc.abstractmethod

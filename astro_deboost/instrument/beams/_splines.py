@@ -4,14 +4,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ._shapes import Array
+from astro_deboost._support._arrays import Array
 
 ORDER = 5
 
 
-def spline_at(coefficients: NDArray[Any], x: Array, y: Array) -> NDArray[Any]:
+def spline_at(coefficients: Array, x: Array, y: Array) -> Array:
     """Evaluate a periodic B-spline series at fractional indices, which broadcast."""
     x, y = np.broadcast_arrays(x, y)
     if x.ndim == 2 and x.size and (x == x[:1]).all() and (y == y[:, :1]).all():
@@ -43,7 +42,7 @@ class ArraySpectrum:
         self._values, self._step = values, step
 
     @cached_property
-    def _coefficients(self) -> NDArray[np.complex128]:
+    def _coefficients(self) -> Array:
         from scipy.fft import fft2, next_fast_len
 
         size = next_fast_len(max(256, 2 * max(self._values.shape)))
@@ -54,7 +53,7 @@ class ArraySpectrum:
         padded[np.ix_(row, column)] = self._values / window
         return fft2(padded)
 
-    def __call__(self, kx: Array, ky: Array) -> NDArray[np.complex128]:
+    def __call__(self, kx: Array, ky: Array) -> Array:
         scale = self._step * len(self._coefficients)
         # The middle of an even axis lies half a step before the pixel that the FFT starts from.
         dy, dx = ((n // 2 - (n - 1) / 2) * self._step for n in self._values.shape)
@@ -64,8 +63,6 @@ class ArraySpectrum:
         return {"_values": self._values, "_step": self._step}
 
 
-def shifted(
-    transform: NDArray[Any], kx: Array, ky: Array, dx: float, dy: float
-) -> NDArray[np.complex128]:
+def shifted(transform: Array, kx: Array, ky: Array, dx: float, dy: float) -> Array:
     """Return the transform of the same function moved by (dx, dy)."""
     return transform * np.exp(-2j * np.pi * dx * kx) * np.exp(-2j * np.pi * dy * ky)

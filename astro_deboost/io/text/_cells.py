@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 from astropy.table import Column, MaskedColumn
-from numpy.typing import NDArray
+
+from astro_deboost._support._arrays import Array
 
 from ._names import fold
 
@@ -145,7 +146,7 @@ def _with_point(cell: str, mark: str) -> str:
     return re.sub(f"[{_SPACES}{',' if mark == '.' else '.'}]", "", cell).replace(",", ".")
 
 
-def _to_array(cells: Sequence[str], joined: str) -> NDArray[Any] | None:
+def _to_array(cells: Sequence[str], joined: str) -> Array | None:
     """Plain numbers as an array, or None for integers that only text holds in full, like 001."""
     if not cells or re.search("[.eEnN]", joined):
         return np.array(cells, dtype=float)
@@ -156,7 +157,7 @@ def _to_array(cells: Sequence[str], joined: str) -> NDArray[Any] | None:
     return None if _LEADING_ZERO.search(joined) else values
 
 
-def _masked_if_any(name: str, values: NDArray[Any], mask: Any) -> Any:
+def _masked_if_any(name: str, values: Array, mask: Any) -> Any:
     return MaskedColumn(values, name=name, mask=mask) if np.any(mask) else Column(values, name=name)
 
 
@@ -167,7 +168,7 @@ def _ambiguous(what: str, cell: str) -> str:
     )
 
 
-def float_values(values: Any, what: str) -> NDArray[np.float64]:
+def float_values(values: Any, what: str) -> Array:
     """Any column or array as float64, NaN where masked or no number. It may be a view."""
     mask = getattr(values, "mask", False)
     mask = False if callable(mask) else mask  # In pandas it is a method.
@@ -180,7 +181,7 @@ def float_values(values: Any, what: str) -> NDArray[np.float64]:
     return np.where(mask, np.nan, data) if np.any(mask) else data
 
 
-def _parse_each(items: NDArray[Any], what: str) -> NDArray[np.float64]:
+def _parse_each(items: Array, what: str) -> Array:
     numbers = np.full(items.size, np.nan)
     word = None
     for index, item in enumerate(items.flat):
