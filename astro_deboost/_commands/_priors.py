@@ -17,12 +17,12 @@ from astro_deboost.models.counts._analytic import (
     PowerLawCounts,
     SchechterCounts,
 )
-from astro_deboost.models.counts._published import _FITS, published_counts
+from astro_deboost.models.counts._published import PUBLISHED, published_counts
 from astro_deboost.models.counts._tabulated import TabulatedCounts
 from astro_deboost.models.spectra._index import (
     GaussianIndex,
-    IndexPrior,
     MultivariateGaussianIndex,
+    SpectralPrior,
     TabulatedIndex,
     UniformIndex,
 )
@@ -97,7 +97,7 @@ def saved_prior(setting: Setting) -> Any:
 
 def _scaled_counts(setting: Setting) -> Any:
     if isinstance(setting.value, str):
-        is_file = isinstance(read.name_or_path(setting, _FITS), Path)
+        is_file = isinstance(read.name_or_path(setting, PUBLISHED), Path)
         setting = setting.holding({"file" if is_file else "published": setting.value})
     parameters = [key for _, keys in _COUNTS_MODELS.values() for key in keys]
     known = dict.fromkeys(["published", "model", *_TABLE_KEYS, "key", *parameters, "flux_factor"])
@@ -116,13 +116,13 @@ def _one_counts(setting: Setting, kind: str) -> Any:
     if kind == "model":
         return _model(setting, _COUNTS_MODELS, _LIMITS)
     if kind == "published":
-        values = setting.table({"published": read.choice(*_FITS), **_LIMITS})
+        values = setting.table({"published": read.choice(*PUBLISHED), **_LIMITS})
         return published_counts(values.pop("published"), **values)
     if _is_asdf(read.path(setting["file"])):
         return _from_asdf(
             setting,
             "a counts model",
-            lambda node: isinstance(node, Model) and not isinstance(node, IndexPrior),
+            lambda node: isinstance(node, Model) and not isinstance(node, SpectralPrior),
         )
     values = setting.table(_TABLE_KEYS)
     try:
@@ -143,7 +143,7 @@ def _one_index(setting: Setting) -> Any:
     known = dict.fromkeys(["model", *parameters, *_ASDF_KEYS])
     if setting.which_key(("model", "file"), known) == "model":
         return _model(setting, _INDEX_MODELS, {})
-    return _from_asdf(setting, "a spectral prior", lambda node: isinstance(node, IndexPrior))
+    return _from_asdf(setting, "a spectral prior", lambda node: isinstance(node, SpectralPrior))
 
 
 def _model(setting: Setting, models: dict[str, Any], optional: Keys) -> Any:

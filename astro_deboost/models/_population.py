@@ -1,19 +1,23 @@
 """Priors for several bands: counts joined to a spectral prior."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from types import MappingProxyType
-from typing import Any
+from typing import Any, TypeAlias, Union
 
 import astropy.units as u
 import numpy as np
 from astropy.modeling import Model
 
+from astro_deboost._support._types import CountsLike
 from astro_deboost.models.counts._curve import counts_curve
-from astro_deboost.models.spectra._index import IndexPrior, MultivariateGaussianIndex
+from astro_deboost.models.spectra._index import MultivariateGaussianIndex, SpectralPrior
 
 from ._describe import describe
+
+#: One spectral prior over all bands, or one for each pair of neighbouring bands.
+IndexLike: TypeAlias = SpectralPrior | Sequence[SpectralPrior]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -102,6 +106,10 @@ class DetectionBandPrior:
         return f"<{describe(self)}>"
 
 
+#: What is known before the data: counts alone will do for one band. (`|` would join models.)
+PriorLike: TypeAlias = Union[CountsLike, DetectionBandPrior, Population, Sequence[Population]]  # noqa: UP007
+
+
 def _require_name(name: Any, what: str) -> None:
     if not isinstance(name, str):
         raise TypeError(f"{what} must be a string, not {type(name).__name__}")
@@ -126,7 +134,7 @@ def _checked_index(index: Any) -> Any:
                 "each prior in a list is for one index: give a MultivariateGaussianIndex on its own"
             )
         return tuple(map(_checked_index, index))
-    if not isinstance(index, IndexPrior):
+    if not isinstance(index, SpectralPrior):
         raise TypeError(
             f"index must be a spectral prior or a list of them, not {type(index).__name__}: use "
             "GaussianIndex(mean, stddev), UniformIndex(low, high), or for any other shape "

@@ -17,7 +17,7 @@ class _Fit(NamedTuple):
     s_min_mjy: float
 
 
-_FITS = {
+PUBLISHED = {
     "geach2017": _Fit("Geach et al. 2017", 850, 7180, 2.5, 1.5, 0.1),
     # Published as dN/dS = 300 /mJy/deg^2 at 3 mJy.
     "perera2008": _Fit("Perera et al. 2008", 1100, 300 * 3 * math.exp(3 / 1.25), 1.25, 1.0, 0.1),
@@ -77,9 +77,11 @@ def published_counts(
         A new model, with ``wavelength`` and ``citation`` as attributes and in ``meta``.
     """
     key = str(name).strip().lower()
-    if key not in _FITS:
-        raise ValueError(f"no published counts are named {name!r}: choose from {', '.join(_FITS)}")
-    fit = _FITS[key]
+    if key not in PUBLISHED:
+        raise ValueError(
+            f"no published counts are named {name!r}: choose from {', '.join(PUBLISHED)}"
+        )
+    fit = PUBLISHED[key]
     return PublishedCounts(
         fit.n0_per_deg2 / u.deg**2,
         fit.s0_mjy * u.mJy,

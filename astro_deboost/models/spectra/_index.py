@@ -12,7 +12,7 @@ from astro_deboost.models._describe import describe
 from astro_deboost.models._quantities import as_number, as_numbers, as_quantity, read_only, unmasked
 
 
-class IndexPrior:
+class SpectralPrior:
     """What the spectral priors share.
 
     The Gaussian ones have ``_moments() -> (mean[D], covariance[D, D])``. The others have
@@ -32,7 +32,7 @@ class IndexPrior:
         return f"<{describe(self)}>"
 
 
-class UniformIndex(IndexPrior, Fittable1DModel):
+class UniformIndex(SpectralPrior, Fittable1DModel):
     """A spectral index that is equally likely anywhere between two values.
 
     Parameters
@@ -71,7 +71,7 @@ class UniformIndex(IndexPrior, Fittable1DModel):
         return np.array([low, high]), np.zeros(1), np.full((1, 2), 1 / (high - low))
 
 
-class GaussianIndex(IndexPrior, Fittable1DModel):
+class GaussianIndex(SpectralPrior, Fittable1DModel):
     """A normally distributed spectral index.
 
     Parameters
@@ -108,7 +108,7 @@ class GaussianIndex(IndexPrior, Fittable1DModel):
         return np.array([mean]), np.array([[stddev**2]])
 
 
-class MultivariateGaussianIndex(IndexPrior, Model):
+class MultivariateGaussianIndex(SpectralPrior, Model):
     """Correlated, normally distributed indices, one for each pair of neighbouring bands.
 
     The model has one input for each index.
@@ -178,7 +178,7 @@ class MultivariateGaussianIndex(IndexPrior, Model):
         return self._mean.copy(), self._covariance.copy()
 
 
-class TabulatedIndex(IndexPrior, Model):
+class TabulatedIndex(SpectralPrior, Model):
     """A spectral prior of any shape: linear between nodes, and zero outside them.
 
     Parameters
@@ -225,7 +225,7 @@ class TabulatedIndex(IndexPrior, Model):
         return self._alpha.copy(), np.zeros(1), self._density[None].copy()
 
 
-class FluxDependentIndex(IndexPrior, Model):
+class FluxDependentIndex(SpectralPrior, Model):
     """A spectral prior P(alpha | S) that changes with flux, called as ``model(alpha, flux)``.
 
     The density is linear in alpha and in ln S between the nodes. It is zero outside the nodes in
