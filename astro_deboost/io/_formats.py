@@ -1,23 +1,24 @@
 """Telling a table file's format from its content, and handing it to the right reader."""
 
 import io
-import os
 import re
 import warnings
 from contextlib import suppress
 from fnmatch import fnmatch
 from pathlib import Path
-from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.table import Column, MaskedColumn, Table
 from astropy.utils.exceptions import AstropyWarning
 
-from astro_deboost._support._flags import DeboostWarning
+from astro_deboost._support._arrays import Array
+from astro_deboost._support._types import PathLike
 from astro_deboost._support._units import parse_unit
-from astro_deboost.io.text._decode import decode, local_file, read_bytes, read_text
+from astro_deboost.io.text._decode import decode, local_file, read_bytes, read_text, warn
 from astro_deboost.io.text._delimited import read_delimited
+
+from ._storable import with_values
 
 _BINARY_MARKS = {b"SIMPLE  =": "fits", b"\x89HDF": "hdf5", b"PAR1": "parquet"}
 _SPREADSHEET_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -33,11 +34,11 @@ _DELIMITED = ("csv", "tsv", "text", "ascii", "ascii.csv")
 
 
 def read_table_file(
-    path: str | os.PathLike[str],
+    path: PathLike,
     *,
     format: str | None = None,
     hdu: int | str | None = None,
-    readme: str | os.PathLike[str] | None = None,
+    readme: PathLike | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -103,11 +104,9 @@ def _choose(labels: list[str], file: Path) -> None:
     if not labels:
         raise ValueError("it holds no table.")
     if len(labels) > 1:
-        warnings.warn(
+        warn(
             f"{file} holds several tables ({', '.join(labels)}), and the first is read. Choose "
-            "one with read_catalog(path, hdu=...).",
-            DeboostWarning,
-            stacklevel=2,
+            "one with read_catalog(path, hdu=...)."
         )
 
 
@@ -202,7 +201,7 @@ def _tidy(table: Table) -> Table:
     return table
 
 
-def decode_cells(cells: Any) -> Any:
+def decode_cells(cells: Array) -> Array:
     """An array of bytes as text, without the spaces that FITS pads it with."""
     try:
         return np.strings.rstrip(cells.astype(str))
@@ -210,18 +209,14 @@ def decode_cells(cells: Any) -> Any:
         return np.array([decode(cell).rstrip() for cell in cells.flat]).reshape(cells.shape)
 
 
-def decode_column(column: Any) -> Any:
+def decode_column(column: Column) -> Column:
     """A column of bytes as one of text, and any other as it is."""
     if column.dtype.kind != "S":
         return column
-    data = decode_cells(np.asarray(column))
-    if isinstance(column, MaskedColumn):
-        data = np.ma.array(data, mask=column.mask)
-    details = {"name": column.name, "description": column.description, "meta": column.meta}
-    return type(column)(data, unit=column.unit, **details)
+    return with_values(column, decode_cells(np.asarray(column)), np.ma.getmaskarray(column))
 
 
-def mend_unit(column: Any) -> None:
+def mend_unit(column: Column) -> None:
     """Give a column the unit that its spelling means. K_CMB and the like have none, and stay."""
     if column.unit is not None:
         with suppress(u.UnitsError):

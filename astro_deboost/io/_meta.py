@@ -4,10 +4,11 @@ import json
 import math
 import re
 from collections.abc import Mapping
-from typing import Any
 
 import astropy.units as u
 import numpy as np
+
+from astro_deboost._support._types import Metadata
 
 PACKED_KEY = "ADBMETA"
 _FORMAT = 1
@@ -18,7 +19,7 @@ _STRUCTURAL = re.compile(
 )
 
 
-def pack_meta(meta: Mapping[Any, Any], avoid: str = "") -> dict[str, Any]:
+def pack_meta(meta: Metadata, avoid: str = "") -> Metadata:
     """Keep plain FITS cards without the characters in `avoid`. Put the rest in one, as JSON."""
     meta = unpack_meta(meta)
     cards = {
@@ -34,7 +35,7 @@ def pack_meta(meta: Mapping[Any, Any], avoid: str = "") -> dict[str, Any]:
     return cards
 
 
-def unpack_meta(meta: Mapping[Any, Any]) -> dict[Any, Any]:
+def unpack_meta(meta: Metadata) -> Metadata:
     """Undo `pack_meta`."""
     cards = dict(meta)
     if PACKED_KEY not in cards:
@@ -52,7 +53,7 @@ def unpack_meta(meta: Mapping[Any, Any]) -> dict[Any, Any]:
     return rest | cards
 
 
-def _is_card(key: Any, value: Any) -> bool:
+def _is_card(key: object, value: object) -> bool:
     if not isinstance(key, str) or not _KEYWORD.fullmatch(key) or _STRUCTURAL.fullmatch(key):
         return False
     if isinstance(value, str):
@@ -64,7 +65,7 @@ def _is_card(key: Any, value: Any) -> bool:
     return isinstance(value, float | np.floating) and math.isfinite(value)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, u.Quantity):
         return {"__quantity__": [_plain(value.value), str(value.unit)]}
     if isinstance(value, Mapping):
@@ -76,7 +77,7 @@ def _plain(value: Any) -> Any:
     return value if isinstance(value, str | int | float | None) else str(value)
 
 
-def _restore(item: dict[str, Any]) -> Any:
+def _restore(item: Metadata) -> object:
     if "__quantity__" not in item:
         return item
     value, unit = item["__quantity__"]

@@ -3,24 +3,31 @@
 import copy
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import astropy.units as u
 import numpy as np
 from astropy.table import Column, QTable, Table
 from astropy.utils.masked import Masked
+from numpy.typing import ArrayLike
+
+from astro_deboost._support._arrays import Array
+from astro_deboost._support._types import PathLike, TableLike
 
 from ._formats import mend_unit, read_table_file
 from ._meta import unpack_meta
 from ._storable import as_column, restore_text
 
+if TYPE_CHECKING:
+    from pandas import DataFrame, Series
+
 
 def read_catalog(
-    path: str | os.PathLike[str],
+    path: PathLike,
     *,
     format: str | None = None,
     hdu: int | str | None = None,
-    readme: str | os.PathLike[str] | None = None,
+    readme: PathLike | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -57,21 +64,14 @@ def read_catalog(
     --------
     write_catalog
     """
-    table = read_table_file(
-        path,
-        format=format,
-        hdu=hdu,
-        readme=readme,
-        encoding=encoding,
-        delimiter=delimiter,
-        decimal=decimal,
-    )
+    text = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal}
+    table = read_table_file(path, format=format, hdu=hdu, readme=readme, **text)
     table.meta = unpack_meta(table.meta)
     restore_text(table)
     return _with_quantities(table, copy_data=False)
 
 
-def as_table(sources: Any, band_names: Sequence[str] = ("",)) -> QTable:
+def as_table(sources: TableLike, band_names: Sequence[str] = ("",)) -> QTable:
     """A QTable that shares nothing with `sources`. Bare fluxes get a column for each band."""
     if sources is None:
         return QTable()
@@ -102,7 +102,7 @@ def as_table(sources: Any, band_names: Sequence[str] = ("",)) -> QTable:
     )
 
 
-def _as_array(values: Any) -> Any:
+def _as_array(values: ArrayLike) -> ArrayLike:
     if isinstance(values, list | tuple) and any(isinstance(v, u.Quantity) for v in values):
         return np.stack(values) if isinstance(values[0], Masked) else u.Quantity(values)
     if isinstance(values, np.ma.MaskedArray) and isinstance(values.data, u.Quantity):
@@ -112,7 +112,7 @@ def _as_array(values: Any) -> Any:
     return values if np.ndim(values) else np.atleast_1d(values)
 
 
-def _flux_columns(fluxes: Any, band_names: Sequence[str]) -> dict[str, Any]:
+def _flux_columns(fluxes: ArrayLike, band_names: Sequence[str]) -> dict[str, Array]:
     fluxes = np.asanyarray(fluxes)
     if len(band_names) == 1 and fluxes.shape[1:] in ((), (1,)):
         return {"flux": fluxes.reshape(-1)}
@@ -126,15 +126,15 @@ def _flux_columns(fluxes: Any, band_names: Sequence[str]) -> dict[str, Any]:
     return {f"flux_{name}": fluxes[:, index] for index, name in enumerate(band_names)}
 
 
-def _from_records(records: Any) -> Table:
+def _from_records(records: Array) -> Table:
     if not hasattr(records, "columns"):
-        return Table({name: records[name] for name in records.dtype.names}, copy=False)
+        return Table({name: records[name] for name in records.dtype.names or ()}, copy=False)
     from astropy.io import fits
 
     return Table.read(fits.BinTableHDU(records), unit_parse_strict="silent")
 
 
-def _from_pandas(frame: Any) -> Table:
+def _from_pandas(frame: "DataFrame | Series") -> Table:
     frame = frame.to_frame("flux") if frame.ndim == 1 else frame.rename(columns=str)
     if frame.columns.has_duplicates:
         repeated = frame.columns[frame.columns.duplicated()][0]

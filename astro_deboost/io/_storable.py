@@ -1,9 +1,13 @@
 """Changing columns into forms that files can hold, without losing what they say."""
 
-from typing import Any
+from collections.abc import Callable
 
+import astropy.units as u
 import numpy as np
 from astropy.table import Column, MaskedColumn, Table
+
+from astro_deboost._support._arrays import Array
+from astro_deboost.io.text._cells import masked_if_any
 
 from ._meta import pack_meta
 
@@ -20,13 +24,13 @@ def make_writable(table: Table) -> None:
     """
     for name, column in list(table.columns.items()):
         if _holds_objects(column) and all(cell is None for cell in column):
-            table.replace_column(name, _like(column, np.full(len(column), np.nan)))
+            table.replace_column(name, with_values(column, np.full(len(column), np.nan)))
     version = table.meta.get("version")
     if isinstance(version, dict) and "photutils" in version:
         table.meta = pack_meta(table.meta)
 
 
-def as_column(quantity: Any, name: str) -> Any:
+def as_column(quantity: u.Quantity, name: str) -> Column:
     """A Quantity, masked or not, as an ordinary column with a unit."""
     info = quantity.info
     details = {"description": info.description, "format": info.format, "meta": info.meta}
@@ -36,10 +40,10 @@ def as_column(quantity: Any, name: str) -> Any:
     return Column(values, name=name, unit=quantity.unit, **details)
 
 
-def without_objects(column: Any) -> Any:
+def without_objects(column: Column) -> Column:
     """A column of Python objects as numbers if they all are, or else as text; None is masked."""
-    if isinstance(column, Column) and column.dtype.kind in "MmT":
-        return _like(column, np.array([str(cell) for cell in np.asarray(column)], dtype=str))
+    if column.dtype.kind in "MmT":
+        return with_values(column, np.array([str(cell) for cell in np.asarray(column)], dtype=str))
     if not _holds_objects(column):
         return column
     cells = np.asarray(column).tolist()
@@ -50,17 +54,17 @@ def without_objects(column: Any) -> Any:
     found = found.astype(str) if found.dtype.kind == "O" else found
     values = np.zeros(len(cells), found.dtype)
     values[~mask] = found
-    return _like(column, values, mask)
+    return with_values(column, values, mask)
 
 
-def blank_masked(column: Any) -> Any:
+def blank_masked(column: Column) -> Column:
     """Hide the values beneath a mask, which readers that know no masks would show."""
     if not isinstance(column, MaskedColumn) or column.dtype.names:
         return column
     values, mask = np.array(column), np.ma.getmaskarray(column)
     if not mask.any():
-        return _like(column, values)
-    null: Any
+        return with_values(column, values)
+    null: float | str
     if values.dtype.kind in "iu":
         # FITS has a null only for its own signed types.
         values = values if values.dtype.name in _WIDE_INTEGERS else values.astype(np.int64)
@@ -69,7 +73,7 @@ def blank_masked(column: Any) -> Any:
     else:
         null = {"f": np.nan, "c": np.nan, "b": False}.get(values.dtype.kind, "")
     values[mask] = null
-    column = _like(column, values, mask)
+    column = with_values(column, values, mask)
     column.fill_value = null
     return column
 
@@ -109,19 +113,18 @@ def _unescape(text: str) -> str:
     return text.encode("ascii").decode("unicode_escape")
 
 
-def _recode(column: Any, change: Any) -> Any:
+def _recode(column: Column, change: Callable[[str], str]) -> Column:
     cells = np.array([change(cell) for cell in np.asarray(column).ravel().tolist()], dtype=str)
-    return _like(column, cells.reshape(column.shape), np.ma.getmaskarray(column))
+    return with_values(column, cells.reshape(column.shape), np.ma.getmaskarray(column))
 
 
-def _holds_objects(column: Any) -> bool:
+def _holds_objects(column: Column) -> bool:
     return isinstance(column, Column) and column.dtype.kind == "O" and column.ndim == 1
 
 
-def _like(column: Any, values: Any, mask: Any = False) -> Any:
+def with_values(column: Column, values: Array, mask: Array | bool = False) -> Column:
+    """A column with the name, unit and description of another."""
     details = {"unit": column.unit, "description": column.description, "meta": column.meta}
     if values.dtype.kind == column.dtype.kind:
         details["format"] = column.format
-    if np.any(mask):
-        return MaskedColumn(values, mask=mask, name=column.name, **details)
-    return Column(values, name=column.name, **details)
+    return masked_if_any(values, mask, name=column.name, **details)

@@ -2,19 +2,19 @@
 
 import csv
 import gzip
-import os
 import shutil
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.table import Column, MaskedColumn, Table, represent_mixins_as_columns
+from astropy.time import Time
 from astropy.utils.masked import Masked
 
 from astro_deboost._support._files import atomic_write
+from astro_deboost._support._types import Metadata, PathLike, TableLike
 from astro_deboost.io.text._cells import escape_formula
 
 from ._formats import decode_column
@@ -22,21 +22,12 @@ from ._meta import pack_meta, unpack_meta
 from ._read import as_table
 from ._storable import as_column, blank_masked, escape_text, without_objects
 
-_SUFFIXES = {
-    ".fits": "fits",
-    ".fit": "fits",
-    ".fts": "fits",
-    ".ecsv": "ecsv",
-    ".vot": "votable",
-    ".votable": "votable",
-    ".xml": "votable",
-    ".csv": "csv",
-}
+_OTHER_SUFFIXES = {"fit": "fits", "fts": "fits", "vot": "votable", "xml": "votable"}
 _ROWS_AT_ONCE = 50_000
 
 
 def write_catalog(
-    table: Any, path: str | os.PathLike[str], *, format: str | None = None, overwrite: bool = False
+    table: TableLike, path: PathLike, *, format: str | None = None, overwrite: bool = False
 ) -> None:
     """Write a catalogue, whole or not at all.
 
@@ -57,7 +48,7 @@ def write_catalog(
     """
     writer = _WRITERS[output_format(path, format)]
     with atomic_write(path, overwrite=overwrite) as draft:
-        plain = _plain_table(table)
+        plain = _plain_table(as_table(table))
         if not plain.colnames:
             raise ValueError("The table has no columns, so there is nothing to write.")
         if draft.suffix.lower() != ".gz":
@@ -69,24 +60,24 @@ def write_catalog(
             shutil.copyfileobj(source, target)
 
 
-def output_format(path: str | os.PathLike[str], format: str | None = None) -> str:
+def output_format(path: PathLike, format: str | None = None) -> str:
     """The format in which `write_catalog` would write `path`."""
     if format is not None:
         name = format.lower().removeprefix("ascii.")
         if name not in _WRITERS:
             raise ValueError(f"format must be one of {', '.join(_WRITERS)}, not {format!r}.")
         return name
-    suffix = Path(Path(path).name.lower().removesuffix(".gz")).suffix
-    if suffix not in _SUFFIXES:
+    suffix = Path(Path(path).name.lower().removesuffix(".gz")).suffix[1:]
+    name = _OTHER_SUFFIXES.get(suffix, suffix)
+    if name not in _WRITERS:
         raise ValueError(
             f"Cannot tell the format from the name {path}. End it in .fits, .ecsv, .vot or .csv."
         )
-    return _SUFFIXES[suffix]
+    return name
 
 
-def _plain_table(source: Any) -> Table:
+def _plain_table(source: Table) -> Table:
     """A copy made of ordinary columns, which any reader of the file can use, and of mixins."""
-    source = as_table(source)
     table = Table(meta=source.meta)
     for name, column in source.columns.items():
         if isinstance(column, u.Quantity):
@@ -126,19 +117,16 @@ def _write_fits(table: Table, path: Path) -> None:
     table.meta = pack_meta(table.meta)
     _times_as_text(table)
     escape_text(table)
-    for column in table.itercols():
-        if isinstance(column, Column):
-            column.format = None  # FITS has few of Python's formats.
-            if column.dtype == np.int8:
-                table[column.name] = column.astype(np.int16)  # FITS would make it boolean.
-    for column in table.itercols():
+    strange = {}
+    for column in [column for column in table.itercols() if isinstance(column, Column)]:
+        column.format = None  # FITS has few of Python's formats.
+        if not _has_fits_unit(column):
+            strange[column.name], column.unit = str(column.unit), None
         # Only integers have a null in FITS that is not also a value.
         if isinstance(column, MaskedColumn) and column.dtype.kind != "i":
             column.info.serialize_method["fits"] = "data_mask"
-    strange = {}
-    for name, column in table.columns.items():
-        if isinstance(column, Column) and not _has_fits_unit(column):
-            strange[name], column.unit = str(column.unit), None
+        if column.dtype == np.int8:
+            table[column.name] = column.astype(np.int16)  # FITS would make it boolean.
     with warnings.catch_warnings():
         # about column names with signs or spaces, which FITS advises against but allows
         warnings.simplefilter("ignore", fits.verify.VerifyWarning)
@@ -149,19 +137,15 @@ def _write_fits(table: Table, path: Path) -> None:
                     hdus[1].header[f"TUNIT{hdus[1].columns.names.index(name) + 1}"] = unit
 
 
-def _has_fits_unit(column: Any) -> bool:
-    if column.unit is None:
-        return True
+def _has_fits_unit(column: Column) -> bool:
     try:
-        column.unit.to_string("fits")
+        (column.unit or u.one).to_string("fits")
     except ValueError:
         return False
     return not isinstance(column.unit, u.UnrecognizedUnit)
 
 
 def _times_as_text(table: Table) -> None:
-    from astropy.time import Time
-
     for name, column in list(table.columns.items()):
         if isinstance(column, Time):
             table.replace_column(name, Column(column.isot, description=f"{column.scale} time"))
@@ -201,7 +185,7 @@ def _write_votable(table: Table, path: Path) -> None:
         document.to_xml(str(path))
 
 
-def _param(value: Any) -> dict[str, Any]:
+def _param(value: str | float) -> Metadata:
     if isinstance(value, str):
         return {"datatype": "char", "arraysize": "*", "value": value}
     if isinstance(value, bool):
@@ -222,13 +206,13 @@ def _write_csv(table: Table, path: Path) -> None:
                 stream.write(",".join(row if any(row) else blank) + "\n")
 
 
-def _scalar_columns(table: Table) -> Iterator[tuple[str, Any]]:
+def _scalar_columns(table: Table) -> Iterator[tuple[str, Column]]:
     for name, column in table.columns.items():
         for index in np.ndindex(column.shape[1:]):
             yield ".".join([name, *map(str, index)]), column[(slice(None), *index)]
 
 
-def _cells(column: Any) -> list[str]:
+def _cells(column: Column) -> list[str]:
     write = _quoted if column.dtype.kind == "U" else str
     values, mask = np.asarray(column).tolist(), np.ma.getmaskarray(column).tolist()
     return [

@@ -1,12 +1,12 @@
 """From cells of text to typed columns."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 from astropy.table import Column, MaskedColumn
+from numpy.typing import ArrayLike
 
 from astro_deboost._support._arrays import Array
 
@@ -33,6 +33,7 @@ _NULL = re.compile(
     re.IGNORECASE,
 )
 _LEADING_ZERO = re.compile(r"\n[+-]?0\d")
+_FRACTION = re.compile(r"[.,]\d*[1-9]|\d[eEdD]")
 _FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")
 _LABELS = ("id", "label", "name")
 _MINUS = str.maketrans("\u2212\u2013", "--")
@@ -64,9 +65,8 @@ def unescape_formula(text: str) -> str:
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
-def decimal_mark(columns: Iterable[Sequence[str]]) -> str | None:
+def decimal_mark(columns: Sequence[Sequence[str]]) -> str | None:
     """The decimal mark that a file's numbers show, or None where 1,234 could mean either."""
-    columns = list(columns)
     if not any("," in "".join(cells) for cells in columns):
         return "."
     numbers = [cell for cells in columns for cell in set(cells) if is_number(cell)]
@@ -86,32 +86,32 @@ def _mark_shown(cell: str) -> str | None:
 
 def make_column(
     name: str, cells: Sequence[str], *, mark: str | None, mark_given: bool, text: bool = False
-) -> Any:
+) -> Column:
     """A column of integers, floats, booleans or text, masked where there is no value."""
     if not text:
         column = _number_column(name, cells, mark, mark_given)
         # As labels, 1.1 and 1.10 differ.
-        if column is not None and (fold(name) not in _LABELS or _all_whole(cells)):
+        if column is not None and not (
+            fold(name) in _LABELS and _FRACTION.search("\n".join(cells))
+        ):
             return column
         words = {cell.lower() for cell in set(cells)} - {""}
         if words and words <= {"true", "false"}:
             truths = np.array([cell.lower() == "true" for cell in cells])
-            return _masked_if_any(name, truths, [not cell for cell in cells])
+            return masked_if_any(truths, [not cell for cell in cells])
     values = np.array([unescape_formula(cell) for cell in cells], dtype=str)
-    return _masked_if_any(name, values, values == "")
+    return masked_if_any(values, values == "")
 
 
-def _all_whole(cells: Sequence[str]) -> bool:
-    return not re.search(r"[.,]\d*[1-9]|\d[eEdD]", "\n".join(cells))
-
-
-def _number_column(name: str, cells: Sequence[str], mark: str | None, mark_given: bool) -> Any:
+def _number_column(
+    name: str, cells: Sequence[str], mark: str | None, mark_given: bool
+) -> Column | None:
     joined = "\n" + "\n".join(cells)
     # Python reads 1_000 and other scripts' digits as numbers too.
     if (mark == "." or "." not in joined) and joined.isascii() and "_" not in joined:
         with suppress(ValueError):
             values = _to_array(cells, joined)
-            return None if values is None else Column(values, name=name)
+            return None if values is None else Column(values)
 
     missing = [is_null(cell) for cell in cells]
     present = [cell.translate(_MINUS) for cell, gap in zip(cells, missing, strict=True) if not gap]
@@ -120,11 +120,7 @@ def _number_column(name: str, cells: Sequence[str], mark: str | None, mark_given
     shown = {_mark_shown(cell) for cell in present if "," in cell}
     if mark == "." and shown and not mark_given and ("." not in shown or "," in shown):
         return None  # Among decimal points, "1,2" may well be a list of references.
-    if (
-        not mark_given
-        and mark != "."
-        and not (mark and any("." in c and "," in c for c in present))
-    ):
+    if not (mark_given or mark == "." or (mark and any("." in c and "," in c for c in present))):
         doubtful = "." if mark else ","
         for cell in present:
             if doubtful in cell and _EITHER_MARK.fullmatch(cell):
@@ -137,7 +133,7 @@ def _number_column(name: str, cells: Sequence[str], mark: str | None, mark_given
         return None
     values = np.full(len(cells), 0 if found.dtype.kind == "i" else np.nan, dtype=found.dtype)
     values[~np.array(missing, dtype=bool)] = found
-    return _masked_if_any(name, values, missing)
+    return masked_if_any(values, missing)
 
 
 def _with_point(cell: str, mark: str) -> str:
@@ -157,8 +153,9 @@ def _to_array(cells: Sequence[str], joined: str) -> Array | None:
     return None if _LEADING_ZERO.search(joined) else values
 
 
-def _masked_if_any(name: str, values: Array, mask: Any) -> Any:
-    return MaskedColumn(values, name=name, mask=mask) if np.any(mask) else Column(values, name=name)
+def masked_if_any(values: Array, mask: ArrayLike, **details: object) -> Column:
+    """A column, which has a mask only if it needs one."""
+    return MaskedColumn(values, mask=mask, **details) if np.any(mask) else Column(values, **details)
 
 
 def _ambiguous(what: str, cell: str) -> str:
@@ -168,7 +165,7 @@ def _ambiguous(what: str, cell: str) -> str:
     )
 
 
-def float_values(values: Any, what: str) -> Array:
+def float_values(values: ArrayLike, what: str) -> Array:
     """Any column or array as float64, NaN where masked or no number. It may be a view."""
     mask = getattr(values, "mask", False)
     mask = False if callable(mask) else mask  # In pandas it is a method.

@@ -12,6 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from astro_deboost._support._flags import DeboostWarning
+from astro_deboost._support._types import PathLike
 
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 # UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
@@ -24,7 +25,12 @@ _MARKS = {
 }
 
 
-def local_file(path: str | os.PathLike[str]) -> Path:
+def warn(message: str) -> None:
+    """Tell of a doubt about a file."""
+    warnings.warn(message, DeboostWarning, stacklevel=2)
+
+
+def local_file(path: PathLike) -> Path:
     """The path of an existing file. Astropy's readers would fetch a URL or parse the name."""
     if "://" in os.fspath(path):
         raise ValueError(f"{path} is a URL, and only local files are read. Download it first.")
@@ -36,7 +42,7 @@ def local_file(path: str | os.PathLike[str]) -> Path:
     return file
 
 
-def read_bytes(path: str | os.PathLike[str]) -> bytes:
+def read_bytes(path: PathLike) -> bytes:
     """The content of a file, decompressed."""
     raw = local_file(path).read_bytes()
     try:
@@ -51,7 +57,7 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
     return raw
 
 
-def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
+def read_text(path: PathLike, encoding: str | None = None) -> str:
     """The text of a file in UTF-8, UTF-16, UTF-32 or Latin-1, with plain line ends."""
     raw = read_bytes(path)
     try:
@@ -94,11 +100,9 @@ def _decode_unmarked(raw: bytes) -> str:
     if len(_STRAY_BYTE.findall(text)) < len(raw) - len(text):  # mostly UTF-8, then
         return _STRAY_BYTE.sub(lambda match: chr(ord(match[0]) - 0xDC00), text)
     if re.search(rb"[\x80-\xff]{4}|[\x80-\x9f].?[\x80-\x9f].?[\x80-\x9f]", raw):
-        warnings.warn(
+        warn(
             "The text is not Unicode, and does not look like Latin-1, as which it is read. Its "
-            "numbers are safe. For its names, save it as UTF-8 or give read_catalog its encoding.",
-            DeboostWarning,
-            stacklevel=2,
+            "numbers are safe. For its names, save it as UTF-8 or give read_catalog its encoding."
         )
     with suppress(UnicodeDecodeError):
         return raw.decode("cp1252")

@@ -4,15 +4,13 @@ Astropy's readers stop at a title or a ragged row, and turn 001 into 1, so these
 """
 
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from itertools import islice
 
 from astropy.table import Table
 
-from astro_deboost._support._flags import DeboostWarning
-
 from ._cells import decimal_mark, is_comment, is_null, is_number, make_column, unescape_formula
+from ._decode import warn
 from ._layout import Layout, find_layout, split
 from ._names import fold, is_unit, split_unit
 
@@ -96,8 +94,7 @@ def _mostly_digits(line: str) -> bool:
 
 
 def _warn_of_second_table(source: str, number: int) -> None:
-    message = f"{source}: another table seems to start at line {number}. Only the first is read."
-    warnings.warn(message, DeboostWarning, stacklevel=2)
+    warn(f"{source}: another table seems to start at line {number}. Only the first is read.")
 
 
 def _rows(lines: list[str], numbers: list[int], layout: Layout, source: str) -> list[list[str]]:
@@ -105,12 +102,11 @@ def _rows(lines: list[str], numbers: list[int], layout: Layout, source: str) -> 
     cells = [split(line, layout.delimiter) for line in lines]
     probe = layout.numeric.index(True) if any(layout.numeric) else None
     rows: list[list[str]] = []
+    header = [split_unit(name)[0] for name in layout.names] if layout.names else None
     ragged = []
     for index, row in enumerate(cells):
         if len(row) != layout.width or (probe is not None and not row[probe][:1].isdigit()):
-            if layout.names and [split_unit(cell)[0] for cell in row] == [
-                split_unit(name)[0] for name in layout.names
-            ]:
+            if [split_unit(cell)[0] for cell in row] == header:
                 continue  # the header again, where files were joined
             if rows and _starts_a_table(cells, numbers, index, layout):
                 _warn_of_second_table(source, numbers[index])
@@ -122,14 +118,13 @@ def _rows(lines: list[str], numbers: list[int], layout: Layout, source: str) -> 
             row = fitted
         rows.append(row)
     if len(rows) > 1 and rows[-1][0].lower().rstrip(":") in ("total", "totals", "sum"):
-        message = f"{source}: the last row is headed {rows.pop()[0]!r}, and is left out."
-        warnings.warn(message, DeboostWarning, stacklevel=2)
+        warn(f"{source}: the last row is headed {rows.pop()[0]!r}, and is left out.")
     if ragged:
         where = ", ".join(map(str, ragged[:5])) + (", ..." if len(ragged) > 5 else "")
         problem = f"{len(ragged)} of its lines ({where}) do not have {layout.width} cells"
         if 2 * len(ragged) > len(rows):
             raise ValueError(f"{problem}. Fill the empty cells, and quote those with delimiters.")
-        warnings.warn(f"{source}: {problem}, so they are masked.", DeboostWarning, stacklevel=2)
+        warn(f"{source}: {problem}, so they are masked.")
     return rows
 
 
@@ -144,13 +139,12 @@ def _starts_a_table(cells: list[list[str]], numbers: list[int], index: int, layo
     following = cells[index + 1 : index + 6]
     if following and all(len(row) != layout.width for row in following):
         return len(following) > 1
-
-    def is_header(row: list[str]) -> bool:
-        return len(row) == layout.width and all(row) and _is_words(row)
-
-    if is_header(cells[index]):
+    is_header = [
+        len(r) == layout.width and all(r) and _is_words(r) for r in cells[index : index + 2]
+    ]
+    if is_header[0]:
         return numbers[index] > numbers[index - 1] + 1 and bool(following)
-    return len(following) > 1 and is_header(following[0])
+    return len(following) > 1 and is_header[1]
 
 
 def _fit_to_width(row: list[str], layout: Layout) -> list[str] | None:
@@ -192,6 +186,5 @@ def _unused_name(name: str, taken: list[str], source: str) -> str:
     if name not in taken:
         return name
     other = next(f"{name}_{n}" for n in range(1, len(taken) + 1) if f"{name}_{n}" not in taken)
-    message = f"{source}: two columns are named {name!r}. The later one is read as {other!r}."
-    warnings.warn(message, DeboostWarning, stacklevel=2)
+    warn(f"{source}: two columns are named {name!r}. The later one is read as {other!r}.")
     return other
