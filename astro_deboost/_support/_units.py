@@ -132,15 +132,15 @@ def to_arcsec(angle: Any, name: str) -> float:
     return float(angle.to_value(u.arcsec))
 
 
-def to_ghz(spectral: Any) -> float:
+def to_ghz(spectral: Any, name: str = "spectral") -> float:
     """One wavelength or frequency as a frequency in GHz."""
     if not (isinstance(spectral, u.Quantity) and spectral.unit.is_equivalent((u.m, u.Hz))):
         raise u.UnitsError(
-            "spectral must be a wavelength or a frequency, such as 850 * u.um or 150 * u.GHz, "
+            f"{name} must be a wavelength or a frequency, such as 850 * u.um or 150 * u.GHz, "
             f"not {spectral!r}."
         )
     if not (spectral.isscalar and 0 < spectral.value < float("inf")):
-        raise ValueError(f"spectral must be one positive value, not {spectral}.")
+        raise ValueError(f"{name} must be one positive value, not {spectral}.")
     return float(spectral.to_value(u.GHz, u.spectral()))
 
 

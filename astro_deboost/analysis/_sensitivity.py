@@ -9,10 +9,11 @@ import numpy as np
 from astropy.table import Column, QTable
 
 from astro_deboost._support._arrays import Array
+from astro_deboost._support._units import to_ghz
 from astro_deboost.debooster import Debooster
 from astro_deboost.models._population import DetectionBandPrior, Population
-from astro_deboost.models._resolve import index_prior
-from astro_deboost.models.counts._modified import varied
+from astro_deboost.models.counts._algebra import varied
+from astro_deboost.models.spectra._index import index_prior
 from astro_deboost.posterior import Job
 
 _VARIATIONS = {
@@ -85,7 +86,7 @@ def _vary(debooster: Debooster, job: Job, **how: float) -> Any:
     def population(given: Population) -> Population:
         """Varied about the faintest reference flux that some band detects."""
         spectrum = np.log(np.array([band._frequency for band in debooster.bands])) - np.log(
-            given._frequency
+            to_ghz(given.reference)
         )
         index = np.mean(index_prior(given.index).mean)
         return replace(given, counts=about(given.counts, min(limits / np.exp(index * spectrum))))

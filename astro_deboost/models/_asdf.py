@@ -14,14 +14,14 @@ import numpy as np
 from astropy.modeling import CompoundModel, Model
 
 from astro_deboost._support._flags import DeboostWarning
+from astro_deboost._support._types import Metadata
+from astro_deboost.models.counts._algebra import CountsSum, ModifiedCounts
 from astro_deboost.models.counts._analytic import (
     DoublePowerLawCounts,
     PowerLawCounts,
     SchechterCounts,
 )
-from astro_deboost.models.counts._modified import ModifiedCounts
 from astro_deboost.models.counts._published import PublishedCounts
-from astro_deboost.models.counts._sum import CountsSum
 from astro_deboost.models.counts._tabulated import TabulatedCounts
 from astro_deboost.models.spectra._index import (
     FluxDependentIndex,
@@ -31,6 +31,7 @@ from astro_deboost.models.spectra._index import (
     UniformIndex,
 )
 
+from ._describe import Described, arguments_of
 from ._population import DetectionBandPrior, Population
 
 FORMAT_VERSION = 1
@@ -60,11 +61,11 @@ class _Converter:
         self.tags = [f"asdf://astro-deboost/tags/{tag_name}-1.0.0"]
         self.types = [cls]
 
-    def to_yaml_tree(self, obj: Any, tag: str, ctx: Any) -> dict[str, Any]:
-        node = {"format_version": FORMAT_VERSION, "arguments": _plain(obj._arguments())}
+    def to_yaml_tree(self, obj: Described, tag: str, ctx: object) -> Metadata:
+        node = {"format_version": FORMAT_VERSION, "arguments": _plain(arguments_of(obj))}
         return node | _settings(obj) if isinstance(obj, Model) else node
 
-    def from_yaml_tree(self, node: dict[str, Any], tag: str, ctx: Any) -> Any:
+    def from_yaml_tree(self, node: Metadata, tag: str, ctx: object) -> Described:
         version = node.get("format_version")
         if version not in range(1, FORMAT_VERSION + 1):
             raise ValueError(
@@ -77,8 +78,8 @@ class _Converter:
         return obj
 
 
-def _settings(model: Model) -> dict[str, Any]:
-    node: dict[str, Any] = {}
+def _settings(model: Model) -> Metadata:
+    node: Metadata = {}
     if model.name is not None:
         node["name"] = model.name
     if model.meta:
@@ -100,7 +101,7 @@ def _settings(model: Model) -> dict[str, Any]:
     return node
 
 
-def _apply_settings(model: Model, node: dict[str, Any]) -> None:
+def _apply_settings(model: Model, node: Metadata) -> None:
     model.name = node.get("name")
     model.meta = _plain(node.get("meta", {}))
     if "valid_range" in node:
@@ -123,7 +124,7 @@ def _plain(value: Any) -> Any:
     return np.array(value) if isinstance(value, NDArrayType) else value
 
 
-def get_extensions() -> list[Any]:
+def get_extensions() -> list[object]:
     """The ASDF extension that stores counts, spectral priors and populations."""
     from asdf.extension import Extension
 

@@ -7,15 +7,41 @@ import astropy.units as u
 import numpy as np
 from astropy.modeling import CompoundModel, Model
 
-from ._quantities import unmasked
+from ._quantities import Values, unmasked
 
 
-def describe(model: Any) -> str:
+class Described:
+    """Something that the arguments of its constructor describe, and make again."""
+
+    def _arguments(self) -> Mapping[str, object]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return f"<{describe(self)}>"
+
+
+class DescribedModel(Described):
+    """For astropy models, which then take table columns too. A masked input gives NaN."""
+
+    def __call__(self, *inputs: Values, **kwargs: Any) -> np.ndarray:
+        """Evaluate the model."""
+        kwargs = {key: unmasked(value) for key, value in kwargs.items()}
+        return super().__call__(*map(unmasked, inputs), **kwargs)  # type: ignore[misc]
+
+
+def arguments_of(model: "Described | Model") -> Mapping[str, object]:
+    """What the constructor needs to make it again. For astropy's own models, the parameters."""
+    if isinstance(model, Described):
+        return model._arguments()
+    return {name: unmasked(getattr(model, name)) for name in model.param_names}
+
+
+def describe(model: object) -> str:
     """A short line of ASCII about counts, a spectral prior, a population, or a list of them."""
     return _text(model).encode("ascii", "backslashreplace").decode()
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, CompoundModel):
         sides = [
             f"({_text(side)})"
@@ -24,12 +50,10 @@ def _text(value: Any) -> str:
             for side in (value.left, value.right)
         ]
         return f" {value.op} ".join(sides)
-    if hasattr(value, "_arguments"):
-        return _call(value, value._arguments())
-    if isinstance(value, Model):
-        return _call(value, {name: unmasked(getattr(value, name)) for name in value.param_names})
+    if isinstance(value, (Described, Model)):
+        return _call(value)
     if isinstance(value, u.Quantity):
-        return f"{_text(value.value)} {_unit(value.unit)}".rstrip()
+        return f"{_text(value.value)} {value.unit.to_string().removeprefix('1 ')}".rstrip()
     if isinstance(value, Mapping):
         return "{" + ", ".join(f"{key!r}: {_text(item)}" for key, item in value.items()) + "}"
     if isinstance(value, np.ndarray) and value.size > 4:
@@ -42,12 +66,8 @@ def _text(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else repr(value)
 
 
-def _call(model: Any, arguments: dict[str, Any]) -> str:
-    if getattr(model, "name", None) is not None:
-        arguments = {"name": model.name} | arguments
+def _call(model: "Described | Model") -> str:
+    name = getattr(model, "name", None)
+    arguments = {**({} if name is None else {"name": name}), **arguments_of(model)}
     listed = ", ".join(f"{key}={_text(value)}" for key, value in arguments.items())
     return f"{type(model).__name__}({listed})"
-
-
-def _unit(unit: u.UnitBase) -> str:
-    return unit.to_string().removeprefix("1 ")

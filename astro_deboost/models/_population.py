@@ -4,24 +4,26 @@ import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from types import MappingProxyType
-from typing import Any, TypeAlias, Union
+from typing import TypeAlias, Union
 
 import astropy.units as u
 import numpy as np
-from astropy.modeling import Model
 
 from astro_deboost._support._types import CountsLike
+from astro_deboost._support._units import to_ghz
 from astro_deboost.models.counts._curve import counts_curve
-from astro_deboost.models.spectra._index import MultivariateGaussianIndex, SpectralPrior
+from astro_deboost.models.spectra._index import (
+    IndexLike,
+    MultivariateGaussianIndex,
+    SpectralPrior,
+    index_prior,
+)
 
-from ._describe import describe
-
-#: One spectral prior over all bands, or one for each pair of neighbouring bands.
-IndexLike: TypeAlias = SpectralPrior | Sequence[SpectralPrior]
+from ._describe import Described
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Population:
+class Population(Described):
     """One kind of source: its counts at one wavelength, and its spectrum.
 
     A list of populations is a prior that is consistent in every band. The models are copied.
@@ -40,8 +42,8 @@ class Population:
     """
 
     name: str
-    counts: Model
-    index: Any
+    counts: CountsLike
+    index: IndexLike
     _: KW_ONLY
     reference: u.Quantity
 
@@ -50,22 +52,16 @@ class Population:
         counts = _checked_counts(self.counts, f"population {self.name!r}")
         object.__setattr__(self, "counts", counts)
         object.__setattr__(self, "index", _checked_index(self.index))
-        object.__setattr__(self, "reference", _checked_reference(self.reference))
+        to_ghz(self.reference, "reference")
+        object.__setattr__(self, "reference", u.Quantity(self.reference, dtype=np.float64))
+        self.reference.flags.writeable = False
 
-    @property
-    def _frequency(self) -> float:
-        """The reference frequency in GHz."""
-        return float(self.reference.to_value(u.GHz, u.spectral()))
-
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         return {key: getattr(self, key) for key in ("name", "counts", "index", "reference")}
-
-    def __repr__(self) -> str:
-        return f"<{describe(self)}>"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DetectionBandPrior:
+class DetectionBandPrior(Described):
     """The prior of Crawford et al. 2010: the counts in the detection band, and a spectral prior.
 
     The models are copied.
@@ -78,8 +74,8 @@ class DetectionBandPrior:
         As for `Population`.
     """
 
-    counts: Mapping[str, Model]
-    index: Any
+    counts: Mapping[str, CountsLike]
+    index: IndexLike
 
     def __post_init__(self) -> None:
         if not isinstance(self.counts, Mapping):
@@ -96,28 +92,25 @@ class DetectionBandPrior:
         object.__setattr__(self, "counts", MappingProxyType(counts))
         object.__setattr__(self, "index", _checked_index(self.index))
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         return {"counts": dict(self.counts), "index": self.index}
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return type(self), (dict(self.counts), self.index)  # a mapping proxy does not pickle
-
-    def __repr__(self) -> str:
-        return f"<{describe(self)}>"
 
 
 #: What is known before the data: counts alone will do for one band. (`|` would join models.)
 PriorLike: TypeAlias = Union[CountsLike, DetectionBandPrior, Population, Sequence[Population]]  # noqa: UP007
 
 
-def _require_name(name: Any, what: str) -> None:
+def _require_name(name: str, what: str) -> None:
     if not isinstance(name, str):
         raise TypeError(f"{what} must be a string, not {type(name).__name__}")
     if not name.strip() or not name.isprintable():
         raise ValueError(f"{what} must be printable text and not blank, unlike {name!r}")
 
 
-def _checked_counts(model: Any, owner: str) -> Model:
+def _checked_counts(model: CountsLike, owner: str) -> CountsLike:
     try:
         counts_curve(model)
     except (TypeError, ValueError, u.UnitsError) as error:
@@ -125,34 +118,20 @@ def _checked_counts(model: Any, owner: str) -> Model:
     return copy.deepcopy(model)
 
 
-def _checked_index(index: Any) -> Any:
-    if isinstance(index, list | tuple):
-        if not index:
-            raise ValueError("index is empty: give one prior for each pair of neighbouring bands")
-        if any(isinstance(item, (MultivariateGaussianIndex, list, tuple)) for item in index):
+def _checked_index(index: IndexLike) -> IndexLike:
+    priors = tuple(index) if isinstance(index, list | tuple) else (index,)
+    if not priors:
+        raise ValueError("index is empty: give one prior for each pair of neighbouring bands")
+    for prior in priors:
+        if prior is not index and isinstance(prior, (MultivariateGaussianIndex, list, tuple)):
             raise TypeError(
                 "each prior in a list is for one index: give a MultivariateGaussianIndex on its own"
             )
-        return tuple(map(_checked_index, index))
-    if not isinstance(index, SpectralPrior):
-        raise TypeError(
-            f"index must be a spectral prior or a list of them, not {type(index).__name__}: use "
-            "GaussianIndex(mean, stddev), UniformIndex(low, high), or for any other shape "
-            "TabulatedIndex(alpha, density)"
-        )
-    prior: Any = copy.deepcopy(index)
-    check = prior._moments if hasattr(prior, "_moments") else prior._table
-    check()
-    return prior
-
-
-def _checked_reference(reference: Any) -> u.Quantity:
-    if not (isinstance(reference, u.Quantity) and reference.unit.is_equivalent((u.m, u.Hz))):
-        raise u.UnitsError(
-            f"reference must be a wavelength or a frequency, such as 850 * u.um, not {reference!r}"
-        )
-    if not (reference.isscalar and 0 < reference.value < np.inf):
-        raise ValueError(f"reference must be one positive, finite value, not {reference}")
-    reference = u.Quantity(reference, dtype=np.float64)
-    reference.flags.writeable = False
-    return reference
+        if not isinstance(prior, SpectralPrior):
+            raise TypeError(
+                f"index must be a spectral prior or a list of them, not {type(prior).__name__}: "
+                "use GaussianIndex(mean, stddev), UniformIndex(low, high), or for any other shape "
+                "TabulatedIndex(alpha, density)"
+            )
+        index_prior(prior)
+    return copy.deepcopy(index) if priors[0] is index else tuple(map(copy.deepcopy, priors))

@@ -1,12 +1,17 @@
 """The internal units of the models, and the checks that bring arguments into them."""
 
-from typing import Any
+from operator import attrgetter
+from typing import TypeAlias
 
 import astropy.units as u
 import numpy as np
 from astropy.modeling import Parameter
 from astropy.table import Column
 from astropy.utils.masked import Masked
+from numpy.typing import ArrayLike
+
+#: Numbers with or without a unit, in any of astropy's containers.
+Values: TypeAlias = ArrayLike | u.Quantity | Column | Parameter
 
 NUMBER_UNIT = u.arcsec**-2
 DNDS_UNIT = NUMBER_UNIT / u.mJy
@@ -19,7 +24,7 @@ _EXAMPLES = {
 }
 
 
-def unmasked(values: Any) -> Any:
+def unmasked(values: Values) -> Values:
     """Turn a column or parameter into an array or Quantity, with NaN for what a mask hides."""
     if isinstance(values, Parameter):
         return values.value if values.unit is None else values.quantity
@@ -32,7 +37,7 @@ def unmasked(values: Any) -> Any:
     return values
 
 
-def require_unit(unit: Any, like: u.UnitBase, what: str) -> None:
+def require_unit(unit: u.UnitBase | None, like: u.UnitBase, what: str) -> None:
     """Refuse a unit that does not convert to `like`, one of the internal units."""
     if isinstance(unit, u.UnitBase) and unit.is_equivalent(like):
         return
@@ -40,7 +45,7 @@ def require_unit(unit: Any, like: u.UnitBase, what: str) -> None:
     raise u.UnitsError(f"{what} {found}, but must be {_EXAMPLES[like]}")
 
 
-def as_quantity(values: Any, like: u.UnitBase, what: str) -> u.Quantity:
+def as_quantity(values: Values, like: u.UnitBase, what: str) -> u.Quantity:
     """Copy to a float64 Quantity in the same unit, which must convert to `like`."""
     values = unmasked(values)
     if isinstance(values, list | tuple):
@@ -49,7 +54,7 @@ def as_quantity(values: Any, like: u.UnitBase, what: str) -> u.Quantity:
     return u.Quantity(values, dtype=np.float64)
 
 
-def as_scalar(value: Any, like: u.UnitBase, what: str) -> u.Quantity:
+def as_scalar(value: Values, like: u.UnitBase, what: str) -> u.Quantity:
     """As `as_quantity`, for one value."""
     quantity = as_quantity(value, like, what)
     if not quantity.isscalar:
@@ -57,7 +62,7 @@ def as_scalar(value: Any, like: u.UnitBase, what: str) -> u.Quantity:
     return quantity
 
 
-def as_numbers(values: Any, what: str) -> np.ndarray:
+def as_numbers(values: Values, what: str) -> np.ndarray:
     """Copy to a float64 array of finite pure numbers."""
     try:
         numbers = np.array(u.Quantity(unmasked(values), dtype=np.float64).to_value(u.one))
@@ -70,7 +75,7 @@ def as_numbers(values: Any, what: str) -> np.ndarray:
     return numbers
 
 
-def as_number(value: Any, what: str, *, positive: bool = False) -> float:
+def as_number(value: Values, what: str, *, positive: bool = False) -> float:
     """As `as_numbers`, for one value."""
     number = as_numbers(value, what)
     if number.ndim:
@@ -80,8 +85,12 @@ def as_number(value: Any, what: str, *, positive: bool = False) -> float:
     return float(number)
 
 
-def read_only(array: Any) -> Any:
-    """A view through which the array cannot be changed."""
-    view = array.view()
-    view.flags.writeable = False
-    return view
+def read_only(attribute: str, doc: str) -> property:
+    """A property that shows a private array through a view which cannot change it."""
+
+    def view(owner: object) -> np.ndarray:
+        array = attrgetter(attribute)(owner).view()
+        array.flags.writeable = False
+        return array
+
+    return property(view, doc=doc)

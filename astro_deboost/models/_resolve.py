@@ -1,38 +1,28 @@
 """A prior, whichever way it was given, as populations seen in a list of bands."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from astro_deboost._support._arrays import Array
+from astro_deboost._support._types import CountsLike
+from astro_deboost._support._units import to_ghz
 from astro_deboost.inference.sky._counts import CountsTable
-from astro_deboost.inference.sky._index import GaussianFactor, IndexPrior, TableFactor
+from astro_deboost.inference.sky._index import IndexPrior
 from astro_deboost.inference.sky._prior import Component
+from astro_deboost.inference.sky._sky import Sky
 from astro_deboost.models.counts._curve import counts_curve
+from astro_deboost.models.spectra._index import IndexLike, index_prior
 
-from ._population import DetectionBandPrior, Population
-
-
-@dataclass(frozen=True)
-class Sky:
-    """Every sequence but ``populations`` has one entry a band."""
-
-    levers: Array
-    components: Sequence[Sequence[Component]]  # the prior with that band as detection band
-    counts: Sequence[CountsTable]
-    flux_limits: Sequence[tuple[float, float]]
-    has_own_counts: Sequence[bool]
-    populations: Sequence[str]  # empty unless the prior is a mixture
+from ._population import DetectionBandPrior, Population, PriorLike
 
 
-def counts_table(model: Any) -> CountsTable:
+def counts_table(model: CountsLike) -> CountsTable:
     curve = counts_curve(model)
     return CountsTable.from_function(curve.log_dnds, curve.s_min, curve.s_max, curve.breaks)
 
 
-def build_sky(prior: Any, names: Sequence[str], frequencies: Sequence[float | None]) -> Sky:
+def build_sky(prior: PriorLike, names: Sequence[str], frequencies: Sequence[float | None]) -> Sky:
     """``frequencies`` are in GHz, and may be None where the prior has no use for them."""
     if isinstance(prior, Population):
         prior = [prior]
@@ -57,7 +47,7 @@ def build_sky(prior: Any, names: Sequence[str], frequencies: Sequence[float | No
     return Sky(np.zeros((1, 0)), [[component]], [counts], [_limits([component])], [True], [])
 
 
-def _from_band_counts(prior: Any, names: Sequence[str], log_frequency: Array) -> Sky:
+def _from_band_counts(prior: DetectionBandPrior, names: Sequence[str], log_frequency: Array) -> Sky:
     index = _index_prior_for_bands(prior.index, log_frequency)
     levers = np.array([_lever(value, log_frequency, index.size) for value in log_frequency])
     own = {
@@ -76,7 +66,7 @@ def _from_band_counts(prior: Any, names: Sequence[str], log_frequency: Array) ->
     )
 
 
-def _from_populations(populations: Sequence[Any], log_frequency: Array) -> Sky:
+def _from_populations(populations: Sequence[Population], log_frequency: Array) -> Sky:
     if not populations or not all(isinstance(item, Population) for item in populations):
         raise TypeError("A list given as the prior must hold one Population or more, and no other.")
     names = [population.name for population in populations]
@@ -85,7 +75,7 @@ def _from_populations(populations: Sequence[Any], log_frequency: Array) -> Sky:
     components = []
     for population in populations:
         index = _index_prior_for_bands(population.index, log_frequency)
-        lever = _lever(np.log(population._frequency), log_frequency, index.size)
+        lever = _lever(np.log(to_ghz(population.reference)), log_frequency, index.size)
         components.append(Component(counts_table(population.counts), index, lever))
     sizes = {component.index.size for component in components}
     if len(sizes) > 1:
@@ -113,20 +103,7 @@ def _log_frequencies(names: Sequence[str], frequencies: Sequence[float | None]) 
     return log_frequency
 
 
-def index_prior(index: Any, falling: bool = False) -> IndexPrior:
-    """One spectral prior, or a tuple of them, as plain arrays."""
-    return IndexPrior(
-        [
-            GaussianFactor(*model._moments())
-            if hasattr(model, "_moments")
-            else TableFactor(*model._table())
-            for model in (index if isinstance(index, tuple) else (index,))
-        ],
-        falling,
-    )
-
-
-def _index_prior_for_bands(index: Any, log_frequency: Array) -> IndexPrior:
+def _index_prior_for_bands(index: IndexLike, log_frequency: Array) -> IndexPrior:
     prior = index_prior(index, log_frequency[-1] < log_frequency[0])
     pairs = len(log_frequency) - 1
     if prior.size != pairs and (prior.size > 1 or (isinstance(index, tuple) and pairs)):

@@ -8,8 +8,8 @@ from astropy.modeling import models
 from numpy.testing import assert_allclose
 
 import astro_deboost as adb
+from astro_deboost.models.counts._algebra import varied
 from astro_deboost.models.counts._curve import counts_curve
-from astro_deboost.models.counts._modified import varied
 
 DNDS = 1 / (u.mJy * u.deg**2)
 # Written once from `one_of_each`, and never again: every release must read it.

@@ -17,9 +17,9 @@ from scipy import integrate, stats
 
 import astro_deboost as adb
 from astro_deboost.models._describe import describe
+from astro_deboost.models.counts._algebra import as_counts, varied
 from astro_deboost.models.counts._curve import counts_curve
-from astro_deboost.models.counts._modified import varied
-from astro_deboost.models.counts._sum import as_counts
+from astro_deboost.models.spectra._index import index_prior
 
 DNDS = 1 / (u.mJy * u.deg**2)
 FLUX = np.geomspace(0.011, 40, 31) * u.mJy
@@ -262,10 +262,5 @@ def test_index_takes_any_form_of_alpha(index):
 
 def test_what_the_numerics_take_is_the_index(index):
     alpha = np.linspace(-4, 6, 37)
-    if hasattr(index, "_moments"):
-        expected = stats.multivariate_normal(*index._moments()).pdf(alpha)
-    else:
-        nodes, log_flux, rows = index._table()
-        row = [np.interp(np.log(3), log_flux, column) for column in rows.T]
-        expected = np.interp(alpha, nodes, row, left=0, right=0)
-    assert_allclose(density(index, alpha), expected)
+    log_density = index_prior(index).log_density([alpha], np.full(37, np.log(3)))
+    assert_allclose(np.exp(log_density), density(index, alpha), atol=1e-15)

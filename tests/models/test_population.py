@@ -6,6 +6,7 @@ import pytest
 from astropy.modeling import models
 
 import astro_deboost as adb
+from astro_deboost._support._units import to_ghz
 
 COUNTS = adb.published_counts("geach2017")
 INDEX = adb.GaussianIndex(2.7, 0.3)
@@ -14,7 +15,7 @@ INDEX = adb.GaussianIndex(2.7, 0.3)
 def test_wavelength_or_frequency():
     for reference in (2 * u.mm, 149896.229 * u.MHz):
         population = adb.Population("dusty", COUNTS, INDEX, reference=reference)
-        assert population._frequency == pytest.approx(149.896229)
+        assert to_ghz(population.reference) == pytest.approx(149.896229)
 
 
 def test_frozen_copies_that_pickle():

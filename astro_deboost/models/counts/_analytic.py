@@ -1,5 +1,6 @@
 """Counts given by a formula."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, ClassVar
 
@@ -9,14 +10,16 @@ from astropy.modeling import Parameter
 
 from astro_deboost.models._quantities import DNDS_UNIT, NUMBER_UNIT, as_number, as_scalar
 
-from ._base import CountsModel
+from ._algebra import CountsModel
 from ._piece import Piece
 
 
 class _AnalyticCounts(CountsModel):
     """Counts with an amplitude, a flux scale ``s0`` and slopes, in that order."""
 
-    def __init__(self, amplitude: Any, s0: Any, *slopes: Any, **kwargs: Any) -> None:
+    def __init__(
+        self, amplitude: u.Quantity, s0: u.Quantity, *slopes: float, **kwargs: Any
+    ) -> None:
         first, _, *slope_names = self.param_names
         amplitude = as_scalar(amplitude, self._parameter_units(u.mJy, DNDS_UNIT)[first], first)
         s0 = as_scalar(s0, u.mJy, "s0")
@@ -71,8 +74,8 @@ class PowerLawCounts(_AnalyticCounts):
     ) -> None:
         super().__init__(amplitude, s0, slope, s_min=s_min, s_max=s_max, **kwargs)
 
-    def _shape(self, *parameters: Any) -> list[Piece]:
-        return [Piece(partial(_log_power_law, *parameters))]
+    def _shape(self, *parameters: float) -> list[Piece]:
+        return [Piece(partial(_log_power_law, parameters))]
 
 
 class SchechterCounts(_AnalyticCounts):
@@ -109,8 +112,8 @@ class SchechterCounts(_AnalyticCounts):
     ) -> None:
         super().__init__(n0, s0, slope, s_min=s_min, s_max=s_max, **kwargs)
 
-    def _shape(self, *parameters: Any) -> list[Piece]:
-        return [Piece(partial(_log_schechter, *parameters))]
+    def _shape(self, *parameters: float) -> list[Piece]:
+        return [Piece(partial(_log_schechter, parameters))]
 
 
 class DoublePowerLawCounts(_AnalyticCounts):
@@ -150,18 +153,21 @@ class DoublePowerLawCounts(_AnalyticCounts):
     ) -> None:
         super().__init__(n0, s0, faint_slope, bright_slope, s_min=s_min, s_max=s_max, **kwargs)
 
-    def _shape(self, *parameters: Any) -> list[Piece]:
-        return [Piece(partial(_log_double_power_law, *parameters))]
+    def _shape(self, *parameters: float) -> list[Piece]:
+        return [Piece(partial(_log_double_power_law, parameters))]
 
 
-def _log_power_law(s0: float, slope: float, flux: np.ndarray) -> np.ndarray:
+def _log_power_law(parameters: Sequence[float], flux: np.ndarray) -> np.ndarray:
+    s0, slope = parameters
     return -slope * np.log(flux / s0)
 
 
-def _log_schechter(s0: float, slope: float, flux: np.ndarray) -> np.ndarray:
+def _log_schechter(parameters: Sequence[float], flux: np.ndarray) -> np.ndarray:
+    s0, slope = parameters
     return -np.log(s0) - slope * np.log(flux / s0) - flux / s0
 
 
-def _log_double_power_law(s0: float, faint: float, bright: float, flux: np.ndarray) -> np.ndarray:
+def _log_double_power_law(parameters: Sequence[float], flux: np.ndarray) -> np.ndarray:
+    s0, faint, bright = parameters
     log_ratio = np.log(flux / s0)
     return -np.log(s0) - np.logaddexp(faint * log_ratio, bright * log_ratio)

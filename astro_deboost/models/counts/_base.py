@@ -1,16 +1,19 @@
-"""What all counts models share: limits, units, integrals, sums and fitting."""
+"""What all counts models share: limits, units, integrals and fitting."""
 
 import copy
+from collections.abc import Iterable
 from typing import Any, ClassVar, Self
 
 import astropy.units as u
 import numpy as np
-from astropy.modeling import Fittable1DModel, Model
+from astropy.modeling import Fittable1DModel, Model, Parameter
 
-from astro_deboost.models._describe import describe
+from astro_deboost._support._types import Seed
+from astro_deboost.models._describe import DescribedModel
 from astro_deboost.models._quantities import (
     DNDS_UNIT,
     NUMBER_UNIT,
+    Values,
     as_number,
     as_quantity,
     as_scalar,
@@ -25,32 +28,8 @@ from ._piece import Piece, log_sum, within
 MAX_SOURCES = 100_000_000
 
 
-def _add(left: Any, right: Any) -> Any:
-    from ._sum import CountsSum
-
-    return CountsSum(left, right) if isinstance(right, Model) else NotImplemented
-
-
-class Counts:
-    """The methods of every counts model, single or a sum."""
-
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
-        # Astropy's metaclass writes its own __add__ into each class, so ours is not inherited.
-        cls.__add__ = _add  # type: ignore[operator]
-
-    def __radd__(self, other: Any) -> Any:
-        if isinstance(other, int) and other == 0:  # where sum() starts
-            return self
-        return _add(other, self) if isinstance(other, Model) else NotImplemented
-
-    def __call__(self, *inputs: Any, **kwargs: Any) -> Any:
-        """Evaluate dN/dS at a flux: a Quantity, or a table column with a unit."""
-        kwargs = {key: unmasked(value) for key, value in kwargs.items()}
-        return super().__call__(*map(unmasked, inputs), **kwargs)  # type: ignore[misc]
-
-    def __repr__(self) -> str:
-        return f"<{describe(self)}>"
+class Counts(DescribedModel):
+    """The methods of every counts model, single or a sum. Calling one gives dN/dS."""
 
     @property
     def _flux_unit(self) -> u.UnitBase:
@@ -76,7 +55,7 @@ class Counts:
             number += Cells(piece, flat).number_above(flat)
         return (number.reshape(mjy.shape) << NUMBER_UNIT).to(u.deg**-2)
 
-    def sample(self, area: u.Quantity, rng: Any = None) -> u.Quantity:
+    def sample(self, area: u.Quantity, rng: Seed = None) -> u.Quantity:
         """Draw the fluxes of the sources in a patch of sky.
 
         Parameters
@@ -111,7 +90,7 @@ class Counts:
         flux *= u.mJy.to(self._flux_unit)
         return flux << self._flux_unit
 
-    def scaled(self, factor: float) -> Any:
+    def scaled(self, factor: float) -> Model:
         """The counts of the same sources, each `factor` times as bright.
 
         Parameters
@@ -126,7 +105,7 @@ class Counts:
         """
         return self._scaled(as_number(factor, "factor", positive=True))
 
-    def _scaled(self, factor: float) -> Any:
+    def _scaled(self, factor: float) -> Model:
         raise NotImplementedError
 
 
@@ -148,7 +127,7 @@ def _expected_numbers(parts: list[Cells], area: u.Quantity) -> np.ndarray:
     return expected
 
 
-class CountsModel(Counts, Fittable1DModel):
+class ParametricCounts(Counts, Fittable1DModel):
     """Counts whose first parameter multiplies a shape, between two limits.
 
     A subclass declares its parameters and gives `_shape`. Astropy's fitters strip the units from
@@ -160,7 +139,7 @@ class CountsModel(Counts, Fittable1DModel):
 
     def __init__(
         self,
-        *parameters: Any,
+        *parameters: Values,
         units: tuple[u.UnitBase, u.UnitBase],
         s_min: u.Quantity | None,
         s_max: u.Quantity | None,
@@ -172,7 +151,7 @@ class CountsModel(Counts, Fittable1DModel):
         super().__init__(*parameters, **copy.deepcopy(kwargs))
         self._checked_parameters()
 
-    def _shape(self, *parameters: Any) -> list[Piece]:
+    def _shape(self, *parameters: float) -> list[Piece]:
         """The counts for a first parameter of 1, given the others in internal units."""
         raise NotImplementedError
 
@@ -194,13 +173,13 @@ class CountsModel(Counts, Fittable1DModel):
     def s_max(self, value: u.Quantity) -> None:
         self._set_limits(self.s_min, value)
 
-    def _set_limits(self, s_min: Any, s_max: Any) -> None:
+    def _set_limits(self, s_min: Values, s_max: Values) -> None:
         low, high = self._limit(s_min, "s_min"), self._limit(s_max, "s_max")
         if not (low.value >= 0 and low < high):
             raise ValueError(f"the limits need 0 <= s_min < s_max, but are {low:g} and {high:g}")
         self._limits = (low, high)
 
-    def _limit(self, value: Any, what: str) -> u.Quantity:
+    def _limit(self, value: Values, what: str) -> u.Quantity:
         if isinstance(value, int | float) and value in (0, np.inf):  # the same in every unit
             return float(value) * self._bare_units[0]
         return as_scalar(value, u.mJy, what)
@@ -233,7 +212,7 @@ class CountsModel(Counts, Fittable1DModel):
     def _parameter_units(self, flux: u.UnitBase, dnds: u.UnitBase) -> dict[str, u.UnitBase]:
         return {name: flux**a * dnds**b for name, (a, b) in self._dimensions.items()}
 
-    def _with_units(self, values: Any) -> dict[str, Any]:
+    def _with_units(self, values: Iterable[Values]) -> dict[str, u.Quantity]:
         """Values of the parameters by name, with any units that a fitter took away."""
         named = dict(zip(self.param_names, values, strict=True))
         for name, unit in self._parameter_units(*self._units).items():
@@ -243,14 +222,13 @@ class CountsModel(Counts, Fittable1DModel):
                 named[name] = (np.abs(named[name]) if is_flux else named[name]) * unit
         return named
 
-    def _current(self) -> dict[str, Any]:
+    def _current(self) -> dict[str, u.Quantity]:
         return self._with_units(unmasked(getattr(self, name)) for name in self.param_names)
 
-    def _arguments(self) -> dict[str, Any]:
-        """What the constructor needs to make this model again."""
+    def _arguments(self) -> dict[str, object]:
         return self._current() | {"s_min": self.s_min, "s_max": self.s_max}
 
-    def _internal(self, named: dict[str, Any]) -> list[Any]:
+    def _internal(self, named: dict[str, u.Quantity]) -> list[float]:
         units = self._parameter_units(u.mJy, DNDS_UNIT)
         return [
             value.to_value(units.get(name, u.one)) if isinstance(value, u.Quantity) else value
@@ -270,7 +248,7 @@ class CountsModel(Counts, Fittable1DModel):
                 raise ValueError(f"{what} must be positive, not {named[name]:g}")
         return values
 
-    def _limited_shape(self, parameters: list[Any]) -> list[Piece]:
+    def _limited_shape(self, parameters: list[float]) -> list[Piece]:
         low, high = (float(limit.to_value(u.mJy)) for limit in self._limits)
         return within(self._shape(*parameters), low, high)
 
@@ -278,7 +256,7 @@ class CountsModel(Counts, Fittable1DModel):
         amplitude, *others = self._checked_parameters()
         return [piece.tilted(amplitude) for piece in self._limited_shape(others) if amplitude > 0]
 
-    def evaluate(self, flux: Any, *parameters: Any) -> Any:
+    def evaluate(self, flux: Values, *parameters: Values) -> np.ndarray:
         """dN/dS for the given parameters. Plain numbers are in the model's own units."""
         flux_unit, dnds_unit = self._units
         amplitude, *others = self._internal(self._with_units(parameters))
@@ -289,32 +267,39 @@ class CountsModel(Counts, Fittable1DModel):
             dnds = amplitude * DNDS_UNIT.to(dnds_unit) * shape
         return dnds << dnds_unit if with_unit else dnds
 
-    def _scaled(self, factor: float) -> Any:
+    def _scaled(self, factor: float) -> Model:
         model = self.copy()
-        model._limits = (self.s_min * factor, self.s_max * factor)
-        for name, (flux_power, dnds_power) in self._dimensions.items():
-            _rescale(getattr(model, name), factor ** (flux_power - dnds_power))
+        model._brighten(factor)
         scale_bounding_box(self, model, factor)
         return model
 
-    def _data_units(self, flux: Any, dnds: Any) -> tuple[u.UnitBase, u.UnitBase]:
+    def _brighten(self, factor: float) -> None:
+        """Multiply every flux of this model, in place."""
+        self._limits = (self.s_min * factor, self.s_max * factor)
+        for name, (flux_power, dnds_power) in self._dimensions.items():
+            _rescale(getattr(self, name), factor ** (flux_power - dnds_power))
+
+    def _data_units(self, flux: u.UnitBase, dnds: u.UnitBase) -> tuple[u.UnitBase, u.UnitBase]:
         require_unit(flux, u.mJy, "the flux to fit")
         require_unit(dnds, DNDS_UNIT, "the dN/dS to fit")
         return flux, dnds
 
-    def without_units_for_data(self, **kwargs: Any) -> Self:
+    def without_units_for_data(self, **kwargs: Values) -> Self:
         """A copy whose parameters and bounds are plain numbers in the units of the data."""
         data = (kwargs[self.inputs[0]], kwargs[self.outputs[0]])
         units = self._data_units(*(getattr(values, "unit", None) for values in data))
-        model, current = self.copy(), self._current()
-        for name, unit in self._parameter_units(*units).items():
-            parameter = getattr(model, name)
-            _rescale(parameter, current[name].unit.to(unit))
-            parameter._set_unit(None, force=True)
-        model._bare_units, model._stripped = units, True
+        model = self.copy()
+        model._strip(units)
         return model
 
-    def with_units_from_data(self, **kwargs: Any) -> Self:
+    def _strip(self, units: tuple[u.UnitBase, u.UnitBase]) -> None:
+        current = self._current()
+        for name, unit in self._parameter_units(*units).items():
+            _rescale(getattr(self, name), current[name].unit.to(unit))
+            getattr(self, name)._set_unit(None, force=True)
+        self._bare_units, self._stripped = units, True
+
+    def with_units_from_data(self, **kwargs: Values) -> Self:
         """A copy with the units that `without_units_for_data` took away."""
         model, current = self.copy(), self._current()
         for name in self._dimensions:
@@ -323,7 +308,7 @@ class CountsModel(Counts, Fittable1DModel):
         return model
 
     def _parameter_units_for_data_units(
-        self, inputs_unit: dict[str, Any], outputs_unit: dict[str, Any]
+        self, inputs_unit: dict[str, u.UnitBase], outputs_unit: dict[str, u.UnitBase]
     ) -> dict[str, u.UnitBase]:
         # Only astropy's own compound models come here. They convert the parameters, and give us
         # no chance to convert a limit or a table.
@@ -348,6 +333,6 @@ def scale_bounding_box(old: Model, new: Model, factor: float) -> None:
         new.bounding_box = tuple(end * factor for end in old.bounding_box.bounding_box())
 
 
-def _rescale(parameter: Any, factor: float) -> None:
+def _rescale(parameter: Parameter, factor: float) -> None:
     parameter.value = parameter.value * factor
     parameter.bounds = tuple(end if end is None else end * factor for end in parameter.bounds)

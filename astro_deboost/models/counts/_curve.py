@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
+
+from astro_deboost._support._types import CountsLike
 
 from ._decompose import flux_range, pieces_of
 from ._piece import SLOPE_TOLERANCE, Piece, log_sum
@@ -31,7 +32,7 @@ class CountsCurve:
     breaks: tuple[float, ...]
 
 
-def counts_curve(model: Any) -> CountsCurve:
+def counts_curve(model: CountsLike) -> CountsCurve:
     """Check that a model can serve as a prior, and take a snapshot of it.
 
     Open ends are cut at 1e-9 and 1e9 mJy.

@@ -2,7 +2,6 @@
 
 import copy
 from functools import partial
-from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -17,7 +16,7 @@ _ZOOMS = 4  # each narrows an edge by _PROBES, which ends within rounding of it
 _UNDERFLOW = 1e-290  # values this near the smallest float may have lost their digits
 
 
-def pieces_of(model: Any) -> list[Piece]:
+def pieces_of(model: Model) -> list[Piece]:
     """A snapshot of a counts model, or the reason that it is not one."""
     _require_one_input(model)
     low, high = _bounding_box(model)
@@ -30,7 +29,7 @@ def pieces_of(model: Any) -> list[Piece]:
     return within(pieces, low, high)
 
 
-def is_sum(model: Any) -> bool:
+def is_sum(model: Model) -> bool:
     """Whether the model is ``a + b``, made by astropy or by us."""
     return isinstance(model, CompoundModel) and model.op == "+"
 
@@ -42,7 +41,7 @@ def flux_range(pieces: list[Piece]) -> tuple[float, float]:
     return min(piece.low for piece in pieces), max(piece.high for piece in pieces)
 
 
-def _require_one_input(model: Any) -> None:
+def _require_one_input(model: Model) -> None:
     if not isinstance(model, Model):
         found = f"the class {model.__name__}" if isinstance(model, type) else type(model).__name__
         raise TypeError(
@@ -95,7 +94,7 @@ def _edge(model: Model, inside: float, outside: float) -> float:
     return float(inside)
 
 
-def _inner_limits(model: Any) -> tuple[float, ...]:
+def _inner_limits(model: Model) -> tuple[float, ...]:
     """The limits of our models inside an expression such as ``(a + b) * Const1D(2)``."""
     if hasattr(model, "_own_pieces"):
         ends = (end for piece in pieces_of(model) for end in (piece.low, piece.high))

@@ -1,6 +1,5 @@
 """Flux and dN/dS from the columns of a file."""
 
-import os
 import re
 from contextlib import suppress
 from typing import Any
@@ -9,6 +8,7 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Column, Table
 
+from astro_deboost._support._types import PathLike, UnitLike
 from astro_deboost.io._formats import read_table_file
 from astro_deboost.io.text._cells import float_values
 from astro_deboost.io.text._names import find_column
@@ -18,10 +18,10 @@ _EUCLIDEAN_UNIT = DNDS_UNIT * u.mJy**2.5
 
 
 def read_counts(
-    path: str | os.PathLike[str],
+    path: PathLike,
     *,
     columns: tuple[int | str, int | str],
-    units: tuple[Any, Any],
+    units: tuple[UnitLike | None, UnitLike | None],
     logs: tuple[bool, bool],
     euclidean: bool,
     file_options: dict[str, Any],
@@ -63,7 +63,7 @@ def _column(table: Table, key: int | str, option: str) -> Column:
     return table[names[key]]
 
 
-def _parse(unit: Any, option: str) -> u.UnitBase | None:
+def _parse(unit: UnitLike | None, option: str) -> u.UnitBase | None:
     try:
         return None if unit is None else _physical(_unit(unit))
     except ValueError:
@@ -72,7 +72,7 @@ def _parse(unit: Any, option: str) -> u.UnitBase | None:
         ) from None
 
 
-def _unit(unit: Any) -> Any:
+def _unit(unit: UnitLike) -> u.UnitBase:
     """Astropy's units, and also ``Jy^1.5/sr`` and ``1/Jy/sr``, which its parser refuses."""
     if not isinstance(unit, str | u.UnrecognizedUnit):
         return u.Unit(unit)
@@ -83,7 +83,7 @@ def _unit(unit: Any) -> Any:
     return u.Unit(text)
 
 
-def _physical(unit: Any) -> Any:
+def _physical(unit: u.UnitBase) -> u.UnitBase:
     return unit.physical_unit if isinstance(unit, u.DexUnit) else unit
 
 

@@ -6,9 +6,9 @@ Fluxes are in mJy and dN/dS is per mJy per arcsec^2. Pieces are immutable and pi
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 FAINT_CUT = 1e-9
 BRIGHT_CUT = 1e9
@@ -31,7 +31,7 @@ class Piece:
     kinks: tuple[float, ...] = ()
     jumps: tuple[float, ...] = ()
 
-    def log_dnds(self, flux: Any) -> np.ndarray:
+    def log_dnds(self, flux: ArrayLike) -> np.ndarray:
         """ln dN/dS at any flux: -inf outside the range, and NaN for NaN."""
         flux = np.asarray(flux, dtype=np.float64)
         inside = (flux > self.low * (1 - _ROUNDING)) & (flux < self.high * (1 + _ROUNDING))
@@ -51,7 +51,7 @@ class Piece:
         values = self.log_dnds(flux)
         return float(values[0] - values[1]) / step, float(values[2] - values[3]) / step
 
-    def tilted(self, amplitude: float, slope: Any = 0.0, pivot: float = 1.0) -> "Piece":
+    def tilted(self, amplitude: float, slope: float = 0.0, pivot: float = 1.0) -> "Piece":
         """This piece times amplitude (S/pivot)^-slope."""
         return replace(self, formula=partial(_tilt, self.formula, np.log(amplitude), slope, pivot))
 
@@ -72,7 +72,7 @@ def within(pieces: Iterable[Piece], low: float, high: float) -> list[Piece]:
     return [piece for piece in cut if piece.low < piece.high]
 
 
-def log_sum(pieces: Sequence[Piece], flux: Any) -> np.ndarray:
+def log_sum(pieces: Sequence[Piece], flux: ArrayLike) -> np.ndarray:
     """ln dN/dS of all the pieces together."""
     if not pieces:
         return np.where(np.isnan(flux), np.nan, -np.inf)
@@ -83,7 +83,7 @@ def log_sum(pieces: Sequence[Piece], flux: Any) -> np.ndarray:
 def _tilt(
     formula: Callable[[np.ndarray], np.ndarray],
     log_amplitude: float,
-    slope: Any,
+    slope: float,
     pivot: float,
     flux: np.ndarray,
 ) -> np.ndarray:

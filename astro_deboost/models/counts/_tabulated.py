@@ -9,9 +9,10 @@ import astropy.units as u
 import numpy as np
 from astropy.modeling import Parameter
 
+from astro_deboost._support._types import PathLike, UnitLike
 from astro_deboost.models._quantities import DNDS_UNIT, as_number, as_quantity, read_only
 
-from ._base import CountsModel
+from ._algebra import CountsModel
 from ._file import read_counts
 from ._piece import Piece
 
@@ -70,12 +71,12 @@ class TabulatedCounts(CountsModel):
     @classmethod
     def read(
         cls,
-        path: str | os.PathLike[str],
+        path: PathLike,
         *,
         flux_column: int | str = 0,
         dnds_column: int | str = 1,
-        flux_unit: u.UnitBase | str | None = None,
-        dnds_unit: u.UnitBase | str | None = None,
+        flux_unit: UnitLike | None = None,
+        dnds_unit: UnitLike | None = None,
         log_flux: bool = False,
         log_dnds: bool = False,
         euclidean: bool = False,
@@ -123,17 +124,10 @@ class TabulatedCounts(CountsModel):
             kind = u.UnitsError if isinstance(error, u.UnitsError) else ValueError
             raise kind(f"{path}: {error}") from None
 
-    @property
-    def flux(self) -> u.Quantity:
-        """The fluxes of the nodes, in increasing order."""
-        return read_only(self._flux)
+    flux = read_only("_flux", "The fluxes of the nodes, in increasing order.")
+    dnds = read_only("_dnds", "dN/dS at the nodes, before `amplitude` multiplies it.")
 
-    @property
-    def dnds(self) -> u.Quantity:
-        """dN/dS at the nodes, before `amplitude` multiplies it."""
-        return read_only(self._dnds)
-
-    def _shape(self, *parameters: Any) -> list[Piece]:
+    def _shape(self, *parameters: float) -> list[Piece]:
         flux = self._flux.to_value(u.mJy)
         x = np.log(flux)
         y = np.log(self._dnds.value) + np.log(self._dnds.unit.to(DNDS_UNIT))
@@ -142,13 +136,12 @@ class TabulatedCounts(CountsModel):
         y = np.concatenate([[y[0] - _FAR * faint], y, [y[-1] + _FAR * bright]])
         return [Piece(partial(_log_interpolate, x, y), kinks=tuple(flux.tolist()))]
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         return {"flux": self._flux, "dnds": self._dnds} | super()._arguments()
 
-    def _scaled(self, factor: float) -> Self:
-        model = super()._scaled(factor)
-        model._flux, model._dnds = self._flux * factor, self._dnds / factor
-        return model
+    def _brighten(self, factor: float) -> None:
+        super()._brighten(factor)
+        self._flux, self._dnds = self._flux * factor, self._dnds / factor
 
 
 def _log_interpolate(log_flux: np.ndarray, log_dnds: np.ndarray, flux: np.ndarray) -> np.ndarray:

@@ -1,35 +1,45 @@
 """Priors on the spectral index alpha, where S is proportional to nu^alpha."""
 
 import copy
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import astropy.units as u
 import numpy as np
 from astropy.modeling import Fittable1DModel, Model, Parameter
 
-from astro_deboost.models._describe import describe
-from astro_deboost.models._quantities import as_number, as_numbers, as_quantity, read_only, unmasked
+from astro_deboost._support._types import Seed
+from astro_deboost.inference.sky._index import GaussianFactor, IndexPrior, TableFactor
+from astro_deboost.models._describe import DescribedModel
+from astro_deboost.models._quantities import (
+    Values,
+    as_number,
+    as_numbers,
+    as_quantity,
+    read_only,
+)
 
 
-class SpectralPrior:
-    """What the spectral priors share.
-
-    The Gaussian ones have ``_moments() -> (mean[D], covariance[D, D])``. The others have
-    ``_table() -> (alpha[M], log_flux_mjy[F], density[F, M])``. Both check the parameters as they
-    now stand, and return copies.
-    """
+class SpectralPrior(DescribedModel):
+    """What the spectral priors share. Calling one gives the probability density."""
 
     # Otherwise astropy takes the annotations of evaluate for units.
-    input_units: Any = None
-    return_units: Any = None
+    input_units: dict[str, u.UnitBase] | None = None
+    return_units = None
 
-    def __call__(self, *inputs: Any, **kwargs: Any) -> Any:
-        """Evaluate the probability density."""
-        return super().__call__(*map(unmasked, inputs), **kwargs)  # type: ignore[misc]
+    def _factor(self) -> GaussianFactor | TableFactor:
+        """A snapshot in plain arrays, which checks the parameters as they now stand."""
+        raise NotImplementedError
 
-    def __repr__(self) -> str:
-        return f"<{describe(self)}>"
+
+#: One spectral prior over all bands, or one for each pair of neighbouring bands.
+IndexLike: TypeAlias = SpectralPrior | Sequence[SpectralPrior]
+
+
+def index_prior(index: IndexLike, falling: bool = False) -> IndexPrior:
+    """One spectral prior, or a tuple of them, as plain arrays."""
+    priors = [index] if isinstance(index, SpectralPrior) else index
+    return IndexPrior([prior._factor() for prior in priors], falling)
 
 
 class UniformIndex(SpectralPrior, Fittable1DModel):
@@ -48,27 +58,27 @@ class UniformIndex(SpectralPrior, Fittable1DModel):
 
     def __init__(self, low: float, high: float, **kwargs: Any) -> None:
         super().__init__(as_number(low, "low"), as_number(high, "high"), **copy.deepcopy(kwargs))
-        self._table()
+        self._factor()
 
     @staticmethod
-    def evaluate(alpha: Any, low: Any, high: Any) -> np.ndarray:
+    def evaluate(alpha: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """The density at `alpha`."""
         alpha = _plain(alpha)
         return np.heaviside(alpha - low, 1) * np.heaviside(high - alpha, 1) / (high - low)
 
-    def sample(self, size: Any, rng: Any = None) -> np.ndarray:
+    def sample(self, size: int | tuple[int, ...], rng: Seed = None) -> np.ndarray:
         """Draw indices of shape `size`, with `rng` a seed or `numpy.random.Generator`."""
-        low, high = self._table()[0]
+        low, high = self._factor().limits[:, 0]
         return np.random.default_rng(rng).uniform(low, high, size)
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, float]:
         return {"low": as_number(self.low, "low"), "high": as_number(self.high, "high")}
 
-    def _table(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _factor(self) -> TableFactor:
         low, high = self._arguments().values()
         if not low < high:
             raise ValueError(f"UniformIndex needs low < high, but they are {low:g} and {high:g}")
-        return np.array([low, high]), np.zeros(1), np.full((1, 2), 1 / (high - low))
+        return TableFactor(np.array([low, high]), np.zeros(1), np.full((1, 2), 1 / (high - low)))
 
 
 class GaussianIndex(SpectralPrior, Fittable1DModel):
@@ -90,22 +100,22 @@ class GaussianIndex(SpectralPrior, Fittable1DModel):
         super().__init__(as_number(mean, "mean"), stddev, **copy.deepcopy(kwargs))
 
     @staticmethod
-    def evaluate(alpha: Any, mean: Any, stddev: Any) -> np.ndarray:
+    def evaluate(alpha: np.ndarray, mean: np.ndarray, stddev: np.ndarray) -> np.ndarray:
         """The density at `alpha`."""
         return np.exp(-0.5 * ((_plain(alpha) - mean) / stddev) ** 2) / (np.sqrt(2 * np.pi) * stddev)
 
-    def sample(self, size: Any, rng: Any = None) -> np.ndarray:
+    def sample(self, size: int | tuple[int, ...], rng: Seed = None) -> np.ndarray:
         """Draw indices of shape `size`, with `rng` a seed or `numpy.random.Generator`."""
         mean, stddev = self._arguments().values()
         return np.random.default_rng(rng).normal(mean, stddev, size)
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, float]:
         stddev = as_number(self.stddev, "stddev", positive=True)
         return {"mean": as_number(self.mean, "mean"), "stddev": stddev}
 
-    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
+    def _factor(self) -> GaussianFactor:
         mean, stddev = self._arguments().values()
-        return np.array([mean]), np.array([[stddev**2]])
+        return GaussianFactor(np.array([mean]), np.array([[stddev**2]]))
 
 
 class MultivariateGaussianIndex(SpectralPrior, Model):
@@ -125,7 +135,7 @@ class MultivariateGaussianIndex(SpectralPrior, Model):
 
     n_outputs = 1
 
-    def __init__(self, mean: Any, covariance: Any, **kwargs: Any) -> None:
+    def __init__(self, mean: Values, covariance: Values, **kwargs: Any) -> None:
         mean, covariance = as_numbers(mean, "mean"), as_numbers(covariance, "covariance")
         if mean.ndim != 1 or mean.size == 0 or covariance.shape != 2 * mean.shape:
             raise ValueError(
@@ -150,32 +160,25 @@ class MultivariateGaussianIndex(SpectralPrior, Model):
         """The number of indices."""
         return self._mean.size
 
-    @property
-    def mean(self) -> np.ndarray:
-        """The mean of each index."""
-        return read_only(self._mean)
+    mean = read_only("_mean", "The mean of each index.")
+    covariance = read_only("_covariance", "The covariance of the indices.")
 
-    @property
-    def covariance(self) -> np.ndarray:
-        """The covariance of the indices."""
-        return read_only(self._covariance)
-
-    def evaluate(self, *alphas: Any) -> np.ndarray:
+    def evaluate(self, *alphas: np.ndarray) -> np.ndarray:
         """The joint density of the indices."""
         offset = np.stack(np.broadcast_arrays(*map(_plain, alphas)), axis=-1) - self._mean
         chi2 = np.sum(offset @ np.linalg.inv(self._covariance) * offset, axis=-1)
         return np.exp(-0.5 * (chi2 + np.linalg.slogdet(2 * np.pi * self._covariance)[1]))
 
-    def sample(self, size: Any, rng: Any = None) -> np.ndarray:
+    def sample(self, size: int | tuple[int, ...], rng: Seed = None) -> np.ndarray:
         """Draw indices of shape ``(size, D)``, with `rng` a seed or `numpy.random.Generator`."""
         rng = np.random.default_rng(rng)
         return rng.multivariate_normal(self._mean, self._covariance, size, method="cholesky")
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, np.ndarray]:
         return {"mean": self._mean, "covariance": self._covariance}
 
-    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._mean.copy(), self._covariance.copy()
+    def _factor(self) -> GaussianFactor:
+        return GaussianFactor(self._mean, self._covariance)
 
 
 class TabulatedIndex(SpectralPrior, Model):
@@ -194,35 +197,28 @@ class TabulatedIndex(SpectralPrior, Model):
     n_inputs = 1
     n_outputs = 1
 
-    def __init__(self, alpha: Any, density: Any, **kwargs: Any) -> None:
+    def __init__(self, alpha: Values, density: Values, **kwargs: Any) -> None:
         self._alpha, order = _sorted_nodes(as_numbers(alpha, "alpha"), "alpha", at_least=2)
         density = _density(density, self._alpha.shape, "alpha")
         self._density = _normalised(self._alpha, density[order])
         super().__init__(**copy.deepcopy(kwargs))
 
-    @property
-    def alpha(self) -> np.ndarray:
-        """The nodes, in increasing order."""
-        return read_only(self._alpha)
+    alpha = read_only("_alpha", "The nodes, in increasing order.")
+    density = read_only("_density", "The normalised density at the nodes.")
 
-    @property
-    def density(self) -> np.ndarray:
-        """The normalised density at the nodes."""
-        return read_only(self._density)
-
-    def evaluate(self, alpha: Any) -> np.ndarray:
+    def evaluate(self, alpha: np.ndarray) -> np.ndarray:
         """The density at `alpha`."""
         return np.interp(_plain(alpha), self._alpha, self._density, left=0, right=0)
 
-    def sample(self, size: Any, rng: Any = None) -> np.ndarray:
+    def sample(self, size: int | tuple[int, ...], rng: Seed = None) -> np.ndarray:
         """Draw indices of shape `size`, with `rng` a seed or `numpy.random.Generator`."""
         return _quantile(self._alpha, self._density, np.random.default_rng(rng).random(size))
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, np.ndarray]:
         return {"alpha": self._alpha, "density": self._density}
 
-    def _table(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self._alpha.copy(), np.zeros(1), self._density[None].copy()
+    def _factor(self) -> TableFactor:
+        return TableFactor(self._alpha, np.zeros(1), self._density[None])
 
 
 class FluxDependentIndex(SpectralPrior, Model):
@@ -248,11 +244,16 @@ class FluxDependentIndex(SpectralPrior, Model):
     n_outputs = 1
 
     def __init__(
-        self, flux: u.Quantity, alpha: Any, density: Any | Callable[..., Any], **kwargs: Any
+        self,
+        flux: u.Quantity,
+        alpha: Values,
+        density: Values | Callable[..., Values],
+        **kwargs: Any,
     ) -> None:
         flux, alpha = as_quantity(flux, u.mJy, "flux"), as_numbers(alpha, "alpha")
         if not np.all(as_numbers(flux.value, "flux") > 0):
             raise ValueError("flux must be positive, since the density is interpolated in ln S")
+        self._flux: u.Quantity
         self._flux, rows = _sorted_nodes(flux, "flux", at_least=1)
         self._alpha, columns = _sorted_nodes(alpha, "alpha", at_least=2)
         if callable(density):
@@ -264,27 +265,16 @@ class FluxDependentIndex(SpectralPrior, Model):
         self.inputs = ("alpha", "flux")
         self.outputs = ("density",)
 
-    @property
-    def flux(self) -> u.Quantity:
-        """The nodes in flux, in increasing order."""
-        return read_only(self._flux)
+    flux = read_only("_flux", "The nodes in flux, in increasing order.")
+    alpha = read_only("_alpha", "The nodes in the index, in increasing order.")
+    density = read_only("_density", "The normalised density at the nodes, a row for each flux.")
 
     @property
-    def alpha(self) -> np.ndarray:
-        """The nodes in the index, in increasing order."""
-        return read_only(self._alpha)
-
-    @property
-    def density(self) -> np.ndarray:
-        """The normalised density at the nodes, a row for each flux."""
-        return read_only(self._density)
-
-    @property
-    def input_units(self) -> dict[str, u.UnitBase]:
+    def input_units(self) -> dict[str, u.UnitBase]:  # type: ignore[override]
         """The unit of flux."""
         return {self.inputs[1]: self._flux.unit}
 
-    def evaluate(self, alpha: Any, flux: u.Quantity) -> np.ndarray:
+    def evaluate(self, alpha: np.ndarray, flux: u.Quantity) -> np.ndarray:
         """The density at `alpha` for sources of that `flux`."""
         alpha, row = np.broadcast_arrays(_plain(alpha), self._fractional_row(flux))
         column = np.interp(alpha, self._alpha, np.arange(self._alpha.size))
@@ -295,7 +285,7 @@ class FluxDependentIndex(SpectralPrior, Model):
         )
         return np.where((alpha < self._alpha[0]) | (alpha > self._alpha[-1]), 0.0, density)
 
-    def sample(self, flux: u.Quantity, rng: Any = None) -> np.ndarray:
+    def sample(self, flux: u.Quantity, rng: Seed = None) -> np.ndarray:
         """Draw an index for each `flux`, with `rng` a seed or `numpy.random.Generator`."""
         position = self._fractional_row(flux)
         if np.isnan(position).any():
@@ -316,18 +306,18 @@ class FluxDependentIndex(SpectralPrior, Model):
         row = np.interp(log_flux, np.log(nodes), np.arange(nodes.size))
         return np.where(np.isnan(log_flux), np.nan, row)
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, np.ndarray]:
         return {"flux": self._flux, "alpha": self._alpha, "density": self._density}
 
-    def _table(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self._alpha.copy(), np.log(self._flux.to_value(u.mJy)), self._density.copy()
+    def _factor(self) -> TableFactor:
+        return TableFactor(self._alpha, np.log(self._flux.to_value(u.mJy)), self._density)
 
 
-def _plain(alpha: Any) -> np.ndarray:
+def _plain(alpha: np.ndarray) -> np.ndarray:
     return alpha.to_value(u.one) if isinstance(alpha, u.Quantity) else alpha
 
 
-def _sorted_nodes(nodes: Any, what: str, *, at_least: int) -> tuple[Any, np.ndarray]:
+def _sorted_nodes(nodes: np.ndarray, what: str, *, at_least: int) -> tuple[np.ndarray, np.ndarray]:
     if nodes.ndim != 1 or nodes.size < at_least:
         raise ValueError(f"{what} must be a 1-D array of {at_least} or more nodes")
     order = np.argsort(nodes)
@@ -338,7 +328,7 @@ def _sorted_nodes(nodes: Any, what: str, *, at_least: int) -> tuple[Any, np.ndar
     return nodes, order
 
 
-def _density(values: Any, shape: tuple[int, ...], axes: str) -> np.ndarray:
+def _density(values: Values, shape: tuple[int, ...], axes: str) -> np.ndarray:
     density = as_numbers(values, "density")
     if density.shape != shape:
         raise ValueError(f"density has shape {density.shape}, but {axes} needs {shape}")

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import astro_deboost as adb
-from astro_deboost.models.counts._sum import as_counts
+from astro_deboost.models.counts._algebra import as_counts
 
 DNDS = 1 / (u.mJy * u.deg**2)
 N0 = 100 / u.deg**2

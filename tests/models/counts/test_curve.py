@@ -6,9 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import astro_deboost as adb
 from astro_deboost.models._describe import describe
+from astro_deboost.models.counts._algebra import as_counts, varied
 from astro_deboost.models.counts._curve import counts_curve
-from astro_deboost.models.counts._modified import varied
-from astro_deboost.models.counts._sum import as_counts
 
 DNDS = 1 / (u.mJy * u.arcsec**2)
 N0 = 1 / u.arcsec**2

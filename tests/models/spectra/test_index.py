@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import astro_deboost as adb
+from astro_deboost.models.spectra._index import index_prior
 
 FLUX = [1, 100] * u.mJy
 COVARIANCE = [[0.25, 0.1], [0.1, 0.09]]
@@ -23,7 +24,8 @@ def test_flux_dependent_is_linear_in_log_flux_and_constant_beyond():
     flux = [-1, 0.01, 1, 10, 100, 1e5] * u.mJy
     assert_allclose(prior(0.75, flux), [1.5, 1.5, 1.5, 1, 0.5, 0.5])
     assert prior(np.zeros((3, 1)), flux).shape == (3, 6)
-    assert_allclose(prior._table()[1], np.log([1, 100]), atol=1e-12)
+    log_density = index_prior(prior).log_density([np.full(4, 0.75)], np.log([1, 10, 100, 1e5]))
+    assert_allclose(np.exp(log_density), [1.5, 1, 0.5, 0.5])
     draws = prior.sample(np.tile(flux, (5000, 1)), 0)
     assert_allclose(draws.mean(axis=0), np.array([4, 4, 4, 3, 2, 2]) / 6, atol=0.015)
     assert prior.sample(3 * u.mJy, 0).shape == ()
