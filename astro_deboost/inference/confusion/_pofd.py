@@ -1,9 +1,6 @@
 """P(D): the distribution of the summed deflections of Poisson sources (eqs. 7, 8 and 10).
 
-An FFT has a floor at 1e-16 of its peak, which steep counts turn into a false mode. Panjer's
-recursion gives the same compound Poisson distribution on a lattice by adding positive terms, so
-its tail keeps its relative accuracy. Coarser lattices carry on where finer ones end, and each is
-exponentially tilted, so that an exponential tail neither underflows nor is blurred.
+It is Panjer's recursion on tilted lattices of growing step: eqs. M12 to M14 of docs/method.rst.
 """
 
 from collections.abc import Iterator, Sequence
@@ -59,11 +56,16 @@ def _deposit_matrix() -> Array:
 _DEPOSIT = _deposit_matrix()
 
 
-def _deposit(rate: Array) -> Array:
-    """Rates at the nodes. Matrix products are avoided here, as BLAS's threads would fight ours."""
-    nodes = np.pad(rate[:, ~_IS_SMALL], ((0, 0), (int(_SMOOTH) + 1, 0)))
-    nodes[:, : len(_DEPOSIT)] += np.vecdot(np.compress(_IS_SMALL, rate, 1)[:, None], _DEPOSIT)
-    return np.maximum(nodes, 0.0)
+def _deposit(rate: Array) -> tuple[Array, Array, Array]:
+    """Rates at the nodes, and the mean and variance that they leave to the Gaussian."""
+    at_nodes, node = np.pad(rate[:, ~_IS_SMALL], ((0, 0), (int(_SMOOTH) + 1, 0))), np.arange(_NODES)
+    # Matrix products are avoided here, as BLAS's threads would fight ours.
+    at_nodes[:, : len(_DEPOSIT)] += np.vecdot(np.compress(_IS_SMALL, rate, 1)[:, None], _DEPOSIT)
+    np.maximum(at_nodes, 0.0, out=at_nodes)
+    mean, variance = (
+        np.vecdot(rate, _DEFLECTION**k) - np.vecdot(at_nodes, node**k) for k in (1, 2)
+    )
+    return at_nodes, mean, variance
 
 
 @dataclass(frozen=True)
@@ -121,6 +123,7 @@ class _Lattice:
         return (offset < above) & (-offset < below)
 
     def log_density(self, row: Array, deflection: Array, variance: Array) -> Array:
+        """Eq. M14, for noise of this variance."""
         tilt = self.tilt[row]
         # A blur much narrower than a step would show the lattice.
         blur = np.maximum(variance + self.variance[row], (0.7 * self.step) ** 2)
@@ -177,64 +180,67 @@ class Deflections:
         return result
 
     def _campbell(self, order: int, limit: float) -> Array:
-        moments = [
-            group.lobe.moment(self._counts, order, group.log_cut, limit) for group in self._sources
-        ]
+        """The mean (order 1) or variance (2) of the sum of the deflections below a limit."""
+        moments = [s.lobe.moment(self._counts, order, s.log_cut, limit) for s in self._sources]
         return np.sum(moments, axis=0)
 
     def _build(self, level: int) -> _Lattice:
-        step, counts = 2.0**level, self._counts
-        log_rates: dict[int, Array] = {}
-        log_scale = np.zeros(len(self._largest))
-        for group in self._sources:
-            sign, log_rate = group.lobe.sign, group.log_rate(counts, step)
-            if sign in log_rates:
-                log_rate = np.logaddexp(log_rate, log_rates[sign])
-            log_rates[sign] = log_rate
-            log_scale -= group.lobe.number_beyond(counts, group.log_cut, step * _EDGES[-1])
-        tilt = self._tilted * _choose_tilt(log_rates[1], self._largest / step)
-
-        # What the sampling misses of the small deflections' exact moments is Gaussian.
-        shift = self._campbell(1, step * _SMOOTH) / step
-        variance = self._campbell(2, step * _SMOOTH) / step**2
+        """Eqs. M12 and M13, for each sign of deflection. Until the end, the unit is one step."""
+        step = 2.0**level
+        log_rates, number_beyond = self._log_rates(step)
         rates = {sign: np.exp(log_rate) for sign, log_rate in log_rates.items()}
-        for sign, rate in rates.items():
-            shift -= sign * np.vecdot(rate, _DEFLECTION * _IS_SMALL)
-            variance -= np.vecdot(rate, _DEFLECTION**2 * _IS_SMALL)
-        log_scale += tilt * (shift + tilt * variance / 2)
-        shift += tilt * variance
-
-        index, masses = np.arange(_NODES), {}
+        tilt = self._tilted * _choose_tilt(log_rates[1], self._largest / step)
+        mean, variance = self._unsampled(rates, step)
+        log_scale = tilt * (mean + tilt * variance / 2) - number_beyond
+        shift, masses = mean + tilt * variance, {}
         for sign, log_rate in log_rates.items():
-            exponent = sign * tilt[:, None] * _DEFLECTION
-            tilted = np.exp(np.minimum(log_rate + exponent, 600.0))
-            gain = rates[sign] * np.expm1(np.minimum(exponent, 1.0))
-            log_scale += np.where(exponent < 1, gain, tilted - rates[sign]).sum(axis=1)
-            on_lattice = _deposit(tilted)
-            shift += sign * (np.vecdot(tilted, _DEFLECTION) - np.vecdot(on_lattice, index))
-            variance += np.vecdot(tilted, _DEFLECTION**2) - np.vecdot(on_lattice, index**2)
-            masses[sign] = _compound_poisson(on_lattice)
-
+            tilted, gain = _tilt_rates(log_rate, rates[sign], sign * tilt)
+            at_nodes, mean_left, variance_left = _deposit(tilted)
+            masses[sign] = _compound_poisson(at_nodes)
+            log_scale += gain
+            shift += sign * mean_left
+            variance += variance_left
         mass = masses[1]
         if -1 in masses:
             mass = np.array(list(map(np.convolve, mass, masses[-1][:, ::-1])))
+        nodes = np.arange(_NODES - mass.shape[1], _NODES, dtype=np.float32)
+        reach = {sign: step * _ordinary_reach(rate) for sign, rate in rates.items()}
+        log_mass = safe_log(mass).astype(np.float32)
         return _Lattice(
-            step,
-            nodes=np.arange(_NODES - mass.shape[1], _NODES, dtype=np.float32),
-            log_mass=safe_log(mass).astype(np.float32),
-            tilt=tilt / step,
-            log_scale=log_scale,
-            shift=shift * step,
-            variance=variance * step**2,
-            reach={
-                sign: step
-                * (
-                    np.vecdot(rate, _DEFLECTION * (_DEFLECTION > 1))
-                    + 4 * np.sqrt(np.vecdot(rate, _DEFLECTION**2))
-                )
-                for sign, rate in rates.items()
-            },
+            step, nodes, log_mass, tilt / step, log_scale, shift * step, variance * step**2, reach
         )
+
+    def _log_rates(self, step: float) -> tuple[dict[int, Array], Array]:
+        """`Sources.log_rate` summed for each sign, and the number of sources beyond the cells."""
+        log_rates: dict[int, Array] = {}
+        beyond = np.zeros(len(self._largest))
+        for group in self._sources:
+            sign, own = group.lobe.sign, group.log_rate(self._counts, step)
+            log_rates[sign] = np.logaddexp(own, log_rates[sign]) if sign in log_rates else own
+            beyond += group.lobe.number_beyond(self._counts, group.log_cut, step * _EDGES[-1])
+        return log_rates, beyond
+
+    def _unsampled(self, rates: dict[int, Array], step: float) -> tuple[Array, Array]:
+        """What the cells miss of the small deflections' exact mean and variance."""
+        mean, variance = (self._campbell(k, step * _SMOOTH) / step**k for k in (1, 2))
+        for sign, rate in rates.items():
+            mean -= sign * np.vecdot(rate, _DEFLECTION * _IS_SMALL)
+            variance -= np.vecdot(rate, _DEFLECTION**2 * _IS_SMALL)
+        return mean, variance
+
+
+def _tilt_rates(log_rate: Array, rate: Array, tilt: Array) -> tuple[Array, Array]:
+    """Eq. M12: the tilted rates, and how much more they add up to."""
+    exponent = tilt[:, None] * _DEFLECTION
+    tilted = np.exp(np.minimum(log_rate + exponent, 600.0))
+    gain = np.where(exponent < 1, rate * np.expm1(np.minimum(exponent, 1.0)), tilted - rate)
+    return tilted, gain.sum(axis=1)
+
+
+def _ordinary_reach(rate: Array) -> Array:
+    """The mean of the deflections above a step, plus four times the rms of all."""
+    mean = np.vecdot(rate, _DEFLECTION * (_DEFLECTION > 1))
+    return mean + 4 * np.sqrt(np.vecdot(rate, _DEFLECTION**2))
 
 
 def _levels(resolution: float) -> Iterator[int]:
@@ -259,7 +265,7 @@ def _choose_tilt(log_rate: Array, largest: Array) -> Array:
 
 
 def _compound_poisson(rate: Array) -> Array:
-    """Panjer's recursion: the distribution of the sum, given ``rate[row, k]`` jumps of size k."""
+    """Eq. M13, Panjer's recursion: the distribution of a sum of ``rate[row, k]`` jumps of k."""
     weighted = (rate * np.arange(_NODES))[:, ::-1].copy()
     mass = np.zeros_like(rate)
     # If this underflows, there are so many jumps that the sum is off the lattice anyway.

@@ -1,5 +1,8 @@
 """A round beam's derivatives, and the slope and curvature that neighbours give a map."""
 
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 
 from astro_deboost._support._arrays import Array, gauss_legendre, running_sum
@@ -8,6 +11,16 @@ from astro_deboost.inference.sky._counts import CountsTable
 # Neighbours are grouped by their deflection, in units of the width of P(D).
 DEFLECTION_EDGES = np.concatenate([[1e-12, 0.1, 0.3, 0.6], np.arange(1.0, 10.1, 0.6)])
 _RINGS = gauss_legendre(8)
+
+
+class Moments(NamedTuple):
+    """What sources add to a map's height and derivatives: eq. M6 of docs/method.rst."""
+
+    height: Array
+    height_variance: Array
+    trace: Array
+    gradient_variance: Array
+    shear_variance: Array
 
 
 class Profile:
@@ -33,40 +46,35 @@ class Profile:
 
     def neighbours(
         self, counts: CountsTable, low: float, high: float, log_cut: Array, width: Array
-    ) -> Array:
-        """``[5, row, deflection]``: what the sources between two radii, below each cut, add.
-
-        That is, to the height's variance and mean, the trace's mean, and the variances of the
-        gradient and the shear.
-        """
-        edges = low + (high - low) * np.append(0.0, np.cumsum(_RINGS[1]))
-
-        def over_rings(values: Array) -> Array:
-            integrand = 2 * np.pi * self.radius * values
-            summed = running_sum((integrand[1:] + integrand[:-1]) / 2 * self.radius[1])
-            return np.diff(np.interp(edges, self.radius, summed))
-
+    ) -> Moments:
+        """Eq. M6, ``[row, deflection group]``, for the sources between two radii below each cut."""
+        edges = low + (high - low) * running_sum(_RINGS[1])
+        over_rings = partial(self._over_rings, edges)
         # Where the response is negative or nil, a source counts as no deflection.
-        response = np.maximum(self.at(self.response, low + (high - low) * _RINGS[0]), 1e-9)
-        flux = width[:, None, None] * DEFLECTION_EDGES[:, None] / response
-        log_flux = np.minimum(np.log(flux), log_cut[:, None, None])
-        log_flux[:, 0] = counts.low
+        seen = np.maximum(self.at(self.response, low + (high - low) * _RINGS[0]), 1e-9)
+        flux_edges = width[:, None, None] * DEFLECTION_EDGES[:, None] / seen  # [row, group, ring]
+        log_edges = np.minimum(np.log(flux_edges), log_cut[:, None, None])
+        log_edges[:, 0] = counts.low
         first, second = (
-            np.maximum(np.diff(counts.moment_below(order, log_flux), axis=1), 0.0)
+            np.maximum(np.diff(counts.moment_below(order, log_edges), axis=1), 0.0)
             for order in (1, 2)
         )
         # One steep neighbour, however bright, can only remove the maximum: its effect saturates.
-        slope = over_rings(self.slope**2 / 2)
-        typical = np.minimum(second / (first + 1e-200), np.exp(log_flux[:, 1:]))
-        steepness = typical**2 * slope / over_rings(np.ones_like(self.slope))
-        steepness = steepness / (self.curvature * width[:, None, None] ** 2) + 1e-12
+        flux = np.minimum(second / (first + 1e-200), np.exp(log_edges[:, 1:]))
+        slope_squared = over_rings(self.slope**2 / 2)
+        tilt_squared = flux**2 * slope_squared / over_rings(np.ones_like(self.slope))
+        steepness = tilt_squared / (self.curvature * width[:, None, None] ** 2) + 1e-12
         saturated = second * -np.expm1(-steepness) / steepness
-        return np.array(
-            [
-                second @ over_rings(self.response**2),
-                first @ over_rings(self.response),
-                first @ over_rings(self.trace),
-                saturated @ slope,
-                saturated @ over_rings(self.shear**2 / 2),
-            ]
+        return Moments(
+            height=first @ over_rings(self.response),
+            height_variance=second @ over_rings(self.response**2),
+            trace=first @ over_rings(self.trace),
+            gradient_variance=saturated @ slope_squared,
+            shear_variance=saturated @ over_rings(self.shear**2 / 2),
         )
+
+    def _over_rings(self, edges: Array, values: Array) -> Array:
+        """The integral of 2 pi r ``values`` dr between each pair of edges."""
+        integrand = 2 * np.pi * self.radius * values
+        summed = running_sum((integrand[1:] + integrand[:-1]) / 2 * self.radius[1])
+        return np.diff(np.interp(edges, self.radius, summed))

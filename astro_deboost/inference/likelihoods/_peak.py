@@ -1,18 +1,14 @@
-"""The likelihood of a flux read at a local maximum, by the Kac-Rice formula.
-
-The density of maxima of height x at an offset from a source is the density of that height there,
-times the density of zero gradient, times the mean determinant of the Hessian where it is negative
-definite. It is integrated over the offsets inside the association disc.
-"""
+"""The likelihood of a flux read at a local maximum: eqs. M3 to M9 of docs/method.rst."""
 
 import numpy as np
 
 from astro_deboost._support._arrays import Array, gauss_legendre, relative_exp
 from astro_deboost.inference.confusion._pofd import Sources
-from astro_deboost.inference.confusion._profile import DEFLECTION_EDGES
+from astro_deboost.inference.confusion._profile import DEFLECTION_EDGES, Moments
 
 from ._determinant import log_determinant
-from ._exact import REFINE, RESIDUALS, ExactLikelihood, read_coarse_rows, read_rows, refine_columns
+from ._exact import ExactLikelihood
+from ._interpolated import REFINE, RESIDUALS, read_log_density, read_rows, refine_columns
 from ._protocol import Conditions, Readings
 
 _OFFSETS = gauss_legendre(12)
@@ -22,7 +18,7 @@ _PIXEL_PHASES = 12
 # A neighbour outside the disc leaves a maximum in place while the source and the noise can match
 # its slope. For a Gaussian beam that holds up to about this many times each one's flux.
 _NEIGHBOUR_RATIO, _NEIGHBOUR_NOISE = 1.6, 3.0
-_CORE = slice(*np.searchsorted(RESIDUALS, [-7.0, 13.0]))
+_CORE = slice(*np.searchsorted(RESIDUALS, [-7.0, 13.0]))  # the columns that eq. M3 is summed for
 _CONDITIONED = (-4.0, 8.0)  # the residuals over which the neighbours' part is followed
 
 
@@ -41,12 +37,12 @@ class PeakLikelihood(ExactLikelihood):
         self._profile, self._radius = profile, radius
         self._edge = min(3 * radius, profile.radius[-1])
         self._inside, self._outside = conditions.beam.response.split(radius)
-        self._phase = _pixel_phases(conditions.pixel)
-        self._kept = profile.at(profile.response, np.sqrt(self._phase))
+        self._pixel_offsets = _squared_pixel_offsets(conditions.pixel)
+        self._kept = profile.at(profile.response, np.sqrt(self._pixel_offsets))  # B(p)
         super().__init__(conditions)
 
     def offset(self, readings: Readings, log_flux: Array) -> tuple[Array, Array]:
-        log_mean, log_variance = self._read_others(readings, log_flux)
+        log_mean, log_variance = self._read_slow_tables(readings, log_flux, 2)
         return np.exp(log_mean), np.exp(log_variance)
 
     def _flux_range(self, faintest: float) -> tuple[float, float]:
@@ -55,13 +51,8 @@ class PeakLikelihood(ExactLikelihood):
         return (low - 4.0 if low <= self._confusion.counts.low else low), high
 
     def _sources(self) -> list[Sources]:
-        return [
-            *(Sources(lobe, self._rows) for lobe in self._inside.lobes()),
-            *(
-                Sources(lobe, self._rows + np.log(_NEIGHBOUR_RATIO))
-                for lobe in self._outside.lobes()
-            ),
-        ]
+        parts = (self._inside, self._rows), (self._outside, self._rows + np.log(_NEIGHBOUR_RATIO))
+        return [Sources(lobe, log_cut) for part, log_cut in parts for lobe in part.lobes()]
 
     def frame(self, log_flux: Array, noise: Array) -> tuple[Array, Array]:
         centre, width = super().frame(log_flux, noise)
@@ -71,108 +62,113 @@ class PeakLikelihood(ExactLikelihood):
         return centre - flux * (1 - self._kept.mean()), np.hypot(width, flux * self._kept.std())
 
     def _tabulate(self, noise: float) -> list[Array]:
-        log_peaks, mean, variance = self._maxima(noise)
-        peak_centre, peak_width = self._peak_frame(noise)
+        """Eq. M9: ln P(x | S), then ln of the mean and variance of the squared offset."""
+        # Noise enough to join the few places in a pixel into a smooth distribution.
+        blur = 0.25 * self._kept.std() * np.exp(self._rows)
+        peak_centre, unblurred = super().frame(self._rows, np.array(noise))
+        peak_width = np.hypot(unblurred, blur)
+        log_maxima, mean, variance = self._maxima(peak_centre, peak_width, noise, blur)
+
         centre, width = self.frame(self._rows, np.array(noise))
-        reading = centre[:, None] + width[:, None] * RESIDUALS
-        height = reading[:, None, :] / self._kept[:, None]
+        height = (centre[:, None] + width[:, None] * RESIDUALS)[:, None] / self._kept[:, None]
         residual = (height - peak_centre[:, None, None]) / peak_width[:, None, None]
-        terms = read_rows(refine_columns(log_peaks), residual) - np.log(self._kept)[:, None]
-        log_total, phase_mean, phase_variance = _sum_with_moments(terms, self._phase[:, None])
+        terms = read_log_density(refine_columns(log_maxima), residual) - np.log(self._kept)[:, None]
+        log_sum, pixel_mean, pixel_variance = _sum_with_moments(terms, self._pixel_offsets[:, None])
         return [
-            log_total + np.log(width / len(self._kept))[:, None],
-            np.log(mean + phase_mean),
-            np.log(variance + phase_variance + 2 * mean * phase_mean + 1e-6 * mean**2),
+            log_sum + np.log(width / len(self._kept))[:, None],
+            np.log(mean + pixel_mean),
+            np.log(variance + pixel_variance + 2 * mean * pixel_mean + 1e-6 * mean**2),
         ]
 
-    def _phase_blur(self) -> Array:
-        """Noise enough to join the few pixel phases into a smooth distribution."""
-        return 0.25 * self._kept.std() * np.exp(self._rows)
+    def _maxima(self, centre: Array, width: Array, noise: float, blur: Array) -> list[Array]:
+        """Eq. M3: ln n(h | S), and the mean and variance of r**2, at each row and column."""
+        deflection = self._deflection(centre, width)
+        total_noise = self._confusion.total_noise(np.array(noise))
+        log_cut = np.log(_NEIGHBOUR_RATIO * np.exp(self._rows) + _NEIGHBOUR_NOISE * total_noise)
+        log_pofd = self._log_background(deflection, log_cut, noise, blur)
+        neighbours = self._neighbours_given_deflection(log_pofd, width, log_cut)
+        background = self._with_noise(neighbours, deflection, log_cut, noise)
 
-    def _peak_frame(self, noise: float) -> tuple[Array, Array]:
-        centre, width = super().frame(self._rows, np.array(noise))
-        return centre, np.hypot(width, self._phase_blur())
-
-    def _maxima(self, noise: float) -> tuple[Array, Array, Array]:
-        """ln of the maxima per mJy of height, and the moments of their squared offsets."""
-        profile, counts, flux = self._profile, self._confusion.counts, np.exp(self._rows)
-        centre, width = self._peak_frame(noise)
-        deflection = (centre - flux)[:, None] + width[:, None] * RESIDUALS
-
-        # Neighbours outside the disc count until their flank is too steep to hold this maximum.
-        tabulated = self._rows + np.log(_NEIGHBOUR_RATIO)
-        tolerated = np.log(
-            np.exp(tabulated) + _NEIGHBOUR_NOISE * self._confusion.total_noise(np.array(noise))
-        )
-        extra_mean, extra_variance = (
-            self._outside.integral(order)
-            * (counts.moment_below(order, tolerated) - counts.moment_below(order, tabulated))
-            for order in (1, 2)
-        )
-        blur = noise**2 + extra_variance + self._phase_blur() ** 2
-        heights = refine_columns(self._log_pofd(deflection - extra_mean[:, None], blur, noise))
-        height, trace, gradient, shear = self._given_height(heights, width, tolerated)
-        # The noise makes up the rest of the height, and is curved like the beam.
-        remainder = deflection + self._zero_level - height - self._far_mean(tolerated)[:, None]
-        trace -= profile.curvature * remainder
-        gradient += noise**2 * profile.curvature
-        shear += (noise * profile.curvature) ** 2
-
-        typical = gradient[:, np.searchsorted(RESIDUALS, 2.0)]
-        reach = self._reach(_STEEPEST_GRADIENT * np.sqrt(typical) / flux)[:, None]
-        offset = (reach * _OFFSETS[0])[:, :, None]
-        ring = 2 * np.pi * offset * (reach * _OFFSETS[1])[:, :, None]
-        flux = flux[:, None, None]
-        residual = (
-            RESIDUALS[_CORE]
-            + flux * (1 - profile.at(profile.response, offset)) / width[:, None, None]
-        )
-        trace, gradient, shear = read_coarse_rows([trace, gradient, shear], residual)
-
-        rms = np.sqrt(shear)
-        terms = read_rows(heights, residual) + np.log(ring * shear / (2 * np.pi * gradient))
-        terms -= (flux * offset * profile.at(profile.turn, offset)) ** 2 / (2 * gradient)
-        terms += log_determinant(
-            -(flux * profile.at(profile.trace, offset) + trace) / rms,
-            np.abs(flux * profile.at(profile.shear, offset)) / rms,
-        )
-        log_peaks, mean, variance = _sum_with_moments(terms, offset**2)
+        offset, ring_area = self._rings(background)
+        terms = np.log(ring_area) + self._log_kac_rice(offset, width, log_pofd, background)
+        log_maxima, mean, variance = _sum_with_moments(terms, offset**2)
 
         # Far out in the tails, being a maximum matters as much as it does at the core's edge.
-        fixed = heights[:, ::REFINE]
-        pad = ((0, 0), (_CORE.start, len(RESIDUALS) - _CORE.stop))
-        gain, mean, variance = (
-            np.pad(v, pad, "edge") for v in (log_peaks - fixed[:, _CORE], mean, variance)
+        log_fixed = log_pofd[:, ::REFINE]
+        log_gain = log_maxima - log_fixed[:, _CORE]
+        return [log_fixed + _beyond_core(log_gain), _beyond_core(mean), _beyond_core(variance)]
+
+    def _log_background(
+        self, deflection: Array, log_cut: Array, noise: float, blur: Array
+    ) -> Array:
+        """Eq. M5: ln P(D), on refined columns. Outside the disc, sources count up to the cut."""
+        counts, log_in_pofd = self._confusion.counts, self._rows + np.log(_NEIGHBOUR_RATIO)
+        extra_mean, extra_variance = (
+            self._outside.integral(order)
+            * (counts.moment_below(order, log_cut) - counts.moment_below(order, log_in_pofd))
+            for order in (1, 2)
         )
-        return fixed + gain, mean, variance
+        variance = noise**2 + extra_variance + blur**2
+        return refine_columns(self._log_pofd(deflection - extra_mean[:, None], variance, noise))
 
-    def _given_height(self, heights: Array, width: Array, log_outside_cut: Array) -> Array:
-        """`Profile.neighbours`, summed, at each row and residual.
-
-        By Mecke's formula, a height r makes a neighbour that deflects by d more likely by a
-        factor P(r - d) / P(r).
-        """
+    def _neighbours_given_deflection(
+        self, log_pofd: Array, width: Array, log_cut: Array
+    ) -> Moments:
+        """Eq. M7: given D, a neighbour that deflects by d is P(D - d) / P(D) times as likely."""
         profile, counts = self._profile, self._confusion.counts
-        added = profile.neighbours(counts, 0.0, self._radius, self._rows, width)
-        added += profile.neighbours(counts, self._radius, self._edge, log_outside_cut, width)
-        residual = np.clip(RESIDUALS, *_CONDITIONED)
-        nodes, column = np.unique(residual, return_inverse=True)
-        typical = np.abs(added[0] / (np.abs(added[1]) + 1e-200)) / width[:, None]
-        typical = np.minimum(typical, DEFLECTION_EDGES[1:])
-        log_density = read_rows(heights, nodes - np.pad(typical, ((0, 0), (1, 0)))[:, :, None])
-        factor = np.exp(np.minimum(log_density[:, 1:] - log_density[:, :1], 60.0))
-        return np.einsum("qrd,rdv->qrv", added[1:], factor)[:, :, column]
+        inside = profile.neighbours(counts, 0.0, self._radius, self._rows, width)
+        outside = profile.neighbours(counts, self._radius, self._edge, log_cut, width)
+        groups = Moments(*np.add(inside, outside))
+        # Each group's typical d, in widths.
+        own = np.abs(groups.height_variance / (np.abs(groups.height) + 1e-200)) / width[:, None]
+        own = np.minimum(own, DEFLECTION_EDGES[1:])
+        residual, column = np.unique(np.clip(RESIDUALS, *_CONDITIONED), return_inverse=True)
+        log_without = read_log_density(log_pofd, residual - own[:, :, None])
+        log_with = read_log_density(log_pofd, np.tile(residual, (len(width), 1, 1)))
+        factor = np.exp(np.minimum(log_without - log_with, 60.0))
+        return Moments(*np.einsum("mrg,rgc->mrc", np.array(groups), factor)[:, :, column])
 
-    def _far_mean(self, log_cut: Array) -> Array:
-        """The mean height from the beam's wings, which are too flat to bend the map."""
-        wings = self._outside.split(self._edge)[1]
-        return wings.integral(1) * self._confusion.counts.moment_below(1, log_cut)
+    def _with_noise(
+        self, near: Moments, deflection: Array, log_cut: Array, noise: float
+    ) -> Moments:
+        """Eq. M8: the noise makes up the rest of D, and is curved like the beam."""
+        curvature, wings = self._profile.curvature, self._outside.split(self._edge)[1]
+        far_height = wings.integral(1) * self._confusion.counts.moment_below(1, log_cut)
+        return near._replace(
+            trace=near.trace - curvature * (deflection - near.height - far_height[:, None]),
+            gradient_variance=near.gradient_variance + curvature * noise**2,
+            shear_variance=near.shear_variance + (curvature * noise) ** 2,
+        )
 
-    def _reach(self, slope: Array) -> Array:
-        """The radius at which the beam first gets this steep, or the disc's."""
+    def _rings(self, background: Moments) -> tuple[Array, Array]:
+        """r and 2 pi r dr, ``[row, ring, 1]``, out to the disc's edge or too steep a flank."""
+        rms_gradient = np.sqrt(background.gradient_variance[:, np.searchsorted(RESIDUALS, 2.0)])
+        too_steep = _STEEPEST_GRADIENT * rms_gradient / np.exp(self._rows)
         steepest = np.maximum.accumulate(-self._profile.slope)
-        reach = np.interp(slope, steepest, self._profile.radius, right=self._radius)
-        return np.minimum(reach, self._radius)
+        flank = np.interp(too_steep, steepest, self._profile.radius, right=self._radius)
+        reach = np.minimum(flank, self._radius)[:, None, None]
+        offset, thickness = (reach * values[:, None] for values in _OFFSETS)
+        return offset, 2 * np.pi * offset * thickness
+
+    def _log_kac_rice(self, offset: Array, width: Array, log_pofd: Array, given: Moments) -> Array:
+        """Eq. M3's integrand, ``[row, ring, core column]``: height, zero gradient, determinant."""
+        beam, flux = self._profile, np.exp(self._rows)[:, None, None]
+        # Off centre the source gives less of the height, so the background must give more.
+        lost = flux * (1 - beam.at(beam.response, offset))
+        residual = RESIDUALS[_CORE] + lost / width[:, None, None]
+        trace, gradient_variance, shear_variance = read_rows(
+            [given.trace, given.gradient_variance, given.shear_variance], residual
+        )
+        slope = flux * offset * beam.at(beam.turn, offset)
+        log_flat = -(slope**2) / (2 * gradient_variance) - np.log(2 * np.pi * gradient_variance)
+        bend = -(flux * beam.at(beam.trace, offset) + trace)
+        shear = np.abs(flux * beam.at(beam.shear, offset))
+        log_height = read_log_density(log_pofd, residual)
+        return log_height + log_flat + log_determinant(bend, shear, shear_variance)
+
+
+def _beyond_core(values: Array) -> Array:
+    return np.pad(values, ((0, 0), (_CORE.start, len(RESIDUALS) - _CORE.stop)), "edge")
 
 
 def _sum_with_moments(log_terms: Array, values: Array) -> tuple[Array, Array, Array]:
@@ -185,7 +181,7 @@ def _sum_with_moments(log_terms: Array, values: Array) -> tuple[Array, Array, Ar
     return top + np.log(total), mean, variance
 
 
-def _pixel_phases(pixel: float | None) -> Array:
+def _squared_pixel_offsets(pixel: float | None) -> Array:
     """Equally likely squared distances from a point to the nearest pixel centre."""
     if pixel is None:
         return np.zeros(1)

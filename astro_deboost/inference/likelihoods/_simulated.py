@@ -11,9 +11,8 @@ import numpy as np
 
 from astro_deboost._support._arrays import Array, gauss_legendre
 from astro_deboost.inference.sky._counts import CountsTable
-from astro_deboost.inference.sky._prior import log_none_brighter
+from astro_deboost.inference.sky._prior import CROWDED, NO_SOURCE, log_none_brighter
 
-from ._exact import CROWDED
 from ._peak import PeakLikelihood
 from ._protocol import Conditions, Likelihood, Readings
 
@@ -27,7 +26,6 @@ SHAPE = (len(_SNR_KNOTS) + len(_NOISE_SNR_KNOTS), len(_RESIDUAL_KNOTS) + len(_FA
 # The prior on the coefficients: their rms, and the rms of a step between neighbours.
 _SIZE, _STEP = 1.0, 0.25
 _WINDOW = (-6.0, 10.0)  # of residuals that the fit uses
-_EMPTY = -200.0
 
 
 @dataclass(frozen=True)
@@ -111,7 +109,7 @@ def natural_sources(
     edges = np.linspace(counts.log_flux_at(CROWDED / disc), min(counts.high, top), 161)
     middle = (edges[1:] + edges[:-1]) / 2
     discs = np.exp(log_none_brighter(counts, disc, edges)) * area / disc
-    return np.append(_EMPTY, middle), np.append(discs[0], np.diff(discs))
+    return np.append(NO_SOURCE, middle), np.append(discs[0], np.diff(discs))
 
 
 def fit_correction(
@@ -158,7 +156,7 @@ def _gain_and_noise(base: PeakLikelihood, trials: Sequence[Trial]) -> tuple[floa
 
 
 def _observed(model: CorrectedLikelihood, trial: Trial) -> Array:
-    readings, log_flux = trial.readings, np.maximum(trial.true_log_flux, _EMPTY)
+    readings, log_flux = trial.readings, np.maximum(trial.true_log_flux, NO_SOURCE)
     centre, width = _frame(model, log_flux, readings.instrumental)
     low, high = _window(model, centre, width, readings.total)
     kept = (readings.flux >= low) & (readings.flux <= high) & (log_flux <= trial.log_flux[-1])

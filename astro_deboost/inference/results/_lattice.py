@@ -8,7 +8,6 @@ source's result does not depend on the others.
 import threading
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -38,7 +37,7 @@ class SummaryLattice:
         self._values = np.empty((0, 0))
         self._lock = threading.Lock()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["SummaryLattice"], tuple[()]]:
         return SummaryLattice, ()
 
     def interpolate(

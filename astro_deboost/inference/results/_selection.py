@@ -3,9 +3,8 @@
 import numpy as np
 
 from astro_deboost._support._arrays import Array, gauss_legendre
-from astro_deboost.inference.likelihoods._exact import CROWDED
 from astro_deboost.inference.likelihoods._protocol import Readings
-from astro_deboost.inference.sky._prior import log_none_brighter
+from astro_deboost.inference.sky._prior import CROWDED, NO_SOURCE, log_none_brighter
 from astro_deboost.inference.solvers._model import BandModel
 
 _NOISE_STEP = 0.1
@@ -49,7 +48,7 @@ def detection_rate(band: BandModel, noise: float, threshold: float) -> float:
     edges = np.linspace(counts.log_flux_at(CROWDED / band.area), counts.high, 301)
     middle = (edges[1:] + edges[:-1]) / 2
     sources = np.append(1 / band.area, -np.diff(counts.number_above(edges)))
-    return float(detection_chance(band, noise, threshold, np.append(-200.0, middle)) @ sources)
+    return float(detection_chance(band, noise, threshold, np.append(NO_SOURCE, middle)) @ sources)
 
 
 def noise_groups(noise: Array) -> tuple[Array, Array, Array]:

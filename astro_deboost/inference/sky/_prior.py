@@ -13,6 +13,10 @@ from astro_deboost._support._arrays import Array, log_sum_exp
 from ._counts import CountsTable, even_grid
 from ._index import IndexPrior
 
+# S_max is hardly ever fainter than the flux with this many brighter sources in its element.
+CROWDED = 30.0
+NO_SOURCE = -200.0  # ln S_max of an empty element
+
 
 @dataclass(frozen=True)
 class Component:

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from astro_deboost._support._arrays import Array
-from astro_deboost.inference.likelihoods._exact import CROWDED
-from astro_deboost.inference.sky._prior import Component, log_none_brighter
+from astro_deboost.inference.sky._prior import CROWDED, NO_SOURCE, Component, log_none_brighter
 
 from ._model import Model, Observations
 
@@ -60,7 +59,7 @@ class Density:
     def log_empty(self) -> Array:
         """The same for an element that holds no source at all, where S_max is zero."""
         band = self.model.bands[self.detection]
-        zero = np.full((len(self.sources), 1), -200.0)
+        zero = np.full((len(self.sources), 1), NO_SOURCE)
         result = band.likelihood.log_density(self.sources.readings(self.detection), zero)
         result += log_none_brighter(band.confusion.counts, band.area, zero) - np.log(band.area)
         if len(self.model.bands) > 1:

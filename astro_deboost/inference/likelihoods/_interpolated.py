@@ -1,0 +1,159 @@
+"""Likelihoods read from tables ``[row, column]`` over ln S_max and the standardised residual."""
+
+import abc
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from astro_deboost._support._arrays import Array, split_position
+from astro_deboost._support._cache import Cache
+from astro_deboost._support._parallel import run
+
+from ._protocol import Conditions, Likelihood, Readings
+
+# The lattice of noise levels is fixed, so that no source's result depends on the others.
+_NOISE_STEP = 0.15
+_STENCIL = range(-1, 3)
+
+# Residuals are evenly spaced out to _LINEAR widths, and logarithmically beyond.
+_LINEAR = 6.0
+_COLUMN_STEP = 0.45
+_COLUMNS = _COLUMN_STEP * np.arange(-21, 67)
+RESIDUALS = _LINEAR * np.sinh(_COLUMNS / _LINEAR)
+REFINE = 4
+
+
+class InterpolatedLikelihood(Likelihood):
+    """Makes tables at the noise levels that readings need, and interpolates between them."""
+
+    _rows: Array  # evenly spaced ln S_max, which a subclass sets
+
+    def __init__(self, conditions: Conditions) -> None:
+        super().__init__(conditions)
+        self._tables: Cache[int, list[Array]] = Cache()
+
+    @abc.abstractmethod
+    def frame(self, log_flux: Array, noise: Array) -> tuple[Array, Array]:
+        """The rough centre and width of the readings of a source, which standardise them."""
+
+    @abc.abstractmethod
+    def _tabulate(self, noise: float) -> list[Array]:
+        """ln of the density of the standardised residual, then any slowly varying tables."""
+
+    def standardise(self, readings: Readings, log_flux: Array) -> tuple[Array, Array]:
+        """(reading - centre) / width, and the width."""
+        readings = readings.shaped(log_flux.ndim)
+        centre, width = self.frame(log_flux, readings.instrumental)
+        return (readings.flux - centre) / width, width
+
+    def log_density(self, readings: Readings, log_flux: Array) -> Array:
+        """Bilinear within the refined table of a noise level, and cubic across four levels."""
+        residual, width = self.standardise(readings, log_flux)
+        cell, down, across = self._locate(log_flux, residual, REFINE)
+        noise = readings.shaped(log_flux.ndim).instrumental
+        position = np.log(noise) / _NOISE_STEP
+        # Sources cannot make a reading that low: only the instrumental noise can.
+        result = _beyond_table(residual) * np.where(residual < 0, width / noise, 1.0) ** 2
+        result -= np.log(width)
+        groups = _groups(np.floor(position))
+        needed = {level + side for level, _ in groups for side in _STENCIL}
+        list(run(self._table, [(level,) for level in sorted(needed) if level not in self._tables]))
+        for level, rows in groups:
+            where = cell[rows], down[rows].astype(np.float32), across[rows].astype(np.float32)
+            values = (_bilinear(self._table(level + side)[0], *where) for side in _STENCIL)
+            result[rows] += _cubic(*values)((position[rows] - level).astype(np.float32))
+        return result
+
+    def _read_slow_tables(self, readings: Readings, log_flux: Array, count: int) -> Array:
+        """They depend on flux over noise, so the nearest level is read at a scaled flux."""
+        position = np.log(readings.shaped(log_flux.ndim).instrumental) / _NOISE_STEP
+        log_scaled = log_flux - (position - np.rint(position)) * _NOISE_STEP
+        cell, down, across = self._locate(log_scaled, self.standardise(readings, log_flux)[0], 1)
+        results = np.empty((count, *cell.shape))
+        for level, rows in _groups(np.rint(position)):
+            for result, table in zip(results, self._table(level)[1:], strict=True):
+                result[rows] = _bilinear(table, cell[rows], down[rows], across[rows])
+        return results
+
+    def _table(self, level: int) -> list[Array]:
+        return self._tables.get(level, self._build)
+
+    def _build(self, level: int) -> list[Array]:
+        log_density, *others = self._tabulate(np.exp(level * _NOISE_STEP))
+        return [refine_columns(refine_columns(log_density.T).T).astype(np.float32), *others]
+
+    def _locate(self, log_flux: Array, residual: Array, refine: int) -> tuple[Array, Array, Array]:
+        """The flat index of a cell, and the fractions down and across it."""
+        rows, columns = ((len(axis) - 1) * refine + 1 for axis in (self._rows, RESIDUALS))
+        step = (self._rows[1] - self._rows[0]) / refine
+        row, down = split_position((log_flux - self._rows[0]) / step, rows)
+        column, across = split_position(refine * _column_position(residual), columns)
+        return row * columns + column, down, across
+
+
+def refine_columns(values: Array) -> Array:
+    """Cubic interpolation onto finer columns."""
+    before = 3 * (values[:, :1] - values[:, 1:2]) + values[:, 2:3]
+    after = 3 * (values[:, -1:] - values[:, -2:-1]) + values[:, -3:-2]
+    padded, size = np.hstack([before, values, after]), values.shape[1] - 1
+    between = _cubic(*(padded[:, k : k + size] for k in range(4)))
+    fine = np.empty((len(values), size * REFINE + 1))
+    fine[:, ::REFINE] = values
+    for k in range(1, REFINE):
+        fine[:, k::REFINE] = between(k / REFINE)
+    return fine
+
+
+def _cubic(
+    before: Array, start: Array, end: Array, after: Array
+) -> Callable[[Array | float], Array]:
+    """Interpolates a log density from ``start`` to ``end``, without ringing beside a cliff.
+
+    Far in a tail, neighbours can differ by thousands, and an overshoot would be a false mode.
+    """
+    rise = end - start
+    left, right = rise - (start - before), (after - end) - rise
+    limit = 3 * np.minimum(np.abs(left), np.abs(right)) + 0.05
+    left, right = (np.maximum(np.minimum(bend, limit), -limit) for bend in (left, right))
+    ceiling = np.maximum(start, end) + 0.5
+
+    def at(t: Array | float) -> Array:
+        bend = (t * (1 - t) / 6) * ((2 - t) * left + (1 + t) * right)
+        return np.minimum(start + t * rise - bend, ceiling)
+
+    return at
+
+
+def read_rows(tables: Sequence[Array], residual: Array, refine: int = 1) -> list[Array]:
+    """Each row of each table at ``residual[row, ...]``, linearly."""
+    rows, columns = tables[0].shape
+    cell, fraction = split_position(refine * _column_position(residual), columns)
+    cell += columns * np.arange(rows).reshape((-1,) + (1,) * (cell.ndim - 1))
+    return [(1 - fraction) * t.take(cell) + fraction * t.take(cell + 1) for t in tables]
+
+
+def read_log_density(refined: Array, residual: Array) -> Array:
+    """`read_rows` for a result of `refine_columns`, with Gaussian tails beyond its ends."""
+    return read_rows([refined], residual, REFINE)[0] + _beyond_table(residual)
+
+
+def _column_position(residual: Array) -> Array:
+    return (_LINEAR * np.arcsinh(residual / _LINEAR) - _COLUMNS[0]) / _COLUMN_STEP
+
+
+def _beyond_table(residual: Array) -> Array:
+    return 0.5 * (np.clip(residual, RESIDUALS[0], RESIDUALS[-1]) ** 2 - residual**2)
+
+
+def _bilinear(table: Array, cell: Array, down: Array, across: Array) -> Array:
+    stride = table.shape[1]
+    flat = table.ravel()
+    near, far = flat.take(cell), flat[stride:].take(cell)
+    near += across * (flat[1:].take(cell) - near)
+    far += across * (flat[stride + 1 :].take(cell) - far)
+    return near + down * (far - near)
+
+
+def _groups(levels: Array) -> list[tuple[int, Array]]:
+    levels = levels.ravel()
+    return [(int(level), np.flatnonzero(levels == level)) for level in np.unique(levels)]
