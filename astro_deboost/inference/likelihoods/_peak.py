@@ -9,7 +9,7 @@ from astro_deboost.inference.confusion._profile import DEFLECTION_EDGES, Moments
 from ._determinant import log_determinant
 from ._exact import ExactLikelihood
 from ._interpolated import REFINE, RESIDUALS, read_log_density, read_rows, refine_columns
-from ._protocol import Conditions, Readings
+from ._protocol import Conditions, Offset, Readings
 
 _OFFSETS = gauss_legendre(12)
 _STEEPEST_GRADIENT = 6.5  # in rms gradients: no maximum lies on a steeper flank
@@ -41,7 +41,7 @@ class PeakLikelihood(ExactLikelihood):
         self._kept = profile.at(profile.response, np.sqrt(self._pixel_offsets))  # B(p)
         super().__init__(conditions)
 
-    def offset(self, readings: Readings, log_flux: Array) -> tuple[Array, Array]:
+    def offset(self, readings: Readings, log_flux: Array) -> Offset:
         log_mean, log_variance = self._read_slow_tables(readings, log_flux, 2)
         return np.exp(log_mean), np.exp(log_variance)
 

@@ -162,7 +162,7 @@ def _integrate(
         cuts.append((edges - along_inner * middle) / along_outer)
     cut = np.unique(np.clip(np.concatenate(cuts), own[0], own[-1]))
     axes[outer] = Panels(cut[None])
-    mass = evaluate(solution.density, [a.nodes for a in axes], [a.weights for a in axes])[0][0]
+    mass = evaluate(solution.density, [(a.nodes, a.weights) for a in axes])[0][0]
     mass = mass.T if outer else mass
     nodes = axes[outer].nodes[0]
 

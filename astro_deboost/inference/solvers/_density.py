@@ -1,11 +1,16 @@
-"""The posterior density of one population, for sources that share a detection band (eq. 17)."""
+"""The posterior density of one population, for sources that share a detection band (eq. 17).
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+The equations M1, M10 and M11 are in docs/method.rst.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
 from astro_deboost._support._arrays import Array
+from astro_deboost.inference.likelihoods._protocol import Offset
 from astro_deboost.inference.sky._prior import CROWDED, NO_SOURCE, Component, log_none_brighter
 
 from ._model import Model, Observations
@@ -26,8 +31,7 @@ class Density:
     pivot: int
 
     def take(self, rows: Array | slice) -> "Density":
-        sources = self.sources.take(rows)
-        return Density(self.model, self.component, sources, self.detection, self.pivot)
+        return replace(self, sources=self.sources.take(rows))
 
     def lever(self, band: int) -> Array:
         return self.model.levers[band] - self.model.levers[self.pivot]
@@ -45,71 +49,55 @@ class Density:
         return max(low, min(float(crowded), high - 1.0)), high
 
     def log_density(self, log_flux: Array, alpha: Sequence[Array]) -> Array:
-        """ln of the detections per square arcsecond. The arguments are ``[source, ...]``."""
-        band = self.model.bands[self.detection]
-        detected = along(log_flux, self.lever(self.detection), alpha)
-        result = band.likelihood.log_density(self.sources.readings(self.detection), detected)
-        result += log_none_brighter(band.confusion.counts, band.area, detected)
-        reference = along(log_flux, self.reference_lever, alpha)
-        result = result + self.component.log_density(reference, alpha)
-        if len(self.model.bands) > 1:
-            result += self._log_other_bands(log_flux, alpha, detected)
-        return result
+        """Eq. M1: ln of the detections per square arcsecond. Arguments are ``[source, ...]``."""
+        log_reference = along(log_flux, self.reference_lever, alpha)
+        log_prior = self.component.log_density(log_reference, alpha)
+        return self._log_measured(log_flux, alpha) + log_prior
 
     def log_empty(self) -> Array:
         """The same for an element that holds no source at all, where S_max is zero."""
-        band = self.model.bands[self.detection]
-        zero = np.full((len(self.sources), 1), NO_SOURCE)
-        result = band.likelihood.log_density(self.sources.readings(self.detection), zero)
-        result += log_none_brighter(band.confusion.counts, band.area, zero) - np.log(band.area)
-        if len(self.model.bands) > 1:
-            result += self._log_other_bands(zero, [0 * zero] * self.model.indices, zero)
-        return result[:, 0]
+        nothing = np.full((len(self.sources), 1), NO_SOURCE)
+        log_measured = self._log_measured(nothing, [0 * nothing] * self.model.indices)
+        return log_measured[:, 0] - np.log(self.model.bands[self.detection].area)
 
-    def _log_other_bands(self, log_flux: Array, alpha: Sequence[Array], detected: Array) -> Array:
-        sources, d = self.sources, self.detection
+    def _log_measured(self, log_flux: Array, alpha: Sequence[Array]) -> Array:
+        """ln P(every band's flux, and nothing brighter in the element | the source)."""
+        band, readings = self.model.bands[self.detection], self.sources.readings(self.detection)
+        log_detected = along(log_flux, self.lever(self.detection), alpha)
+        result = band.likelihood.log_density(readings, log_detected)
+        result += log_none_brighter(band.confusion.counts, band.area, log_detected)
+        if len(self.model.bands) == 1:
+            return result
+        offset = band.likelihood.offset(readings, log_detected)
+        return result + self._log_other_bands(log_flux, alpha, offset)
+
+    def _log_other_bands(
+        self, log_flux: Array, alpha: Sequence[Array], offset: Offset | None
+    ) -> Array:
+        """Eq. M10: the departures are delta, and the scatters u."""
+        sources, d, flux = self.sources, self.detection, np.exp(log_flux)
         others = [b for b in range(len(self.model.bands)) if b != d]
         regression, whiten, log_norm = _condition(sources.covariance, d, others)
         whiten *= sources.present[:, None, others]
+        column = (-1,) + (1,) * (log_flux.ndim - 1)
 
-        def column(values: Array) -> Array:
-            return values.reshape((-1,) + (1,) * (log_flux.ndim - 1))
+        def residual_and_scatter(band: int) -> tuple[Array, Array | float]:
+            mean, rms = self._response(band, offset)
+            ratio = np.exp(along(np.zeros(()), self.lever(band), alpha))
+            residual = sources.excess[:, band].reshape(column) - flux * mean * ratio
+            return residual, 0.0 if offset is None else flux * rms * ratio
 
-        def whitened(vector: list[Array]) -> list[Array]:
-            return [
-                _total([column(whiten[:, i, j]) * vector[j] for j in range(i + 1)])
-                for i in range(len(others))
-            ]
+        own_residual, own_scatter = residual_and_scatter(d)
+        departures, scatters = [], []
+        for band, k in zip(others, regression.T, strict=True):
+            residual, scatter = residual_and_scatter(band)
+            departures.append(residual - k.reshape(column) * own_residual)
+            scatters.append(scatter - k.reshape(column) * own_scatter)
+        misfit = _misfit(whiten, departures, None if offset is None else scatters)
+        return log_norm.reshape(column) - 0.5 * misfit
 
-        flux, pivot_flux = np.exp(detected), np.exp(log_flux)
-        offset = self.model.bands[d].likelihood.offset(sources.readings(d), detected)
-        response, scatter = self._response(d, offset)
-        residual = column(sources.excess[:, d]) - flux * response
-        residuals, scatters = [], []
-        for j, b in enumerate(others):
-            ratio = np.exp(along(np.zeros(()), self.lever(b), alpha))
-            other_response, other_scatter = self._response(b, offset)
-            expected = column(sources.excess[:, b]) - column(regression[:, j]) * residual
-            residuals.append(expected - (pivot_flux * other_response) * ratio)
-            if offset is not None:
-                shared = column(regression[:, j]) * flux * scatter
-                scatters.append((pivot_flux * other_scatter) * ratio - shared)
-
-        residuals = whitened(residuals)
-        chi_squared = _dot(residuals, residuals)
-        if offset is not None:
-            # One unknown offset dims every band: a rank-one term in the covariance.
-            scatters = whitened(scatters)
-            inflation = 1 + _dot(scatters, scatters)
-            chi_squared += np.log(inflation) - _dot(scatters, residuals) ** 2 / inflation
-        chi_squared *= -0.5
-        chi_squared += column(log_norm)
-        return chi_squared
-
-    def _response(
-        self, band: int, offset: tuple[Array, Array] | None
-    ) -> tuple[Array | float, Array | float]:
-        """Mean and rms of a beam at the reading, for a gamma-distributed squared offset."""
+    def _response(self, band: int, offset: Offset | None) -> tuple[Array | float, Array | float]:
+        """Eq. M11: mean and rms of a beam at the reading, for a gamma-distributed r**2."""
         if offset is None:
             return 1.0, 0.0
         mean, variance = offset
@@ -127,7 +115,7 @@ def along(log_flux: Array, lever: Array, alpha: Sequence[Array]) -> Array:
 
 
 def _condition(covariance: Array, given: int, others: list[int]) -> tuple[Array, Array, Array]:
-    """Regression, whitening matrix and ln normalisation of the other bands, given one."""
+    """Eq. M10's k, and the whitening matrix and ln normalisation of its C'."""
     cross = covariance[:, others, given]
     regression = cross / covariance[:, given, given, None]
     remaining = covariance[:, others][:, :, others] - regression[:, :, None] * cross[:, None, :]
@@ -136,9 +124,21 @@ def _condition(covariance: Array, given: int, others: list[int]) -> tuple[Array,
     return regression, np.linalg.inv(root), log_norm
 
 
-def _total(terms: list[Array]) -> Array:
-    return sum(terms[1:], terms[0])
+def _misfit(whiten: Array, departures: list[Array], scatters: list[Array] | None) -> Array:
+    """-2 ln of eq. M10's normal density, less a constant, by the Sherman-Morrison formula."""
+    delta = _whitened(whiten, departures)
+    if scatters is None:
+        return _dot(delta, delta)
+    u = _whitened(whiten, scatters)
+    inflation = 1 + _dot(u, u)
+    return _dot(delta, delta) + np.log(inflation) - _dot(u, delta) ** 2 / inflation
 
 
-def _dot(first: list[Array], second: list[Array]) -> Array:
-    return _total([a * b for a, b in zip(first, second, strict=True)])
+def _whitened(whiten: Array, vector: list[Array]) -> list[Array]:
+    """Each source's lower triangular matrix times a vector whose entries are ``[source, ...]``."""
+    matrix = np.expand_dims(whiten.transpose(1, 2, 0), tuple(range(3, 2 + vector[0].ndim)))
+    return [_dot(row[: i + 1], vector[: i + 1]) for i, row in enumerate(matrix)]
+
+
+def _dot(first: Iterable[Array], second: Iterable[Array]) -> Array:
+    return reduce(np.add, map(np.multiply, first, second))

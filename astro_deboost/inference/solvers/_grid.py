@@ -13,6 +13,7 @@ from astro_deboost._support._arrays import (
     safe_log,
     search_rows,
 )
+from astro_deboost.inference.sky._index import IndexPrior
 
 from ._density import Density
 from ._locate import locate
@@ -81,22 +82,16 @@ class GridSolution:
 
 def solve_on_grid(density: Density, effort: int) -> GridSolution:
     """Integrate, refining each source's axes until they resolve its posterior."""
-    axes = _axes(density, effort)
-    nodes = [axis.pilot for axis in axes]
-    weights = [np.gradient(points, axis=1) for points in nodes]
-    mass, _ = evaluate(density, nodes, weights)
-    everything = np.arange(len(mass))
-    edges = [
-        axis.refined(everything, points, axis.log_density(everything, points, width, mass))
-        for axis, points, width in zip(axes, nodes, weights, strict=True)
-    ]
-
-    rows, converged = everything, np.zeros(len(mass), bool)
+    centre, covariance = locate(density)
+    spread = np.sqrt(np.einsum("nii->ni", covariance))
+    axes = [_flux_axis(density, centre[:, :1], spread[:, :1], effort)]
+    if density.component.index.size:
+        axes.append(_index_axis(density.component.index, centre[:, 1:], spread[:, 1:], effort))
+    edges = _first_edges(density, axes)
+    rows, converged = np.arange(len(centre)), np.zeros(len(centre), bool)
     for attempt in range(_PASSES):
         panels = [Panels(values[rows]) for values in edges]
-        found, log_total = evaluate(
-            density.take(rows), [p.nodes for p in panels], [p.weights for p in panels]
-        )
+        found, log_total = evaluate(density.take(rows), [(p.nodes, p.weights) for p in panels])
         if attempt == 0:
             mass, log_evidence = found, log_total
         else:
@@ -113,8 +108,9 @@ def solve_on_grid(density: Density, effort: int) -> GridSolution:
     return GridSolution(density, Panels(edges[0]), index, mass, log_evidence, converged)
 
 
-def evaluate(density: Density, nodes: list[Array], weights: list[Array]) -> tuple[Array, Array]:
-    """The normalised mass at each node of a tensor grid, and ln of the integral."""
+def evaluate(density: Density, rules: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """The normalised mass on a grid of each axis's nodes and weights, and ln of the integral."""
+    nodes, weights = zip(*rules, strict=True)
     mass = density.log_density(nodes[0][:, :, None], [index[:, None, :] for index in nodes[1:]])
     top = mass.max(axis=(1, 2))
     mass -= top[:, None, None]
@@ -147,6 +143,7 @@ class _Axis:
         return safe_log(marginal)
 
     def check(self, rows: Array, panels: Panels, mass: Array) -> tuple[Array, Array]:
+        """Whether the panels resolve and contain each posterior, and its `log_density`."""
         log_density = self.log_density(rows, panels.nodes, panels.weights, mass)
         marginal = mass.sum(axis=2 if self.is_flux else 1)
         is_open = np.any(open_ends(panels.edges, log_density, self.limits), axis=0)
@@ -159,6 +156,7 @@ class _Axis:
         return np.sort(np.hstack([edges, np.clip(self.breaks, edges[:, :1], edges[:, -1:])]))
 
     def refined_again(self, rows: Array, panels: Panels, log_density: Array) -> Array:
+        """`refined`, after moving each open end out by twice the length of the axis."""
         low, high = panels.edges[:, 0], panels.edges[:, -1]
         low_open, high_open = open_ends(panels.edges, log_density, self.limits)
         ends = np.clip(
@@ -173,32 +171,33 @@ class _Axis:
         return nodes + np.exp(nodes) / scale if self.is_flux else nodes / scale
 
 
-def _axes(density: Density, effort: int) -> list[_Axis]:
-    centre, covariance = locate(density)
-    spread = np.sqrt(np.einsum("nii->ni", covariance))
-    prior = density.component.index
+def _first_edges(density: Density, axes: list[_Axis]) -> list[Array]:
+    """Each axis's panels, from the posterior at the pilot nodes."""
+    rules = [(axis.pilot, np.gradient(axis.pilot, axis=1)) for axis in axes]
+    mass, rows = evaluate(density, rules)[0], np.arange(len(density.sources))
+    return [
+        axis.refined(rows, axis.pilot, axis.log_density(rows, *rule, mass))
+        for axis, rule in zip(axes, rules, strict=True)
+    ]
+
+
+def _flux_axis(density: Density, centre: Array, spread: Array, effort: int) -> _Axis:
+    """Pilot nodes in ln S_max: from the faint end up, across the mode, and two beyond it."""
     low, high = density.flux_range()
+    faint_nodes, panels = (10, 26) if density.component.index.size else (20, 44)
+    flux, width = np.exp(np.clip(centre, low, high)), np.exp(centre) * np.minimum(spread, 1.0)
+    floor = flux * np.exp(np.minimum(_NEAR_FLUX, 0) / 3)
+    near = np.log(np.maximum(flux + width * _NEAR_FLUX, floor))
+    faint = np.linspace(low, np.clip(near[:, 0], low, high), faint_nodes * effort, axis=1)
+    beyond = near[:, -1:] + np.log1p(width / flux * [3.0, 30.0])
+    pilot = np.sort(np.clip(np.hstack([faint, near, beyond]), low, high))
+    breaks = np.array(() if density.reference_lever.any() else density.component.counts.breaks)
+    return _Axis(True, (low, high), width[:, 0], panels * effort, 0.015, pilot, breaks)
 
-    flux = np.exp(np.clip(centre[:, :1], low, high))
-    width = np.exp(centre[:, :1]) * np.minimum(spread[:, :1], 1.0)
-    near = np.log(
-        np.maximum(flux + width * _NEAR_FLUX, flux * np.exp(np.minimum(_NEAR_FLUX, 0) / 3))
-    )
-    far = np.linspace(
-        low, np.clip(near[:, 0], low, high), (10 if prior.size else 20) * effort, axis=1
-    )
-    beyond = np.minimum(near[:, -1:] + np.log1p(width / flux * [3.0, 30.0]), high)
-    pilot = np.sort(np.clip(np.hstack([far, near, beyond]), low, high))
-    is_direct = not density.reference_lever.any()
-    breaks = np.array(density.component.counts.breaks if is_direct else ())
-    panels = (26 if prior.size else 44) * effort
-    axes = [_Axis(True, (low, high), width[:, 0], panels, 0.015, pilot, breaks)]
 
-    if prior.size:
-        detail = effort * (1 if prior.is_smooth else 4)
-        limits = (prior.limits[0, 0], prior.limits[1, 0])
-        far = np.tile(np.linspace(prior.bulk[0, 0], prior.bulk[1, 0], 9 * detail), (len(flux), 1))
-        near = centre[:, 1:] + spread[:, 1:] * _NEAR_INDEX
-        pilot = np.sort(np.clip(np.hstack([far, near]), *limits))
-        axes.append(_Axis(False, limits, spread[:, 1], 15 * detail, 0.03, pilot, np.empty(0)))
-    return axes
+def _index_axis(prior: IndexPrior, centre: Array, spread: Array, effort: int) -> _Axis:
+    """Pilot nodes in alpha: across the prior, and across the mode."""
+    detail, limits = effort * (1 if prior.is_smooth else 4), tuple(prior.limits[:, 0])
+    far = np.tile(np.linspace(prior.bulk[0, 0], prior.bulk[1, 0], 9 * detail), (len(centre), 1))
+    pilot = np.sort(np.clip(np.hstack([far, centre + spread * _NEAR_INDEX]), *limits))
+    return _Axis(False, limits, spread[:, 0], 15 * detail, 0.03, pilot, np.empty(0))

@@ -59,6 +59,7 @@ def points_for(indices: int, effort: int) -> int:
 
 
 def solve_by_sampling(density: Density, effort: int) -> SampledSolution:
+    """Eq. M15 of docs/method.rst, after some rounds of eq. M16."""
     indices = density.model.indices
     proposal = _first_proposal(density)
     size = points_for(indices, effort)
@@ -66,14 +67,10 @@ def solve_by_sampling(density: Density, effort: int) -> SampledSolution:
         points, log_weight, membership = _weigh(density, proposal, min(size // 4, 2048 * effort**2))
         proposal = proposal.refitted(points, _tempered(log_weight, 30 * (indices + 1)), membership)
     points, log_weight, _ = _weigh(density, proposal, size)
-    top = log_weight.max(axis=1)
-    weight = relative_exp(log_weight - top[:, None])
-    total = weight.sum(axis=1)
-    weight /= total[:, None]
-    converged = (1 / (weight**2).sum(axis=1) >= _ENOUGH_POINTS) & (top > IMPOSSIBLE)
-    return SampledSolution(
-        density, _in_band_order(density, points), weight, top + np.log(total / size), converged
-    )
+    weight, log_total = _normalised(log_weight)
+    converged = (_effective_size(weight) >= _ENOUGH_POINTS) & (log_total > IMPOSSIBLE)
+    log_evidence = log_total - np.log(size)
+    return SampledSolution(density, points[:, _order(density)], weight, log_evidence, converged)
 
 
 @dataclass(frozen=True)
@@ -84,38 +81,32 @@ class _Proposal:
     mean: Array
     scale: Array
 
-    def sample(self, size: int) -> tuple[Array, Array, Array]:
-        """Points, ln of the density there (less a constant), and each term's part of it."""
+    def sample(self, size: int) -> tuple[Array, Array]:
+        """Points ``[source, dimension, point]``, and the fraction of them drawn from each term."""
         rows, terms, dimension = self.mean.shape
+        # Each term has one block, and the spare blocks go by share.
         spare = (np.arange(_BLOCKS - terms) + 0.5) / (_BLOCKS - terms)
         chosen = (np.cumsum(self.share, axis=1)[:, None, :-1] < spare[:, None]).sum(axis=2)
-        term = np.hstack([np.tile(np.arange(terms), (rows, 1)), chosen])
-        term.sort(axis=1)
-        blocks = (term[:, :, None] == np.arange(terms)).sum(axis=1)
+        term = np.sort(np.hstack([np.tile(np.arange(terms), (rows, 1)), chosen]))
+        row = np.arange(rows)[:, None]
+        blocks = np.linalg.cholesky(self.scale)[row, term] @ _standard_points(dimension, size)
+        blocks += self.mean[row, term][..., None]
+        points = blocks.transpose(0, 2, 1, 3).reshape(rows, dimension, size)
+        return points, (term[:, :, None] == np.arange(terms)).mean(axis=1)
 
-        root, row = np.linalg.cholesky(self.scale), np.arange(rows)[:, None]
-        drawn = root[row, term] @ _standard_points(dimension, size)
-        drawn += self.mean[row, term][..., None]
-        points = drawn.transpose(0, 2, 1, 3).reshape(rows, dimension, size)
-
-        whiten = np.linalg.inv(root)
-        distance = np.empty((rows, terms, size))
-        for k in range(terms):
-            whitened = whiten[:, k] @ (points - self.mean[:, k, :, None])
-            distance[:, k] = np.einsum("nip,nip->np", whitened, whitened)
-        log_norm = np.log(blocks / _BLOCKS) - np.log(np.einsum("nkii->nki", root)).sum(axis=2)
-        distance += _FREEDOM
-        density = np.log(distance, out=distance)
-        density *= -(_FREEDOM + dimension) / 2
-        density += log_norm[:, :, None]
-        top = density.max(axis=1)
-        density -= top[:, None]
-        total = relative_exp(density).sum(axis=1)
-        density /= total[:, None]
-        return points, top + np.log(total), density
+    def log_terms(self, points: Array, fraction: Array) -> Array:
+        """``[source, term, point]``: ln of each term of eq. M15's q, less a constant."""
+        root = np.linalg.cholesky(self.scale)
+        log_norm = np.log(fraction) - np.log(np.einsum("nkii->nki", root)).sum(axis=2)
+        result = np.empty((*fraction.shape, points.shape[2]))
+        for k, whiten in enumerate(np.linalg.inv(root).swapaxes(0, 1)):
+            whitened = whiten @ (points - self.mean[:, k, :, None])
+            log_spread = np.log(_FREEDOM + np.einsum("nip,nip->np", whitened, whitened))
+            result[:, k] = log_norm[:, k, None] - (_FREEDOM + points.shape[1]) / 2 * log_spread
+        return result
 
     def refitted(self, points: Array, weight: Array, membership: Array) -> "_Proposal":
-        """One step of expectation-maximisation, shrunk towards the present terms."""
+        """Eq. M16: one step of expectation-maximisation, shrunk towards the present terms."""
         membership *= weight[:, None]
         share = membership.sum(axis=2) + 1e-100
         mean, scale = self.mean.copy(), self.scale.copy()
@@ -134,21 +125,19 @@ class _Proposal:
 
 
 def _weigh(density: Density, proposal: _Proposal, size: int) -> tuple[Array, Array, Array]:
-    points, log_proposal, membership = proposal.sample(size)
+    """Points, their ln weights, and each term's part of the proposal's density at them."""
+    points, fraction = proposal.sample(size)
+    membership, log_proposal = _normalised(proposal.log_terms(points, fraction))
     # The heavy tails reach fluxes that would overflow, where the prior is zero anyway.
     np.clip(points, -60.0, 60.0, out=points)
-    log_flux, *alpha = _in_band_order(density, points).transpose(1, 0, 2)
+    log_flux, *alpha = points[:, _order(density)].transpose(1, 0, 2)
     with np.errstate(over="ignore", invalid="ignore"):
         log_target = np.fmax(density.log_density(log_flux, alpha), NOTHING)
     return points, log_target - log_proposal, membership
 
 
-def _in_band_order(density: Density, points: Array) -> Array:
-    """Points are drawn in order of rising frequency, so that reversed bands get the same ones."""
-    return points[:, _order(density)]
-
-
 def _order(density: Density) -> Array:
+    """Points are drawn in order of rising frequency, so that reversed bands get the same ones."""
     indices = np.arange(1, density.model.indices + 1)
     is_rising = density.model.levers[-1].sum() > density.model.levers[0].sum()
     return np.append(0, indices if is_rising else indices[::-1])
@@ -158,7 +147,9 @@ def _first_proposal(density: Density) -> _Proposal:
     """Terms around the mode near the data, at the confusion limit, and between the two."""
     centre, covariance = locate(density)
     prior, band = density.component.index, density.model.bands[density.detection]
-    typical = band.confusion.counts.log_flux_at(min(1.0, _half_the_sources(density)) / band.area)
+    counts = band.confusion.counts
+    half_of_all = float(counts.number_above(np.array(counts.low))) / 2
+    typical = counts.log_flux_at(min(1 / band.area, half_of_all))
     faint = np.append(typical - density.lever(density.detection) @ prior.mean, prior.mean)
     faint_covariance = np.eye(len(faint))
     faint_covariance[1:, 1:] = prior.covariance
@@ -175,20 +166,24 @@ def _first_proposal(density: Density) -> _Proposal:
     return _Proposal(share, np.stack(mean, axis=1), np.stack(scale, axis=1))
 
 
-def _half_the_sources(density: Density) -> float:
-    band = density.model.bands[density.detection]
-    counts = band.confusion.counts
-    return float(band.area * counts.number_above(np.array(counts.low)) / 2)
+def _normalised(log_values: Array) -> tuple[Array, Array]:
+    """The values as shares of their sum over axis 1, made in place, and ln of that sum."""
+    top = log_values.max(axis=1)
+    log_values -= top[:, None]
+    total = relative_exp(log_values).sum(axis=1)
+    return np.divide(log_values, total[:, None], out=log_values), top + np.log(total)
+
+
+def _effective_size(weight: Array) -> Array:
+    return 1 / (weight**2).sum(axis=1)
 
 
 def _tempered(log_weight: Array, wanted: float) -> Array:
     """Weights, flattened where too few points would otherwise decide the next proposal."""
-    relative = log_weight - log_weight.max(axis=1, keepdims=True)
-    weight, rows = np.empty(relative.shape), np.arange(len(relative))
+    weight, rows = np.empty(log_weight.shape), np.arange(len(log_weight))
     for power in (1.0, 0.6, 0.3, 0.1, 0.02):
-        flattened = relative_exp(power * relative[rows])
-        weight[rows] = flattened / flattened.sum(axis=1, keepdims=True)
-        rows = rows[1 / (weight[rows] ** 2).sum(axis=1) < wanted]
+        weight[rows], _ = _normalised(power * log_weight[rows])
+        rows = rows[_effective_size(weight[rows]) < wanted]
     return weight
 
 
