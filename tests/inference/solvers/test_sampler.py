@@ -1,0 +1,57 @@
+"""Several free indices, by importance sampling."""
+
+import astropy.units as u
+import numpy as np
+import pytest
+from inference.cases import (
+    assert_intervals,
+    chi_squared,
+    pixel_bands,
+)
+from surveys import (
+    log_prior,
+    spt_like,
+    weighted_interval,
+)
+
+import astro_deboost as adb
+
+
+@pytest.mark.parametrize("measured", [(4, 8, 15), (20, 12, 3), (30, 9, 40)])
+def test_free_indices_against_brute_force(measured):
+    index = adb.MultivariateGaussianIndex([0.5, 1.0], [[2, 1.5], [1.5, 2]])
+    bands, noise = pixel_bands([95, 150, 220], [2, 1.4, 3.4]), np.array([2, 1.4, 3.4])
+    correlation = 0.2 + 0.8 * np.eye(3)
+    prior = adb.DetectionBandPrior({"150": spt_like()}, index)
+    table = adb.Debooster(bands, prior, noise_correlation=correlation)([measured] * u.mJy)
+
+    flux = np.linspace(0.02, 25, 200)[:, None, None]
+    low, high = np.meshgrid(*[np.linspace(-5, 6, 151)] * 2, indexing="ij")
+    fluxes = flux * (95 / 150) ** low, flux, flux * (220 / 150) ** high
+    misfit = chi_squared(
+        np.reshape(measured, (3, 1, 1, 1)) - np.broadcast_arrays(*fluxes),
+        correlation * np.outer(noise, noise),
+    )
+    weights = np.exp(log_prior(spt_like(), flux) - misfit / 2) * index(low, high)
+    expected = {
+        "flux_deboosted_95": weighted_interval(fluxes[0][:, :, 0], weights.sum(2)),
+        "flux_deboosted_150": weighted_interval(flux, weights.sum((1, 2), keepdims=True)),
+        "flux_deboosted_220": weighted_interval(fluxes[2][:, 0], weights.sum(1)),
+        "alpha_deboosted_95_150": weighted_interval(low, weights.sum(0)),
+        "alpha_deboosted_150_220": weighted_interval(high, weights.sum(0)),
+    }
+    assert_intervals(table, expected, 0.05)
+    assert table["p_alpha_above"][0] == pytest.approx(
+        weights[:, high >= 1.5].sum() / weights.sum(), abs=0.02
+    )
+    assert not table["deboost_flags"][0] & adb.Flag.NOT_CONVERGED
+
+
+def test_a_poorly_sampled_posterior_is_flagged():
+    """Needles in each prior leave the sampler almost no point with any weight."""
+    needles = adb.TabulatedIndex([-3, -2.99, -2.98, 4.98, 4.99, 5], [0, 1, 0, 0, 1, 0])
+    frequencies = [95, 110, 130, 150, 170, 190, 220]
+    prior = adb.DetectionBandPrior({"150": spt_like()}, [needles] * 6)
+    with pytest.warns(adb.DeboostWarning):
+        table = adb.Debooster(pixel_bands(frequencies, [2] * 7), prior)([[10] * 7] * u.mJy)
+    assert table["deboost_flags"][0] & adb.Flag.NOT_CONVERGED
