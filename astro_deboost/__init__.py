@@ -32,8 +32,8 @@ from astro_deboost.models.spectra._index import (
     UniformIndex,
 )
 from astro_deboost.simulation._likelihood import SimulatedLikelihood
+from astro_deboost.simulation._mock_tile import MockTile
 from astro_deboost.simulation._simulate import MockSurvey, simulate
-from astro_deboost.simulation._tile import MockTile
 
 from ._version import __version__
 from .debooster import Debooster, deboost

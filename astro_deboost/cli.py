@@ -5,7 +5,6 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import astropy.units as u
 
@@ -76,7 +75,7 @@ def _explain(error: Exception) -> str:
 def _warnings_as_lines() -> Iterator[None]:
     seen = set()
 
-    def show(message: Warning | str, *details: Any, **more: Any) -> None:
+    def show(message: Warning | str, *details: object, **more: object) -> None:
         if str(message) not in seen:
             seen.add(str(message))
             _say(f"warning: {message}")

@@ -2,35 +2,28 @@
 
 import copy
 from collections.abc import Sequence
-from functools import cached_property
-from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from dataclasses import fields
+from typing import TYPE_CHECKING
 
 import astropy.units as u
 from astropy.table import QTable
+from numpy.typing import ArrayLike
 
 from astro_deboost import posterior as _labelled
-from astro_deboost._support._arrays import Array
-from astro_deboost._support._flags import warn_the_caller
-from astro_deboost.catalog._measurements import Measurements, read_measurements
-from astro_deboost.inference.results._summary import Summariser, input_flags
-from astro_deboost.instrument._band import Band
-from astro_deboost.instrument._covariances import checked_bands
-from astro_deboost.io._storable import make_writable
-from astro_deboost.models._resolve import build_sky
+from astro_deboost._support._options import options_of
+from astro_deboost._support._types import NoiseLike, Seed, TableLike, UnitLike
+from astro_deboost.instrument._band import Band, resolve_bands
+from astro_deboost.instrument.beams._beam import BeamLike
+from astro_deboost.models._population import PriorLike
 from astro_deboost.pipeline._options import Options
-from astro_deboost.pipeline._record import describe_setup, implausible_prior
-from astro_deboost.pipeline._survey import Engine
+from astro_deboost.pipeline._survey import Survey
 from astro_deboost.simulation._likelihood import SimulatedLikelihood
-
-from .catalog import _results
 
 if TYPE_CHECKING:
     import xarray as xr
+    from distributed import Client
 
 __all__ = ["Debooster", "deboost"]
-
-_BAND_OPTIONS = ("pixel_scale", "flux_unit", "temperature", "aperture_radius")
 
 
 class Debooster:
@@ -70,35 +63,19 @@ class Debooster:
     def __init__(
         self,
         bands: Band | Sequence[Band],
-        prior: Any,
+        prior: PriorLike,
         *,
         likelihood: str | SimulatedLikelihood = "auto",
         detection_band: str = "best",
-        noise_correlation: Any = None,
-        calibration: Any = None,
+        noise_correlation: ArrayLike | None = None,
+        calibration: ArrayLike | None = None,
         alpha_threshold: float = 1.5,
         percentiles: Sequence[float] = (16, 84),
         association_radius: u.Quantity | None = None,
         mean_subtracted: bool = True,
     ) -> None:
-        self._bands = checked_bands(bands)
-        names = [band.name for band in self._bands]
-        self._sky = build_sky(prior, names, [band._frequency for band in self._bands])
-        self._prior = copy.deepcopy(prior)
-        self._options = Options.checked(
-            self._bands,
-            likelihood=likelihood,
-            detection_band=detection_band,
-            noise_correlation=noise_correlation,
-            calibration=calibration,
-            alpha_threshold=alpha_threshold,
-            percentiles=percentiles,
-            association_radius=association_radius,
-            mean_subtracted=mean_subtracted,
-        )
-        if detection_band in names and not self._sky.has_own_counts[names.index(detection_band)]:
-            raise ValueError(f"The prior has no counts for the detection band {detection_band!r}.")
-        self._engine = Engine(self._bands, self._prior, self._sky, self._options)
+        self._survey = Survey(resolve_bands(bands), prior, locals())
+        self._bands = tuple(bands) if isinstance(bands, Sequence) else (bands,)
 
     @property
     def bands(self) -> tuple[Band, ...]:
@@ -106,27 +83,25 @@ class Debooster:
         return self._bands
 
     @property
-    def prior(self) -> Any:
+    def prior(self) -> PriorLike:
         """A copy of the prior."""
-        return copy.deepcopy(self._prior)
+        return copy.deepcopy(self._survey.prior)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         if not name.startswith("_"):
             raise AttributeError(f"A Debooster is immutable: make another to change {name}.")
         super().__setattr__(name, value)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (self._bands, self._prior, vars(self._options))
-
     def __repr__(self) -> str:
-        kinds = {self._options.likelihood_name(b.beam, len(self._bands)) for b in self._bands}
-        prior = type(self._prior).__name__
-        if self._sky.populations:
-            prior = " + ".join(self._sky.populations)
-        bands = ", ".join(self._labels.bands)
+        survey = self._survey
+        kinds = {survey.options.likelihood_name(b.beam, len(survey.bands)) for b in survey.bands}
+        prior = " + ".join(survey.sky.populations) or type(survey.prior).__name__
+        bands = ", ".join(survey.labels.bands)
         return f"<Debooster bands: {bands}; prior: {prior}; likelihood: {', '.join(sorted(kinds))}>"
 
-    def __call__(self, sources: Any, *, overwrite: bool = False, client: Any = None) -> QTable:
+    def __call__(
+        self, sources: TableLike, *, overwrite: bool = False, client: "Client | None" = None
+    ) -> QTable:
         """Deboost a table.
 
         Parameters
@@ -148,25 +123,13 @@ class Debooster:
         DeboostWarning
             Once for all the flagged rows, and if the prior is absurd for these data.
         """
-        measured = read_measurements(sources, self._bands)
-        if not overwrite:
-            empty = self._summariser(measured).nothing()
-            names = list(self._labels.columns(empty, measured.units))
-            _results.refuse_earlier_results(measured.table, names)
-        summary = self._engine.summarise(measured, client)
-        summary.flags[:] |= measured.flags
-        self._warn(measured, summary.flags)
-        columns = self._labels.columns(summary, measured.units)
-        meta = describe_setup(self._bands, measured, self._prior, self._options, list(columns))
-        _results.attach(measured.table, columns, meta)
-        make_writable(measured.table)
-        return measured.table
+        return self._survey.deboost(sources, overwrite, client)
 
     def posterior(
         self,
-        sources: Any,
+        sources: TableLike,
         flux_grid: u.Quantity | None = None,
-        alpha_grid: Any = None,
+        alpha_grid: ArrayLike | None = None,
         *,
         chunks: int | str | None = None,
     ) -> "xr.DataArray":
@@ -191,11 +154,11 @@ class Debooster:
             With dims ``(source, band, S_max, alpha)``, less ``alpha`` for one band. With an index
             for each pair of bands, the coordinate ``alpha_pair`` names each band's pair.
         """
-        return _labelled.cube(self._job(sources), flux_grid, alpha_grid, chunks)
+        return _labelled.cube(self._survey.job(sources), flux_grid, alpha_grid, chunks)
 
     def flux_posterior(
         self,
-        sources: Any,
+        sources: TableLike,
         flux_grid: u.Quantity | Sequence[u.Quantity] | None = None,
         *,
         bands: Sequence[str] | None = None,
@@ -218,15 +181,15 @@ class Debooster:
         `xarray.DataArray`
             With dims ``(source, S_max_<first band>, S_max_<second band>)``.
         """
-        names = list(self._labels.bands[:2] if bands is None else bands)
+        names = list(self._survey.labels.bands[:2] if bands is None else bands)
         if len(set(names)) != 2 or len(names) != 2:
             raise ValueError(
                 f"A joint density needs two different bands, not {names}: see posterior."
             )
-        pair = self._band_number(names[0]), self._band_number(names[1])
-        return _labelled.flux_pair(self._job(sources), pair, flux_grid, chunks)
+        pair = self._survey.band_number(names[0]), self._survey.band_number(names[1])
+        return _labelled.flux_pair(self._survey.job(sources), pair, flux_grid, chunks)
 
-    def sample(self, sources: Any, size: int, rng: Any = None) -> "xr.Dataset":
+    def sample(self, sources: TableLike, size: int, rng: Seed = None) -> "xr.Dataset":
         """Joint draws from each source's posterior.
 
         Parameters
@@ -242,64 +205,38 @@ class Debooster:
             ``S_max (source, band, draw)``; with several bands ``alpha (source, draw)``, or
             ``(source, pair, draw)``; with a mixture prior ``population (source, draw)``.
         """
-        return _labelled.draws(self._job(sources), size, rng)
+        return _labelled.draws(self._survey.job(sources), size, rng)
 
-    @cached_property
-    def _labels(self) -> _results.Labels:
-        names, indices = [band.name for band in self._bands], self._sky.levers.shape[1]
-        pairs = [f"{a}_{b}" for a, b in pairwise(names)] if indices > 1 else ["_".join(names)]
-        options = self._options
-        return _results.Labels(
-            names,
-            pairs[:indices],
-            self._sky.populations,
-            options.percentiles,
-            options.alpha_threshold,
-        )
 
-    def _band_number(self, name: str | None) -> int:
-        """A band's place in the list. None is the detection band if it is fixed, or the first."""
-        names = list(self._labels.bands)
-        if name is None:
-            name = self._options.detection_band
-            return names.index(name) if name in names else 0
-        if name not in names:
-            raise ValueError(f"There is no band {name!r}. The bands are {names}.")
-        return names.index(name)
-
-    def _replace(self, *, prior: Any = None, **options: Any) -> "Debooster":
-        prior = self._prior if prior is None else prior
-        return Debooster(self._bands, prior, **vars(self._options) | options)
-
-    def _summariser(self, measured: Measurements) -> Summariser:
-        return self._engine.summariser(measured.beams, measured.noise)
-
-    def _job(self, sources: Any) -> "_labelled.Job":
-        measured = read_measurements(sources, self._bands)
-        model = self._summariser(measured).model
-        self._warn(measured, measured.flags | input_flags(model, measured.flux, measured.noise))
-        meta = describe_setup(self._bands, measured, self._prior, self._options, [])
-        return _labelled.Job(model, measured, self._labels, meta)
-
-    def _warn(self, measured: Measurements, flags: Array) -> None:
-        model = self._summariser(measured).model
-        for message in (
-            _results.count_flags(flags),
-            implausible_prior(model, self._sky, measured, self._bands),
-        ):
-            if message:
-                warn_the_caller(message)
+def survey_of(debooster: Debooster) -> Survey:
+    if not isinstance(debooster, Debooster):
+        raise TypeError(f"debooster must be a Debooster, not {type(debooster).__name__}.")
+    return debooster._survey
 
 
 def deboost(
-    sources: Any,
-    counts: Any,
+    sources: TableLike,
+    counts: PriorLike,
     *,
-    beam: Any,
-    noise: Any = None,
+    beam: BeamLike,
+    noise: "NoiseLike | None" = None,
     flux: str | None = None,
     noise_kind: str | None = None,
-    **options: Any,
+    spectral: u.Quantity | None = None,
+    pixel_scale: u.Quantity | None = None,
+    flux_unit: UnitLike | None = None,
+    temperature: str | None = None,
+    aperture_radius: u.Quantity | float | None = None,
+    likelihood: str | SimulatedLikelihood = "auto",
+    detection_band: str = "best",
+    noise_correlation: ArrayLike | None = None,
+    calibration: ArrayLike | None = None,
+    alpha_threshold: float = 1.5,
+    percentiles: Sequence[float] = (16, 84),
+    association_radius: u.Quantity | None = None,
+    mean_subtracted: bool = True,
+    overwrite: bool = False,
+    client: "Client | None" = None,
 ) -> QTable:
     """Deboost a table in one band: a one-band `Debooster`, called once.
 
@@ -317,8 +254,14 @@ def deboost(
         The name of the flux column. It is found unaided in tables from photutils.
     noise_kind : {"instrumental", "total"}, optional
         The default is instrumental, unless `matched_filter` made the beam and found otherwise.
-    **options
-        Any other argument of `Band` or `Debooster`, or of the call.
+    spectral, pixel_scale, flux_unit, temperature, aperture_radius
+        As in `Band`.
+    likelihood, percentiles, association_radius, mean_subtracted, calibration
+        As in `Debooster`.
+    detection_band, noise_correlation, alpha_threshold
+        Likewise, though they change nothing in one band.
+    overwrite, client
+        As in the call of a `Debooster`.
 
     Returns
     -------
@@ -334,14 +277,8 @@ def deboost(
     >>> table["flux_deboosted"].round(1)
     <Quantity [ 4.3, 18.6] mJy>
     """
-    for_band = {name: options.pop(name) for name in _BAND_OPTIONS if name in options}
-    for_call = {name: options.pop(name) for name in ("overwrite", "client") if name in options}
-    spectral = options.pop("spectral", None)
-    band = Band(
-        "flux", spectral, beam=beam, flux=flux, noise=noise, noise_kind=noise_kind, **for_band
-    )
-    return Debooster(band, counts, **options)(sources, **for_call)
-
-
-def _restore(bands: Sequence[Band], prior: Any, options: dict[str, Any]) -> Debooster:
-    return Debooster(bands, prior, **options)
+    given = dict(locals())
+    keywords = [item.name for item in fields(Band) if item.init and item.kw_only]
+    band = Band("flux", spectral, **{name: given[name] for name in keywords})
+    debooster = Debooster(band, counts, **{name: given[name] for name in options_of(Options)})
+    return debooster(sources, overwrite=overwrite, client=client)

@@ -2,23 +2,24 @@
 
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import astropy.units as u
 import numpy as np
+from numpy.typing import ArrayLike
 
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._files import require_memory
-from astro_deboost._support._parallel import Task, run
+from astro_deboost._support._parallel import Task, run_on_rows
+from astro_deboost._support._types import Seed
 from astro_deboost.catalog._measurements import Measurements
-from astro_deboost.catalog._results import Labels
 from astro_deboost.inference.results import _cells
-from astro_deboost.inference.results._default_grid import default_grids
 from astro_deboost.inference.solvers._model import Model
+from astro_deboost.pipeline._job import Job
 
 if TYPE_CHECKING:
+    import dask.array as da
     import xarray as xr
 
 __all__: list[str] = []
@@ -27,29 +28,9 @@ _CHUNK_BYTES = 32e6
 _ROWS_AT_ONCE = 32
 
 
-@dataclass(frozen=True)
-class Job:
-    """A parsed table, with what is needed to solve and label it."""
-
-    model: Model
-    measured: Measurements
-    labels: Labels
-    record: dict[str, Any]
-
-    @property
-    def unit(self) -> u.UnitBase:
-        """The bands' common flux unit, or mJy."""
-        units = self.measured.units
-        return units[0] if len(set(units)) == 1 else u.mJy
-
-    def coordinates(self) -> dict[str, Any]:
-        return {"source": self.measured.ids, "band": np.array(self.labels.bands)}
-
-    def default_grids(self) -> tuple[list[Array], Array, Array]:
-        return default_grids(self.model, self.measured.flux, self.measured.noise)
-
-
-def cube(job: Job, flux_grid: Any, alpha_grid: Any, chunks: int | str | None) -> "xr.DataArray":
+def cube(
+    job: Job, flux_grid: u.Quantity | None, alpha_grid: ArrayLike | None, chunks: int | str | None
+) -> "xr.DataArray":
     has_index = job.model.indices > 0
     if alpha_grid is not None and not has_index:
         raise ValueError("One band has no spectral index: leave alpha_grid out.")
@@ -72,14 +53,17 @@ def cube(job: Job, flux_grid: Any, alpha_grid: Any, chunks: int | str | None) ->
 
 
 def flux_pair(
-    job: Job, pair: tuple[int, int], flux_grid: Any, chunks: int | str | None
+    job: Job,
+    pair: tuple[int, int],
+    flux_grid: u.Quantity | Sequence[u.Quantity] | None,
+    chunks: int | str | None,
 ) -> "xr.DataArray":
     if flux_grid is None:
         defaults = job.default_grids()[0]
         flux_grid = [(defaults[band] * u.mJy).to(job.unit) for band in pair]
     is_pair = isinstance(flux_grid, list | tuple) and len(flux_grid) == 2
     first, second = map(_flux_nodes, flux_grid if is_pair else (flux_grid, flux_grid))
-    coords: dict[str, Any] = {"source": job.measured.ids}
+    coords: dict[str, object] = {"source": job.measured.ids}
     for band, nodes in zip(pair, (first, second), strict=True):
         name = f"S_max_{job.labels.bands[band]}"
         coords[name] = name, nodes.value, {"units": str(nodes.unit)}
@@ -89,7 +73,7 @@ def flux_pair(
     return _labelled(job, solve, (len(first), len(second)), unit, coords, chunks)
 
 
-def draws(job: Job, size: int, rng: Any) -> "xr.Dataset":
+def draws(job: Job, size: int, rng: Seed) -> "xr.Dataset":
     import xarray as xr
 
     if operator.index(size) < 1:
@@ -106,7 +90,7 @@ def draws(job: Job, size: int, rng: Any) -> "xr.Dataset":
     _fill(values, partial(_draw, job.model, size, seed), measured, np.arange(shape[0]))
 
     flux = values[:, :bands] * u.mJy.to(job.unit)
-    variables: dict[str, Any] = {
+    variables: dict[str, object] = {
         "S_max": (("source", "band", "draw"), flux, {"units": str(job.unit)})
     }
     coords = job.coordinates()
@@ -127,7 +111,9 @@ def draws(job: Job, size: int, rng: Any) -> "xr.Dataset":
 def _draw(
     model: Model, size: int, seed: list[int], flux: Array, noise: Array, rows: Array
 ) -> Array:
-    uniform = np.stack([np.random.default_rng([*seed, row]).random((4, size)) for row in rows], 1)
+    uniform = np.empty((4, len(rows), size))
+    for place, row in enumerate(rows):
+        uniform[:, place] = np.random.default_rng([*seed, row]).random((4, size))
     return _cells.draws(model, flux, noise, uniform)
 
 
@@ -136,7 +122,7 @@ def _labelled(
     solve: Callable[[Array, Array], Array],
     shape: tuple[int, ...],
     unit: u.UnitBase,
-    coords: dict[str, Any],
+    coords: dict[str, object],
     chunks: int | str | None,
 ) -> "xr.DataArray":
     import xarray as xr
@@ -174,15 +160,13 @@ def _fill(
     values: Array, solve: Callable[..., Array], measured: Measurements, *extra: Array
 ) -> None:
     step = _ROWS_AT_ONCE * (32 if measured.flux.shape[1] == 1 else 1)
-    parts = [slice(start, start + step) for start in range(0, len(values), step)]
-    pieces = [tuple(a[part] for a in (measured.flux, measured.noise, *extra)) for part in parts]
-    for part, found in zip(parts, run(solve, pieces), strict=True):
+    for part, found in run_on_rows(solve, (measured.flux, measured.noise, *extra), step):
         values[part] = found
 
 
 def _lazy(
     solve: Callable[..., Array], measured: Measurements, shape: Sequence[int], step: int
-) -> Any:
+) -> "da.Array":
     try:
         import dask.array as da
         from dask import delayed
@@ -202,13 +186,13 @@ def _lazy(
     )
 
 
-def _flux_nodes(grid: Any) -> u.Quantity:
+def _flux_nodes(grid: u.Quantity) -> u.Quantity:
     if not isinstance(grid, u.Quantity) or not grid.unit.is_equivalent(u.Jy):
         raise u.UnitsError("flux_grid must be a flux, such as np.linspace(0, 20, 201) * u.mJy.")
     return _nodes(grid.value, "flux_grid") << grid.unit
 
 
-def _nodes(values: Any, name: str) -> Array:
+def _nodes(values: ArrayLike, name: str) -> Array:
     nodes = np.array(values, float)
     if (
         nodes.ndim != 1

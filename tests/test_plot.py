@@ -1,3 +1,4 @@
+import dataclasses
 import sys
 
 import astropy.units as u
@@ -118,7 +119,7 @@ def test_names_stay_plain_text(ax):
     name = r"$\nonsense{$"
     first, second = two_bands()
     prior = adb.DetectionBandPrior({name: spt_like()}, adb.UniformIndex(-3, 5))
-    debooster = adb.Debooster([first._replace(name=name), second], prior)
+    debooster = adb.Debooster([dataclasses.replace(first, name=name), second], prior)
     plot.posterior(debooster, PAIR, ax=ax).figure.draw_without_rendering()
     assert "nonsense" in ax.get_xlabel()
 

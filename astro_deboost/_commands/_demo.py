@@ -3,7 +3,7 @@
 from argparse import Namespace
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import astropy.units as u
 import numpy as np
@@ -18,6 +18,9 @@ from astro_deboost.maps._matched_filter import FilteredMap, matched_filter
 from astro_deboost.models.counts._published import published_counts
 from astro_deboost.plot._figures import new_figure
 from astro_deboost.simulation._simulate import simulate
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _FWHM, _PIXEL = 14.8 * u.arcsec, 4 * u.arcsec
 _PIXEL_NOISE = 4.5 * u.mJy  # about 1.6 mJy after the filter, as in a wide SCUBA-2 survey
@@ -106,7 +109,7 @@ def _write_figure(table: QTable, filtered: FilteredMap, path: Path, overwrite: b
         figure.savefig(draft, dpi=100)
 
 
-def _draw_map(ax: Any, table: QTable, filtered: FilteredMap) -> None:
+def _draw_map(ax: "Axes", table: QTable, filtered: FilteredMap) -> None:
     step = _PIXEL.to_value(u.arcmin)
     ends = (-step / 2, (_CUT_OUT - 0.5) * step)
     corner = filtered.data[:_CUT_OUT, :_CUT_OUT].to_value(u.mJy)

@@ -1,15 +1,14 @@
 """The noise of mock maps that stand for a catalogue's."""
 
-from typing import Any
-
 import astropy.units as u
 import numpy as np
+from astropy.table import QTable
 
 from astro_deboost.catalog._measurements import read_measurements
-from astro_deboost.debooster import Debooster
+from astro_deboost.debooster import Debooster, survey_of
 
 
-def mock_noise(debooster: Debooster, sources: Any) -> list[Any]:
+def mock_noise(debooster: Debooster, sources: QTable | None) -> list[u.Quantity]:
     """Each band's own value or map, or else the median of its column."""
     levels = [band.noise for band in debooster.bands]
     from_columns = [b for b, level in enumerate(levels) if isinstance(level, str | None)]
@@ -20,7 +19,7 @@ def mock_noise(debooster: Debooster, sources: Any) -> list[Any]:
             "Mock maps need a noise level. Give the noise as a value, such as 1.2mJy, or as a map; "
             "or name a catalogue, whose median noise is then used."
         )
-    noise = read_measurements(sources, debooster.bands).noise
+    noise = read_measurements(sources, survey_of(debooster).bands).noise
     for b in from_columns:
         if np.isnan(noise[:, b]).all():
             raise ValueError(f"No row has a usable noise in band {debooster.bands[b].name!r}.")

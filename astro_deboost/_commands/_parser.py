@@ -7,6 +7,7 @@ from astro_deboost._version import __version__
 
 from ._demo import demo
 from ._run import run
+from ._survey_file import ONE_BAND_FLAGS
 from ._validate import validate
 
 _RUN_EXAMPLES = """examples:
@@ -80,27 +81,14 @@ def _setup_flags(parser: argparse.ArgumentParser) -> None:
         "--config", metavar="FILE.toml", help="the bands, prior and options"
     )
     add = parser.add_argument_group("one band, in place of --config").add_argument
-    add("--flux", metavar="COL", help="the flux column (found unaided in photutils' tables)")
-    add("--noise", metavar="COL_OR_VALUE", help="a column, a value such as 1.2mJy, or a FITS map")
-    add("--noise-kind", metavar="KIND", help="instrumental (default), or total: with confusion")
-    add("--flux-unit", metavar="UNIT", help="of fluxes and noise that have none, such as mJy")
-    add(
-        "--beam",
-        help="the response in the measured map: a FWHM (14.8arcsec), a pixel's area (1arcmin2), "
-        "a FITS image, or a TOML table such as '{fwhm=\"14.8arcsec\", matched=true}'",
-    )
-    add("--pixel-scale", metavar="ANGLE", help="of the map, for sums and values per pixel")
+    for name, known in ONE_BAND_FLAGS.items():
+        add("--" + name.replace("_", "-"), metavar=known.metavar, help=known.help)
     add(
         "--counts",
         metavar="NAME_OR_FILE",
         action="append",
         help="geach2017, perera2008, fujimoto2023, a table or ASDF file, or a TOML table such as "
         '\'{file="counts.txt", flux_unit="Jy", dnds_unit="1/(Jy sr)"}\'; repeat it for a sum',
-    )
-    add(
-        "--likelihood",
-        metavar="NAME_OR_FILE",
-        help="auto (default), gaussian, exact, peak, simulated, or a saved SimulatedLikelihood",
     )
 
 

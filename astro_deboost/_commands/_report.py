@@ -1,10 +1,9 @@
 """The PDF that gathers the plots of one run."""
 
 import textwrap
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import astropy.units as u
 import numpy as np
@@ -12,15 +11,20 @@ from astropy.table import QTable
 
 from astro_deboost import plot
 from astro_deboost._support._files import atomic_write
-from astro_deboost._support._flags import DeboostWarning, Flag
+from astro_deboost._support._flags import Flag, warn_the_caller
 from astro_deboost.analysis._number_counts import number_counts
 from astro_deboost.analysis._validate import validate
-from astro_deboost.debooster import Debooster
-from astro_deboost.plot._figures import Catalogue, new_figure, plain
+from astro_deboost.debooster import Debooster, survey_of
+from astro_deboost.pipeline._job import Job
+from astro_deboost.plot._figures import new_figure, plain
 
 from ._mock_noise import mock_noise
 
-Panel = Callable[..., Any]  # draws on the axes that it is given as ax
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Panel = Callable[..., object]  # draws on the axes that it is given as ax
 
 _PAGE = (11.7, 8.3)  # A4, in inches
 _MOCK_BEAMS = 3e5  # the area for the coverage, in squares of the FWHM: a few seconds' work
@@ -40,7 +44,7 @@ def write_report(
                 pdf.savefig(_page(title, panels[start : start + 4]))
 
 
-def _summary_page(table: QTable, area: u.Quantity | None) -> Any:
+def _summary_page(table: QTable, area: u.Quantity | None) -> "Figure":
     flags = np.asarray(table["deboost_flags"])
     lines = [f"{len(table)} rows"]
     lines += [f"  {n} {flag.name}" for flag in Flag if (n := np.count_nonzero(flags & int(flag)))]
@@ -60,14 +64,15 @@ def _summary_page(table: QTable, area: u.Quantity | None) -> Any:
 def _sections(
     debooster: Debooster, table: QTable, area: u.Quantity | None
 ) -> Iterator[tuple[str, list[Panel]]]:
-    catalogue = Catalogue(debooster, table)
+    survey = survey_of(debooster)
+    job = survey.read(table)
     solved = np.flatnonzero(np.isfinite(table["p_spurious"]))
     if not solved.size:
         return
     names = [band.name for band in debooster.bands]
     yield "Flux boosting", [partial(plot.boosting, debooster, table, band=name) for name in names]
 
-    snr = np.nanmax(catalogue.snr()[solved], axis=1)
+    snr = np.nanmax(job.snr()[solved], axis=1)
     rows = list(dict.fromkeys(solved[np.argmin(abs(snr - wanted))] for wanted in _EXAMPLE_SNR))
     plots: list[Panel] = [plot.posterior, plot.flux_alpha, plot.flux_flux]
     panels: list[Panel] = [
@@ -80,10 +85,10 @@ def _sections(
 
     if area is not None:
         least = max(_LEAST_COUNTED_SNR, float(snr.min()))
-        counted = [name for b, name in enumerate(names) if debooster._sky.has_own_counts[b]]
+        counted = [name for b, name in enumerate(names) if survey.sky.has_own_counts[b]]
         yield (
             f"Number counts, from sources above S/N {least:.2f} in {area:g}",
-            [partial(_counts, catalogue, name, area, least) for name in counted],
+            [partial(_counts, debooster, job, name, area, least) for name in counted],
         )
     yield (
         "Coverage on mock maps drawn from the prior, searched with the default finder",
@@ -91,7 +96,7 @@ def _sections(
     )
 
 
-def _page(title: str, panels: list[Panel]) -> Any:
+def _page(title: str, panels: list[Panel]) -> "Figure":
     figure = new_figure(figsize=_PAGE)
     figure.suptitle(plain(title))
     for number, panel in enumerate(panels, 1):
@@ -101,27 +106,29 @@ def _page(title: str, panels: list[Panel]) -> Any:
             panel(ax=ax)
         except (ValueError, MemoryError) as error:  # The other panels are still worth having.
             message = f"A plot is left out of the report ({title}): {error}"
-            warnings.warn(message, DeboostWarning, stacklevel=1)
+            warn_the_caller(message)
             ax.clear()
             ax.set_axis_off()
             ax.text(0, 0.5, plain(textwrap.fill(message, 60)))
     return figure
 
 
-def _source(draw: Panel, debooster: Debooster, table: QTable, row: int, *, ax: Any) -> None:
-    draw(debooster, table, row, ax=ax).set_title(f"Row {row}, counted from 0")
+def _source(draw: Panel, debooster: Debooster, table: QTable, row: int, *, ax: "Axes") -> None:
+    draw(debooster, table, row, ax=ax)
+    ax.set_title(f"Row {row}, counted from 0")
 
 
-def _counts(catalogue: Catalogue, name: str, area: u.Quantity, least: float, *, ax: Any) -> None:
-    debooster, measured = catalogue.debooster, catalogue.measured
-    b = debooster._band_number(name)
-    detected = measured.flux[catalogue.snr()[:, b] >= least, b]
+def _counts(
+    debooster: Debooster, job: Job, name: str, area: u.Quantity, least: float, *, ax: "Axes"
+) -> None:
+    measured, b = job.measured, job.labels.bands.index(name)
+    detected = measured.flux[job.snr()[:, b] >= least, b]
     if not detected.size:
         raise ValueError(f"No source is above S/N {least:.2f} in band {name!r}.")
     faintest = np.percentile(detected, 5)
     bins = np.geomspace(faintest, max(1.1 * detected.max(), 2 * faintest), 9) * u.mJy
     found = number_counts(debooster, measured.table, area=area, bins=bins, snr_min=least, band=name)
-    counts = catalogue.model.bands[b].confusion.counts
+    counts = job.model.bands[b].confusion.counts
 
     def prior(flux: u.Quantity) -> u.Quantity:
         return np.exp(counts.log_dnds(np.log(flux.to_value(u.mJy)))) / (u.mJy * u.arcsec**2)
@@ -131,7 +138,9 @@ def _counts(catalogue: Catalogue, name: str, area: u.Quantity, least: float, *, 
         ax.set_title(plain(f"Band {name}"))
 
 
-def _coverage(debooster: Debooster, table: QTable, *, ax: Any) -> None:
-    area = _MOCK_BEAMS * min(band.beam.fwhm for band in debooster.bands) ** 2
+def _coverage(debooster: Debooster, table: QTable, *, ax: "Axes") -> None:
+    area = (
+        _MOCK_BEAMS * (min(band.beam.fwhm for band in survey_of(debooster).bands) * u.arcsec) ** 2
+    )
     noise = mock_noise(debooster, table)
     plot.coverage(validate(debooster, area=area, noise=noise, rng=0), ax=ax)

@@ -2,8 +2,8 @@
 
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
+import astropy.units as u
 from astropy.table import QTable
 
 from astro_deboost._support._files import check_writable
@@ -46,7 +46,7 @@ def check_output(arguments: Namespace) -> None:
         output_format(arguments.output)
 
 
-def read_area(arguments: Namespace) -> Any:
+def read_area(arguments: Namespace) -> u.Quantity | None:
     if arguments.area is None:
         return None
     setting = Setting(arguments.area, "--area")

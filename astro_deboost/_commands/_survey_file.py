@@ -10,21 +10,24 @@ from astropy.table import QTable
 
 from astro_deboost._commands import _priors
 from astro_deboost._commands import _settings as read
+from astro_deboost._support._options import options_of
+from astro_deboost._support._types import CountsLike
 from astro_deboost.debooster import Debooster
 from astro_deboost.instrument._band import Band
 from astro_deboost.io._read import read_catalog
 from astro_deboost.io.text._decode import read_text
-from astro_deboost.models._population import DetectionBandPrior
-from astro_deboost.pipeline._options import _LIKELIHOODS
-from astro_deboost.simulation._likelihood import SimulatedLikelihood
+from astro_deboost.models._population import DetectionBandPrior, PriorLike
+from astro_deboost.pipeline._options import Options
 
-from ._bands import band_keys
-from ._settings import Keys, Setting
+from ._readers import readers
+from ._settings import Setting
 
 FORMAT_VERSION = 1
 
-_BAND_FLAGS = ("flux", "noise", "noise_kind", "flux_unit", "beam", "pixel_scale")
-_ONE_BAND_FLAGS = (*_BAND_FLAGS, "counts", "likelihood")
+_OPTIONS = readers(Options)
+ONE_BAND_FLAGS = {
+    name: known for name, known in (options_of(Band) | options_of(Options)).items() if known.help
+}
 _SECTIONS = ("format_version", "catalog", "band", "index", "population", "prior")
 
 
@@ -32,7 +35,7 @@ def load_survey(arguments: Namespace) -> tuple[Debooster, QTable | None]:
     """The set-up that the arguments describe, and their catalogue if they name one."""
     flags = {
         name: Setting(value, "--" + name.replace("_", "-"))
-        for name in _ONE_BAND_FLAGS
+        for name in (*ONE_BAND_FLAGS, "counts")
         if (value := getattr(arguments, name)) is not None
     }
     if arguments.config is None:
@@ -63,31 +66,15 @@ def _read_sources(arguments: Namespace, options: dict[str, Any]) -> QTable | Non
     return read_catalog(arguments.catalog, **options)
 
 
-def _likelihood(setting: Setting) -> Any:
-    found = read.name_or_path(setting, _LIKELIHOODS)
-    with setting.blamed():
-        return SimulatedLikelihood.read(found) if isinstance(found, Path) else found
-
-
-_OPTIONS: Keys = {
-    "likelihood": _likelihood,
-    "detection_band": read.text,
-    "noise_correlation": read.matrix,
-    "calibration": read.matrix,
-    "alpha_threshold": read.number,
-    "percentiles": read.list_of(read.number),
-    "association_radius": read.angle,
-    "mean_subtracted": read.boolean,
-}
-
-
 def _from_flags(flags: dict[str, Setting], columns: Collection[str]) -> Debooster:
     flags["beam"] = _inline_table(flags["beam"])
     terms = [_inline_table(term).value for term in flags["counts"].one_or_more()]
-    keys = band_keys(columns)
-    band = Band("flux", None, **{k: keys[k](flags[k]) for k in _BAND_FLAGS if k in flags})
-    likelihood = _likelihood(flags["likelihood"]) if "likelihood" in flags else "auto"
-    return Debooster(band, _priors.counts(flags["counts"].holding(terms)), likelihood=likelihood)
+    of_band, of_survey = (
+        {name: reader(flags[name]) for name, reader in keys.items() if name in flags}
+        for keys in (readers(Band, columns), _OPTIONS)
+    )
+    counts = _priors.counts(flags["counts"].holding(terms))
+    return Debooster(Band("flux", None, **of_band), counts, **of_survey)
 
 
 def _inline_table(flag: Setting) -> Setting:
@@ -137,7 +124,7 @@ def _from_file(survey: Setting, columns: Collection[str]) -> Debooster:
     required = ["name", "beam", "spectral"] if len(tables) > 1 else ["name", "beam"]
     bands, counts = [], {}
     for table in tables:
-        values = table.table({**keys, **band_keys(columns)}, required)
+        values = table.table({**keys, **readers(Band, columns)}, required)
         if "counts" in values:
             counts[values["name"]] = values.pop("counts")
         with table.blamed():
@@ -147,7 +134,7 @@ def _from_file(survey: Setting, columns: Collection[str]) -> Debooster:
         return Debooster(bands, _prior(survey, counts, len(bands)), **options)
 
 
-def _prior(survey: Setting, counts: dict[Any, Any], bands: int) -> Any:
+def _prior(survey: Setting, counts: dict[str, CountsLike], bands: int) -> PriorLike:
     has = survey.value.__contains__
     if bool(counts) + has("population") + has("prior") != 1:
         survey.fail(

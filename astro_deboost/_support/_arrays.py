@@ -29,6 +29,11 @@ class Rows:
         return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, columns))
 
 
+def read_only(array: Array) -> Array:
+    array.flags.writeable = False
+    return array
+
+
 def safe_log(values: Array) -> Array:
     """The logarithm, with `NOTHING` for zero."""
     with np.errstate(divide="ignore"):

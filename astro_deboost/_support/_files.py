@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from ._types import PathLike
+
 _CGROUP_LIMITS = (
     Path("/sys/fs/cgroup/memory.max"),
     Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"),
@@ -14,7 +16,7 @@ _CGROUP_LIMITS = (
 _ASSUMED_MEMORY = 16 * 10**9  # where the system does not say, as on Windows
 
 
-def check_writable(path: str | os.PathLike[str], *, overwrite: bool) -> Path:
+def check_writable(path: PathLike, *, overwrite: bool) -> Path:
     """Return the file that `path` stands for, or say why it cannot be written."""
     target = Path(path).expanduser().resolve()
     if target.exists() and not target.is_file():
@@ -32,7 +34,7 @@ def check_writable(path: str | os.PathLike[str], *, overwrite: bool) -> Path:
 
 
 @contextmanager
-def atomic_write(path: str | os.PathLike[str], *, overwrite: bool) -> Iterator[Path]:
+def atomic_write(path: PathLike, *, overwrite: bool) -> Iterator[Path]:
     """Yield a path, not yet existing, whose file becomes `path` if the block ends normally."""
     target = check_writable(path, overwrite=overwrite)
     # A folder, so that the draft keeps its suffixes and gets the permissions of any new file.

@@ -2,15 +2,14 @@
 
 import re
 import unicodedata
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import astropy.units as u
 import numpy as np
 
-TEMPERATURES = ("cmb", "rayleigh-jeans")
+from ._types import UnitLike
 
-# COBE/FIRAS (Fixsen 2009). Astropy's default would import astropy.cosmology, and scipy with it.
-_T_CMB = 2.7255 * u.K
+TEMPERATURES = ("cmb", "rayleigh-jeans")
 
 _PREFIXES = {"": "", "k": "k", "m": "m", "milli": "m", "mega": "M", "u": "u", "mu": "u"}
 _PREFIXES |= {"\N{GREEK SMALL LETTER MU}": "u", "micro": "u", "n": "n", "nano": "n"}
@@ -31,11 +30,11 @@ _KELVIN = re.compile(
 class ParsedUnit(NamedTuple):
     """A unit, and the temperature scale if its spelling names one."""
 
-    unit: Any
+    unit: u.UnitBase
     temperature: str | None = None
 
 
-def parse_unit(unit: Any) -> ParsedUnit:
+def parse_unit(unit: UnitLike) -> ParsedUnit:
     """Read a unit, or text such as ``JY/BEAM``, ``Jy beam-1``, ``MJY/SR`` or ``uK_CMB``."""
     if isinstance(unit, u.UnitBase) and _is_only_a_name(unit):
         unit = str(unit)
@@ -59,7 +58,7 @@ def parse_unit(unit: Any) -> ParsedUnit:
         ) from None
 
 
-def _is_only_a_name(unit: Any) -> bool:
+def _is_only_a_name(unit: u.UnitBase) -> bool:
     """Whether astropy did not know the unit. Its VOTable reader makes one up for any word."""
     if isinstance(unit, u.UnrecognizedUnit):
         return True
@@ -69,7 +68,7 @@ def _is_only_a_name(unit: Any) -> bool:
     )
 
 
-def _divisor(text: str) -> Any:
+def _divisor(text: str) -> u.UnitBase | None:
     if not text:
         return u.one
     for names, unit in _DIVISORS.items():
@@ -79,7 +78,7 @@ def _divisor(text: str) -> Any:
     return None
 
 
-def _jansky_prefix(match: re.Match[str], divisor: Any) -> str:
+def _jansky_prefix(match: re.Match[str], divisor: u.UnitBase) -> str:
     """Tell milli from mega, which differ only in a letter case that headers often lose."""
     prefix, word = match["prefix"], match.string[: match.start("rest")]
     if prefix not in ("m", "M"):
@@ -92,12 +91,12 @@ def _jansky_prefix(match: re.Match[str], divisor: Any) -> str:
     return prefix
 
 
-def has_unit(unit: Any) -> bool:
+def has_unit(unit: UnitLike | None) -> bool:
     """Whether `unit` says anything: None, blank and dimensionless do not."""
     return unit is not None and str(unit).strip() not in ("", "-", "--", "---")
 
 
-def unit_of(values: Any) -> Any:
+def unit_of(values: object) -> u.UnitBase | None:
     """The unit of a Quantity, a column, or a masked array that wraps a Quantity; else None."""
     if hasattr(values, "unit"):
         return values.unit
@@ -115,13 +114,13 @@ def check_temperature(temperature: str | None) -> str | None:
     return name
 
 
-def plain_flux_unit(unit: Any) -> Any:
+def plain_flux_unit(unit: UnitLike) -> u.UnitBase:
     """The unit for results: that of the input if it is a flux or a flux per beam, else mJy."""
     unit = parse_unit(unit).unit
     return next((plain for plain in (unit, unit * u.beam) if plain.is_equivalent(u.Jy)), u.mJy)
 
 
-def to_arcsec(angle: Any, name: str) -> float:
+def to_arcsec(angle: u.Quantity, name: str) -> float:
     """One positive angle, or angle per pixel, in arcsec."""
     if isinstance(angle, u.Quantity) and angle.unit.is_equivalent(u.arcsec / u.pix):
         angle = angle * u.pix
@@ -132,7 +131,15 @@ def to_arcsec(angle: Any, name: str) -> float:
     return float(angle.to_value(u.arcsec))
 
 
-def to_ghz(spectral: Any, name: str = "spectral") -> float:
+def to_square_arcsec(area: u.Quantity) -> float:
+    if not isinstance(area, u.Quantity) or not area.unit.is_equivalent(u.sr):
+        raise u.UnitsError(f"area must be a solid angle, such as 10 * u.deg**2, not {area!r}.")
+    if not area.isscalar or not 0 < area.value < np.inf:
+        raise ValueError(f"area must be one positive, finite value, not {area}.")
+    return float(area.to_value(u.arcsec**2))
+
+
+def to_ghz(spectral: u.Quantity, name: str = "spectral") -> float:
     """One wavelength or frequency as a frequency in GHz."""
     if not (isinstance(spectral, u.Quantity) and spectral.unit.is_equivalent((u.m, u.Hz))):
         raise u.UnitsError(
@@ -142,67 +149,3 @@ def to_ghz(spectral: Any, name: str = "spectral") -> float:
     if not (spectral.isscalar and 0 < spectral.value < float("inf")):
         raise ValueError(f"{name} must be one positive value, not {spectral}.")
     return float(spectral.to_value(u.GHz, u.spectral()))
-
-
-def mjy_per_unit(
-    unit: Any,
-    what: str,
-    *,
-    beam: Any,
-    pixel_scale: float | None = None,
-    frequency: float | None = None,
-    temperature: str | None = None,
-) -> float:
-    """The flux in mJy of a point source whose peak in the map is one `unit`.
-
-    `what` names the values in messages, `pixel_scale` is in arcsec and `frequency` in GHz.
-    """
-    unit, spelled = parse_unit(unit)
-    for plain in (unit, unit * u.beam):
-        if plain.is_equivalent(u.Jy):
-            return float(plain.to(u.mJy))
-
-    per_area = u.mJy / u.arcsec**2
-    if unit.is_equivalent(u.K):
-        brightness = _kelvin_to_brightness(unit, what, spelled, temperature, frequency)
-    elif unit.is_equivalent(per_area):
-        brightness = unit.to(per_area)
-    elif unit.is_equivalent(u.Jy / u.pix):
-        if pixel_scale is None and beam._is_pixel:
-            return float(unit.to(u.mJy / u.pix))
-        if pixel_scale is None:
-            raise ValueError(f"The unit of {what} is {unit}: give the map's pixel_scale too.")
-        brightness = unit.to(u.mJy / u.pix) / pixel_scale**2
-    else:
-        raise u.UnitsError(
-            f"The unit of {what} is '{unit}', which is not a flux density. Use Jy (also per "
-            "beam, pixel or solid angle) or K, with any prefix."
-        )
-    if beam._is_filtered:
-        raise u.UnitsError(
-            f"The unit of {what} is {unit} and the beam is filtered, so the flux depends on how "
-            "the filter was normalised. Convert the map to Jy/beam before filtering it, as "
-            "matched_filter does."
-        )
-    return float(brightness * beam.solid_angle.to_value(u.arcsec**2))
-
-
-def _kelvin_to_brightness(
-    unit: Any, what: str, spelled: str | None, given: str | None, frequency: float | None
-) -> float:
-    if spelled and given and spelled != given:
-        raise u.UnitsError(f"The unit of {what} says {spelled!r}, but temperature is {given!r}.")
-    if not (spelled or given):
-        raise u.UnitsError(
-            f"The unit of {what} is {unit}: is that a CMB (thermodynamic) or a Rayleigh-Jeans "
-            "temperature? Give temperature='cmb' or temperature='rayleigh-jeans'."
-        )
-    if frequency is None:
-        raise ValueError(
-            f"The unit of {what} is a temperature: give spectral, the wavelength or frequency."
-        )
-    if (spelled or given) == "cmb":
-        equivalency = u.thermodynamic_temperature(frequency * u.GHz, _T_CMB)
-    else:
-        equivalency = u.brightness_temperature(frequency * u.GHz)
-    return float(unit.to(u.Jy / u.sr, 1.0, equivalency) * (u.Jy / u.sr).to(u.mJy / u.arcsec**2))

@@ -1,15 +1,15 @@
 """The public face of P(D) and the confusion noise."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import astropy.units as u
 import numpy as np
 
+from astro_deboost._support._types import CountsLike
 from astro_deboost.inference.confusion._noise import Confusion
 from astro_deboost.inference.confusion._pofd import Deflections, Sources
-from astro_deboost.inference.confusion._response import Response
 from astro_deboost.inference.sky._counts import CountsTable
-from astro_deboost.instrument.beams._beam import as_beam
+from astro_deboost.instrument.beams._beam import BeamLike, resolve_beam
 from astro_deboost.models._resolve import counts_table
 
 if TYPE_CHECKING:
@@ -17,8 +17,8 @@ if TYPE_CHECKING:
 
 
 def confusion_noise(
-    counts: Any,
-    beam: Any,
+    counts: CountsLike,
+    beam: BeamLike,
     *,
     noise: u.Quantity | None = None,
     s_max: u.Quantity | None = None,
@@ -43,7 +43,7 @@ def confusion_noise(
     `~astropy.units.Quantity`
         In mJy, meaning per beam.
     """
-    confusion = Confusion(counts_table(counts), Response(*as_beam(beam, pixel_scale)._samples()))
+    confusion = Confusion(counts_table(counts), resolve_beam(beam, pixel_scale).response)
     if s_max is not None:
         if noise is not None:
             raise ValueError("noise and s_max each set the brightest source: give only one.")
@@ -58,8 +58,8 @@ def confusion_noise(
 
 
 def pofd(
-    counts: Any,
-    beam: Any,
+    counts: CountsLike,
+    beam: BeamLike,
     flux_grid: u.Quantity | None = None,
     *,
     noise: u.Quantity | None = None,
@@ -93,7 +93,7 @@ def pofd(
     """
     import xarray as xr
 
-    table, response = counts_table(counts), Response(*as_beam(beam, pixel_scale)._samples())
+    table, response = counts_table(counts), resolve_beam(beam, pixel_scale).response
     confusion = Confusion(table, response)
     log_cut = np.array([table.high]) if s_max is None else _log_cut(table, s_max).reshape(1)
     sources = [Sources(lobe, log_cut) for lobe in response.lobes()]
@@ -130,7 +130,7 @@ def pofd(
     return xr.DataArray(density * unit.to(u.mJy), coords, "flux", "pofd", {"units": str(unit**-1)})
 
 
-def _in_mjy(value: Any, name: str) -> np.ndarray:
+def _in_mjy(value: u.Quantity, name: str) -> np.ndarray:
     if isinstance(value, u.Quantity) and value.unit.is_equivalent(u.Jy / u.beam):
         value = value * u.beam
     if not isinstance(value, u.Quantity) or not value.unit.is_equivalent(u.Jy):

@@ -1,23 +1,23 @@
 """Fits a counts model to the measured fluxes of a catalogue."""
 
 import copy
-import warnings
 from collections.abc import Callable
-from typing import Any
 
 import astropy.units as u
 import numpy as np
 
 from astro_deboost._support._arrays import Array, gauss_legendre
-from astro_deboost._support._flags import DeboostWarning
+from astro_deboost._support._flags import warn_the_caller
 from astro_deboost._support._parallel import run, with_progress
-from astro_deboost.debooster import Debooster
+from astro_deboost._support._types import CountsLike, MapLike, TableLike
+from astro_deboost.debooster import Debooster, survey_of
 from astro_deboost.inference.results._ranks import log_rate
 from astro_deboost.inference.results._selection import noise_groups
 from astro_deboost.inference.sky._counts import even_grid
 from astro_deboost.models._population import DetectionBandPrior
 from astro_deboost.models._resolve import build_sky
-from astro_deboost.pipeline._options import build_model
+from astro_deboost.pipeline._model import build_model
+from astro_deboost.pipeline._survey import Survey
 
 from ._sample import Sample, select
 
@@ -29,15 +29,15 @@ _HIGHEST_SNR = 1e6
 
 def fit_counts(
     debooster: Debooster,
-    sources: Any,
+    sources: TableLike,
     *,
     area: u.Quantity,
     snr_min: float,
-    model: Any = None,
+    model: "CountsLike | None" = None,
     band: str | None = None,
-    depth: Any = None,
+    depth: "MapLike | None" = None,
     progress: bool = True,
-) -> Any:
+) -> CountsLike:
     """Find the counts that best explain a catalogue's measured fluxes, to use as its prior.
 
     The detections are a Poisson process, whose rate is the counts seen through the debooster's
@@ -67,9 +67,10 @@ def fit_counts(
     """
     from astropy.modeling.fitting import Covariance, StandardDeviations
 
-    sample = select(debooster, sources, band, area, snr_min, depth)
-    parameters = _Parameters(_starting_model(debooster, sample.band) if model is None else model)
-    catalogue = _BinnedCatalogue(debooster, sample, parameters.model_at(parameters.start))
+    survey = survey_of(debooster)
+    sample = select(survey, sources, band, area, snr_min, depth)
+    parameters = _Parameters(_starting_model(survey, sample.band) if model is None else model)
+    catalogue = _BinnedCatalogue(survey, sample, parameters.model_at(parameters.start))
     if catalogue.observed.sum() <= len(parameters.names):
         raise ValueError("Too few sources are above snr_min to fit. Lower it, or fix parameters.")
 
@@ -84,10 +85,8 @@ def fit_counts(
     covariance += np.outer(with_area, with_area) * catalogue.area_variance(fitted)
     loose = [name for name, v in zip(parameters.names, np.diag(covariance), strict=True) if v > 4]
     if loose:
-        warnings.warn(
-            f"The catalogue hardly constrains {loose}. Fix them, or fit a simpler model.",
-            DeboostWarning,
-            stacklevel=2,
+        warn_the_caller(
+            f"The catalogue hardly constrains {loose}. Fix them, or fit a simpler model."
         )
 
     scale = np.where(parameters.is_log, np.exp(theta), 1.0)
@@ -99,11 +98,11 @@ def fit_counts(
     return fitted
 
 
-def _starting_model(debooster: Debooster, band: int) -> Any:
-    prior = debooster._prior
+def _starting_model(survey: Survey, band: int) -> CountsLike:
+    prior = survey.prior
     if isinstance(prior, DetectionBandPrior):
-        prior = prior.counts.get(debooster.bands[band].name)
-    if prior is None or debooster._sky.populations:
+        prior = prior.counts.get(survey.bands[band].name)
+    if prior is None or survey.sky.populations:
         raise ValueError("The prior has no single counts model for this band. Give one as model.")
     return prior
 
@@ -111,7 +110,7 @@ def _starting_model(debooster: Debooster, band: int) -> Any:
 class _Parameters:
     """A model's free parameters as a vector. Amplitudes and fluxes are fitted as logarithms."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: CountsLike) -> None:
         build_sky(model, ["model"], [None])
         self._model = copy.deepcopy(model)
         self.names = [n for n in model.param_names if not (model.fixed[n] or model.tied[n])]
@@ -128,7 +127,7 @@ class _Parameters:
         self.low = self._encode([-np.inf if p.min is None else p.min for p in free])
         self.high = self._encode([np.inf if p.max is None else p.max for p in free])
 
-    def model_at(self, theta: Array) -> Any:
+    def model_at(self, theta: Array) -> CountsLike:
         model = copy.deepcopy(self._model)
         for name, value, is_log in zip(self.names, theta, self.is_log, strict=True):
             getattr(model, name).value = np.exp(value) if is_log else value
@@ -145,11 +144,10 @@ class _Parameters:
 class _BinnedCatalogue:
     """The detections in narrow bins of noise and measured flux, so their number costs nothing."""
 
-    def __init__(self, debooster: Debooster, sample: Sample, start: Any) -> None:
+    def __init__(self, survey: Survey, sample: Sample, start: CountsLike) -> None:
         b = sample.band
-        self._sample, self._band = sample, debooster.bands[b]
-        self._beam = sample.job.measured.beams[b]
-        self._options = debooster._engine.one_band_options(sample.job.measured, b)
+        self._sample, self._band = sample, sample.job.measured.bands[b]
+        self._options = survey.one_band_options(sample.job.measured, b)
         noise, flux = sample.noise[:, b], sample.flux[:, b]
         if sample.depth is None:
             self._noise, _, group = noise_groups(noise)
@@ -172,10 +170,10 @@ class _BinnedCatalogue:
         groups = np.arange(len(self._noise) + 1)
         self.observed = np.histogram2d(group, sample.snr, (groups, self._edges))[0].ravel()
 
-    def _log_rate(self, counts: Any) -> Array:
+    def _log_rate(self, counts: CountsLike) -> Array:
         """ln of the detections in each square arcsecond, ``[noise, flux]``."""
         sky = build_sky(counts, [self._band.name], [None])
-        model = build_model([self._band], [self._beam], sky, self._options)
+        model = build_model([self._band], sky, self._options)
         nodes, weights = gauss_legendre(2)
         snr = self._edges[:-1, None] + np.diff(self._edges)[:, None] * nodes
         flux = np.outer(self._total, snr)
@@ -184,13 +182,13 @@ class _BinnedCatalogue:
         rate = np.logaddexp(*np.moveaxis(rate + np.log(weights), -1, 0))
         return rate + np.log(np.outer(self._total, np.diff(self._edges)))
 
-    def log_expected(self, counts: Any) -> Array:
+    def log_expected(self, counts: CountsLike) -> Array:
         rate, share = self._log_rate(counts), self._share
         if share is None:
             share = self._inferred_share(rate)
         return (rate + np.log(self._sample.area * share)[:, None]).ravel()
 
-    def area_variance(self, counts: Any) -> float:
+    def area_variance(self, counts: CountsLike) -> float:
         """The fractional variance, beyond Poisson's, of weighting each source by its depth."""
         if self._share is not None:
             return 0.0
@@ -242,5 +240,5 @@ def _maximise(
             break
     if promise > 0.1:
         message = "The fit did not converge. Start nearer, fix parameters, or try another model."
-        warnings.warn(message, DeboostWarning, stacklevel=3)
+        warn_the_caller(message)
     return theta, slopes, expected

@@ -1,15 +1,16 @@
 """Number counts from the posteriors of a catalogue."""
 
 from functools import partial
-from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
 from astro_deboost._support._arrays import Array, even_points
-from astro_deboost._support._parallel import batches, run
-from astro_deboost.debooster import Debooster
+from astro_deboost._support._parallel import run_on_rows
+from astro_deboost._support._types import MapLike, TableLike
+from astro_deboost.catalog._results import Labels
+from astro_deboost.debooster import Debooster, survey_of
 from astro_deboost.inference.results._cells import for_each_source
 from astro_deboost.inference.results._selection import completeness, detection_rate, noise_groups
 from astro_deboost.inference.results._summary import rows_at_once
@@ -38,14 +39,14 @@ _DESCRIPTIONS = {
 
 def number_counts(
     debooster: Debooster,
-    sources: Any,
+    sources: TableLike,
     *,
     area: u.Quantity,
     bins: u.Quantity,
     snr_min: float,
     band: str | None = None,
     by: str | None = None,
-    depth: Any = None,
+    depth: "MapLike | None" = None,
 ) -> QTable:
     """Source counts, corrected for boosting, spurious detections and completeness.
 
@@ -79,20 +80,20 @@ def number_counts(
         ``_p84``, ``dnds_raw``, ``completeness`` and ``sources``. A bin that is less than 2 %
         complete has NaN counts.
     """
-    edges, groups = _checked_bins(bins), _groups(debooster, by)
-    sample = select(debooster, sources, band, area, snr_min, depth)
+    survey = survey_of(debooster)
+    edges, groups = _checked_bins(bins), _groups(survey.labels, by)
+    sample = select(survey, sources, band, area, snr_min, depth)
     edges = np.append(edges, np.inf)
     complete = _mean_completeness(sample, np.log(edges))
     correction = np.where(complete < _LEAST_COMPLETENESS, np.nan, 1 / np.maximum(complete, 1e-9))
 
-    count = partial(_tally, sample.job.model, sample.band, edges, correction, by, len(groups))
-    step = min(rows_at_once(sample.job.model), 2048)
-    parts = batches(len(sample.snr), step)
-    threshold = debooster._options.alpha_threshold
-    sums = sum(run(count, [(sample.flux[p], sample.noise[p], threshold) for p in parts]))
+    model, threshold = sample.job.model, survey.options.alpha_threshold
+    count = partial(_tally, model, sample.band, edges, correction, by, len(groups), threshold)
+    parts = run_on_rows(count, (sample.flux, sample.noise), min(rows_at_once(model), 2048))
+    sums = sum(found for _, found in parts)
     in_bin, in_bin_squared, above, above_squared = np.asarray(sums)[..., :-1]
 
-    def every_group(values: Any) -> Any:
+    def every_group(values: Array) -> Array:
         return np.tile(values, len(groups))
 
     square_degrees = (sample.area * u.arcsec**2).to(u.deg**2)
@@ -119,7 +120,7 @@ def number_counts(
     return QTable(columns, descriptions=_DESCRIPTIONS, meta=meta)
 
 
-def _checked_bins(bins: Any) -> Array:
+def _checked_bins(bins: u.Quantity) -> Array:
     if not isinstance(bins, u.Quantity) or not bins.unit.is_equivalent(u.Jy):
         raise u.UnitsError("bins must be fluxes, such as [4, 6, 9, 15] * u.mJy.")
     edges = np.asarray(bins.to_value(u.mJy), float)
@@ -128,8 +129,7 @@ def _checked_bins(bins: Any) -> Array:
     return edges
 
 
-def _groups(debooster: Debooster, by: str | None) -> list[str]:
-    labels = debooster._labels
+def _groups(labels: Labels, by: str | None) -> list[str]:
     available: dict[str | None, list[str]] = {None: []}
     if labels.pairs:
         available["spectral_class"] = ["synchrotron", "dust"]
@@ -161,9 +161,9 @@ def _tally(
     correction: Array,
     by: str | None,
     groups: int,
+    alpha_threshold: float,
     flux: Array,
     noise: Array,
-    alpha_threshold: float,
 ) -> Array:
     """``[4, group, bin]``: sums of each source's share and its square, in and above the bins."""
     uniform, bins = even_points(_DRAWS, 4), len(edges) - 1

@@ -1,14 +1,16 @@
 """The part of a catalogue that is above a threshold, and the depth of the survey it came from."""
 
 from dataclasses import dataclass
-from typing import Any
 
+import astropy.units as u
 import numpy as np
 
 from astro_deboost._support._arrays import Array
-from astro_deboost.debooster import Debooster
-from astro_deboost.instrument._covariances import to_square_arcsec
-from astro_deboost.posterior import Job
+from astro_deboost._support._types import MapLike, TableLike
+from astro_deboost._support._units import to_square_arcsec
+from astro_deboost.instrument._resolved import Noise
+from astro_deboost.pipeline._job import Job
+from astro_deboost.pipeline._survey import Survey
 
 
 @dataclass(frozen=True)
@@ -26,12 +28,17 @@ class Sample:
 
 
 def select(
-    debooster: Debooster, sources: Any, band: str | None, area: Any, snr_min: float, depth: Any
+    survey: Survey,
+    sources: TableLike,
+    band: str | None,
+    area: u.Quantity,
+    snr_min: float,
+    depth: "MapLike | None",
 ) -> Sample:
-    square_arcsec, number = to_square_arcsec(area), debooster._band_number(band)
+    square_arcsec, number = to_square_arcsec(area), survey.band_number(band)
     if not 0 < snr_min < np.inf:
         raise ValueError(f"snr_min must be positive and finite, not {snr_min}.")
-    job = debooster._job(sources)
+    job = survey.job(sources)
     flux, noise = job.measured.flux, job.measured.noise
     rows = np.flatnonzero(np.isfinite(flux[:, number]))
     snr = flux[rows, number] / job.model.bands[number].noise_levels(noise[rows, number])[1]
@@ -42,14 +49,14 @@ def select(
         )
     rows, snr = rows[snr >= snr_min], snr[snr >= snr_min]
 
-    described = debooster.bands[number]
-    if depth is not None:
-        described = described._replace(noise=depth)
-    known = [described._noise_map, described._noise_level]
-    known += [] if depth is None else [described._noise_rows]
-    levels = next((np.ravel(values) for values in known if values is not None), None)
-    if levels is not None:
-        levels = levels[np.isfinite(levels) & (levels > 0)]
+    known = (
+        survey.bands[number].noise
+        if depth is None
+        else survey.bands[number].with_noise(depth).noise
+    )
+    # The noise of each row is that of the sources, which favour the deep parts.
+    is_of_area = isinstance(known, Noise) and (depth is not None or known.values.ndim != 1)
+    levels = known.usable() if isinstance(known, Noise) and is_of_area else None
     if not len(rows if levels is None else levels):
         raise ValueError(
             "No source is above snr_min to show the survey's depth, or depth has no usable value. "

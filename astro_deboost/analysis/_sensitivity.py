@@ -2,19 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.table import Column, QTable
 
 from astro_deboost._support._arrays import Array
+from astro_deboost._support._types import CountsLike, TableLike
 from astro_deboost._support._units import to_ghz
-from astro_deboost.debooster import Debooster
-from astro_deboost.models._population import DetectionBandPrior, Population
+from astro_deboost.debooster import Debooster, survey_of
+from astro_deboost.models._population import DetectionBandPrior, Population, PriorLike
+from astro_deboost.models._resolve import index_prior
 from astro_deboost.models.counts._algebra import varied
-from astro_deboost.models.spectra._index import index_prior
-from astro_deboost.posterior import Job
+from astro_deboost.pipeline._job import Job
+from astro_deboost.pipeline._survey import Survey
 
 _VARIATIONS = {
     "steeper": {"slope": 0.5},
@@ -26,7 +27,7 @@ _PIVOT_SNR = 5.0
 
 
 def prior_sensitivity(
-    debooster: Debooster, sources: Any, priors: Mapping[str, Any] | None = None
+    debooster: Debooster, sources: TableLike, priors: Mapping[str, PriorLike] | None = None
 ) -> QTable:
     """How far each source's medians move, in error bars, under other priors.
 
@@ -45,21 +46,22 @@ def prior_sensitivity(
         each prior, such as ``flux_deboosted_shift_steeper``, and ``max_shift``, the largest of them
         in size. An error bar is half the 68 % interval under the debooster's own prior.
     """
-    job = debooster._job(sources)
-    likelihood = debooster._engine.options_for(job.measured.noise).likelihood
-    debooster = debooster._replace(percentiles=(16, 84), likelihood=likelihood)
+    survey = survey_of(debooster)
+    job = survey.job(sources)
+    likelihood = survey.options_for(job.measured.noise).likelihood
+    survey = survey.replace(percentiles=(16, 84), likelihood=likelihood)
     if priors is None:
-        priors = {name: _vary(debooster, job, **how) for name, how in _VARIATIONS.items()}
+        priors = {name: _vary(survey, job, **how) for name, how in _VARIATIONS.items()}
     if not isinstance(priors, Mapping) or not priors:
         raise TypeError("priors must be a dict of one or more priors, such as {'mine': counts}.")
 
-    own = _quantiles(debooster, job)
-    snr = job.measured.flux / job.model.total_noise(job.measured.noise)
+    own = _quantiles(survey, job)
+    snr = job.snr()
     table = QTable({"source": job.measured.ids}, meta=job.record)
     table["snr"] = Column(np.fmax.reduce(snr, axis=1), description="Highest S/N")
     shifts = []
     for name, prior in priors.items():
-        other = _quantiles(debooster._replace(prior=prior), job)
+        other = _quantiles(survey.replace(prior=prior), job)
         for column in filter(other.__contains__, own):
             median, low, high = own[column].T
             # Below the counts' faint end, a whole interval can sit at zero.
@@ -70,34 +72,34 @@ def prior_sensitivity(
     return table
 
 
-def _quantiles(debooster: Debooster, job: Job) -> dict[str, Array]:
-    summary, labels = debooster._engine.summarise(job.measured), debooster._labels
+def _quantiles(survey: Survey, job: Job) -> dict[str, Array]:
+    summary, labels = survey.summarise(job.measured), survey.labels
     fluxes = {labels.flux_column(b): summary.flux[:, b] for b in range(len(labels.bands))}
     return fluxes | {labels.alpha_column(k): summary.alpha[:, k] for k in range(len(labels.pairs))}
 
 
-def _vary(debooster: Debooster, job: Job, **how: float) -> Any:
+def _vary(survey: Survey, job: Job, **how: float) -> PriorLike:
     noise = job.model.total_noise(job.measured.noise).T
     limits = [_PIVOT_SNR * (np.nanmedian(n) if np.isfinite(n).any() else np.inf) for n in noise]
 
-    def about(counts: Any, pivot: float) -> Any:
+    def about(counts: CountsLike, pivot: float) -> CountsLike:
         return varied(counts, pivot=(pivot if np.isfinite(pivot) else 1.0) * u.mJy, **how)
 
     def population(given: Population) -> Population:
         """Varied about the faintest reference flux that some band detects."""
-        spectrum = np.log(np.array([band._frequency for band in debooster.bands])) - np.log(
+        spectrum = np.log(np.array([band.frequency for band in survey.bands])) - np.log(
             to_ghz(given.reference)
         )
         index = np.mean(index_prior(given.index).mean)
         return replace(given, counts=about(given.counts, min(limits / np.exp(index * spectrum))))
 
-    prior = debooster._prior
+    prior = survey.prior
     if isinstance(prior, DetectionBandPrior):
-        pivots = dict(zip(debooster._labels.bands, limits, strict=True))
+        pivots = dict(zip(survey.labels.bands, limits, strict=True))
         counts = {
             name: about(prior.counts[name], pivots[name]) for name in pivots if name in prior.counts
         }
         return DetectionBandPrior(counts, prior.index)
-    if debooster._sky.populations:
+    if survey.sky.populations:
         return list(map(population, [prior] if isinstance(prior, Population) else prior))
     return about(prior, limits[0])

@@ -1,34 +1,34 @@
 """Checks a set-up end to end on mock maps: bias, coverage, completeness and purity."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING
 
 import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
 from astro_deboost._support._arrays import Array
-from astro_deboost._support._parallel import batches, run
-from astro_deboost._support._units import to_arcsec
+from astro_deboost._support._parallel import run_on_rows
+from astro_deboost._support._types import FinderLike, NoiseLike, Seed
+from astro_deboost._support._units import to_arcsec, to_square_arcsec
 from astro_deboost._version import __version__
-from astro_deboost.debooster import Debooster
+from astro_deboost.debooster import Debooster, survey_of
 from astro_deboost.inference.results._ranks import ranks
 from astro_deboost.inference.results._summary import rows_at_once
 from astro_deboost.inference.solvers._model import Model
-from astro_deboost.instrument.beams._beam import Beam
-from astro_deboost.simulation._detect import (
-    Detections,
-    Detector,
-    empty_tiles_allowed,
-    is_interior,
-    with_mock_pixels,
-)
-from astro_deboost.simulation._simulate import simulate
-from astro_deboost.simulation._telescope import mock_pixel
-from astro_deboost.simulation._tile import MockTile
+from astro_deboost.instrument._resolved import ResolvedBand
+from astro_deboost.instrument.beams._resolved import ResolvedBeam
+from astro_deboost.models._population import PriorLike
+from astro_deboost.pipeline._survey import Survey
+from astro_deboost.simulation._detect import Detections, Detector, empty_tiles_allowed
+from astro_deboost.simulation._mock import Mock
+from astro_deboost.simulation._telescope import mock_pixel, with_mock_pixels
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _DEFAULT_BEAMS = 1e6  # the area simulated, in squares of the FWHM
 _DESCRIPTIONS = {
@@ -52,23 +52,23 @@ class _Trials:
     """All of a mock survey's detections, and ``[2, bin]`` of sources found and sources present."""
 
     detections: Detections
-    beams: list[Beam]
+    bands: list[ResolvedBand]
     recovered: Array
     area: u.Quantity
 
 
 def validate(
     debooster: Debooster,
-    finder: Any = None,
+    finder: FinderLike | None = None,
     *,
     area: u.Quantity | None = None,
     snr_bins: Sequence[float] = (4.0, 4.5, 5.0, 6.0, 9.0),
-    truth: Any = None,
-    noise: Any = None,
+    truth: "PriorLike | None" = None,
+    noise: "NoiseLike | Sequence[NoiseLike] | None" = None,
     pixel_scale: u.Quantity | None = None,
     white_noise: bool = False,
-    rng: Any = None,
-    client: Any = None,
+    rng: Seed = None,
+    client: "Client | None" = None,
     progress: bool = True,
 ) -> QTable:
     """Simulate the survey, detect and deboost its sources, and compare with the truth.
@@ -106,41 +106,40 @@ def validate(
     if edges.ndim != 1 or len(edges) < 2 or not (np.diff(edges) > 0).all() or edges[0] <= 0:
         raise ValueError(f"snr_bins must be two or more positive edges, rising, not {snr_bins}.")
     rng = np.random.default_rng(rng)
-    options, bands = debooster._options, debooster.bands
+    survey = survey_of(debooster)
+    options, bands = survey.options, survey.bands
     pixel = mock_pixel(
         bands, None if pixel_scale is None else to_arcsec(pixel_scale, "pixel_scale")
     )
     if pixel_scale is None:
-        bands = tuple(with_mock_pixels(band, pixel) for band in bands)
+        bands = [with_mock_pixels(band, pixel) for band in bands]
     levels = [band.noise for band in bands] if noise is None else _one_a_band(noise, len(bands))
-    survey = simulate(
-        [band._replace(noise=level) for band, level in zip(bands, levels, strict=True)],
-        debooster._prior if truth is None else truth,
-        area=_DEFAULT_BEAMS * bands[0].beam.fwhm ** 2 if area is None else area,
+    mock = Mock(
+        [band.with_noise(level) for band, level in zip(bands, levels, strict=True)],
+        survey.prior if truth is None else truth,
+        area=_DEFAULT_BEAMS * bands[0].beam.fwhm ** 2 if area is None else to_square_arcsec(area),
         rng=rng,
-        pixel_scale=pixel * u.arcsec,
+        pixel=pixel,
         white_noise=white_noise,
         noise_correlation=options.noise_correlation,
         mean_subtracted=options.mean_subtracted,
     )
-    searched = np.flatnonzero(debooster._sky.has_own_counts).tolist()
+    searched = np.flatnonzero(survey.sky.has_own_counts).tolist()
     if options.detection_band != "best":
-        searched = [debooster._band_number(None)]
-    radius = options.given_radius
-    detector = Detector(bands, finder, edges[0], radius, searched)
+        searched = [survey.band_number(None)]
+    detector = Detector(mock, bands, finder, edges[0], options.given_radius, searched)
 
-    parts, beams, recovered = [], [band.beam for band in bands], np.zeros((2, len(edges) - 1))
+    parts, bands, recovered = [], list(bands), np.zeros((2, len(edges) - 1))
     with empty_tiles_allowed():
-        examine = partial(_examine, detector, edges)
-        for found, seen, counted in survey.map(examine, client=client, progress=progress):
+        for found, seen, counted in mock.map(partial(_examine, detector, edges), client, progress):
             parts.append(found.take(found.snr < edges[-1]))
-            beams = [seen.get(b, beam) for b, beam in enumerate(beams)]
+            bands = [replace(band, beam=seen.get(b, band.beam)) for b, band in enumerate(bands)]
             recovered += counted
-    trials = _Trials(Detections.joined(parts), beams, recovered, survey.area)
-    return _score(debooster, trials, edges, rng, client)
+    trials = _Trials(Detections.joined(parts), bands, recovered, mock.area)
+    return _score(survey, trials, edges, rng, client)
 
 
-def _one_a_band(noise: Any, bands: int) -> list[Any]:
+def _one_a_band(noise: u.Quantity, bands: int) -> list[u.Quantity]:
     is_list = isinstance(noise, list | tuple) or getattr(noise, "ndim", 0) == 1
     levels = list(noise) if is_list else [noise]
     if len(levels) != bands:
@@ -149,31 +148,40 @@ def _one_a_band(noise: Any, bands: int) -> list[Any]:
 
 
 def _examine(
-    detector: Detector, edges: Array, tile: MockTile
-) -> tuple[Detections, dict[int, Beam], Array]:
+    detector: Detector, edges: Array, number: int
+) -> tuple[Detections, dict[int, ResolvedBeam], Array]:
+    tile = detector.mock.tile(number)
     found, beams = detector(tile)
-    survey, sources = tile._survey, tile._sources
-    true_snr = np.zeros(len(sources.x))
+    telescope, sources = tile.telescope, tile.sources
+    true_snr = np.zeros(len(sources))
     for band in detector.searched:
-        rms = list(tile.noise.values())[band].value * survey._instrument.best_noise_ratio(band)
-        total = np.broadcast_to(survey._confusion[band].total_noise(rms), survey._instrument.shape)
-        bright = np.flatnonzero(sources.flux[band] >= edges[0] * np.nanmin(rms))
-        bright = bright[is_interior(survey, sources.x[bright], sources.y[bright])]
+        rms = tile.noise[band] * telescope.best_noise_ratio(band)
+        total = np.broadcast_to(detector.mock.confusion[band].total_noise(rms), telescope.shape)
+        bright = np.flatnonzero(sources.flux[:, band] >= edges[0] * np.nanmin(rms))
+        bright = bright[telescope.is_interior(sources.x[bright], sources.y[bright])]
         at = np.rint(sources.y[bright]).astype(int), np.rint(sources.x[bright]).astype(int)
-        true_snr[bright] = np.fmax(true_snr[bright], sources.flux[band, bright] / total[at])
+        true_snr[bright] = np.fmax(true_snr[bright], sources.flux[bright, band] / total[at])
     detected = np.unique(found.source[found.source >= 0])
     counted = [np.histogram(snr[snr > 0], edges)[0] for snr in (true_snr[detected], true_snr)]
     return found, beams, np.array(counted)
 
 
-def _score(debooster: Debooster, trials: _Trials, edges: Array, rng: Any, client: Any) -> QTable:
-    if debooster._options.calibration is not None:
-        debooster = debooster._replace(calibration=None)
-    found, labels = trials.detections, debooster._labels
-    model = debooster._engine.summariser(trials.beams, found.noise).model
+def _score(
+    survey: Survey, trials: _Trials, edges: Array, rng: np.random.Generator, client: "Client | None"
+) -> QTable:
+    if survey.options.calibration is not None:
+        survey = survey.replace(calibration=None)
+    found, labels = trials.detections, survey.labels
+    model = survey.summariser(trials.bands, found.noise).model
     bands = len(model.bands)
     truth = np.column_stack([found.true_flux, _true_indices(found, model)])
-    results = _rank(model, found, truth, rng.random(len(truth)), client)
+    arrays, step = (
+        (found.flux, found.noise, truth, rng.random(len(truth))),
+        min(rows_at_once(model), 4096),
+    )
+    results = np.concatenate(
+        [r for _, r in run_on_rows(partial(ranks, model), arrays, step, client)]
+    )
     total = model.total_noise(found.noise)
     is_real = (found.true_flux >= total)[np.arange(len(truth)), found.band]
 
@@ -210,14 +218,9 @@ def _true_indices(found: Detections, model: Model) -> Array:
     return (colours @ np.linalg.pinv(design).T)[:, 1:]
 
 
-def _rank(model: Model, found: Detections, truth: Array, uniform: Array, client: Any) -> Array:
-    step = min(rows_at_once(model), 4096)
-    parts = batches(len(truth), step)
-    pieces = [(found.flux[p], found.noise[p], truth[p], uniform[p]) for p in parts]
-    return np.concatenate(list(run(partial(ranks, model), pieces, client)))
-
-
-def _statistics(rank: Array, raw_error: Array, error: Array, is_real: Array) -> tuple[Any, ...]:
+def _statistics(
+    rank: Array, raw_error: Array, error: Array, is_real: Array
+) -> tuple[float | Array, ...]:
     size = len(rank)
     if not size:
         return 0, *[np.nan] * 5, np.full(10, np.nan), np.nan

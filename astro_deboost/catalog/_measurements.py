@@ -1,9 +1,9 @@
 """From a table of any kind to arrays of fluxes and noise in mJy."""
 
 import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import astropy.units as u
 import numpy as np
@@ -11,9 +11,10 @@ from astropy.table import QTable
 
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._flags import DeboostWarning, Flag
+from astro_deboost._support._types import Metadata, TableLike, UnitLike
 from astro_deboost._support._units import has_unit, parse_unit, plain_flux_unit
-from astro_deboost.instrument._band import Band
-from astro_deboost.instrument.beams._beam import Beam
+from astro_deboost.instrument._resolved import Noise, ResolvedBand
+from astro_deboost.instrument.beams._resolved import ResolvedBeam
 from astro_deboost.io._formats import decode_cells
 from astro_deboost.io._meta import unpack_meta
 from astro_deboost.io._read import as_table
@@ -37,22 +38,22 @@ class Measurements:
     flux: Array  # [row, band] in mJy, NaN where that band is unusable
     noise: Array  # likewise
     flags: Array
-    units: tuple[Any, ...]  # for each band's results
-    beams: tuple[Beam, ...]  # each band's response, with what the photometry adds
+    units: tuple[u.UnitBase, ...]  # for each band's results
+    bands: tuple[ResolvedBand, ...]  # each with the response that its photometry gives
     columns: tuple[str, ...]  # each band's flux column
     ids: Array  # a unique label for each row
 
 
 class _Reading(NamedTuple):
     flux: Array
-    noise: Array | float
+    noise: Array
     off_map: Array | None
-    unit: Any
-    beam: Beam
+    unit: u.UnitBase
+    beam: ResolvedBeam
     column: str
 
 
-def read_measurements(sources: Any, bands: Sequence[Band]) -> Measurements:
+def read_measurements(sources: TableLike, bands: Sequence[ResolvedBand]) -> Measurements:
     """Parse `sources`. A row that cannot be used stays, with NaN and a flag."""
     table = as_table(sources, [band.name for band in bands])
     meta = {str(key).lower(): value for key, value in unpack_meta(table.meta).items()}
@@ -86,34 +87,32 @@ def read_measurements(sources: Any, bands: Sequence[Band]) -> Measurements:
         noise=noise,
         flags=flags,
         units=tuple(reading.unit for reading in readings),
-        beams=tuple(reading.beam for reading in readings),
+        bands=tuple(replace(band, beam=r.beam) for band, r in zip(bands, readings, strict=True)),
         columns=names,
         ids=ids,
     )
 
 
-def _read_band(table: QTable, meta: Mapping[str, Any], columns: Columns, band: Band) -> _Reading:
+def _read_band(table: QTable, meta: Metadata, columns: Columns, band: ResolvedBand) -> _Reading:
     noise_name = band.noise if isinstance(band.noise, str) else None
     column = columns.flux(band.flux, band.name, noise_name)
     pixels, beam = _response(table, meta, column, band)
     flux, unit = _in_mjy(table, column.name, band, pixels)
 
-    noise: Array | float
+    noise: Array
     off_map = None
     used = [column.name]
-    if band._noise_level is not None:
-        noise = band._noise_level
-    elif band._noise_map is not None:
-        noise, off_map = read_at_sources(band._noise_map, table)
+    if isinstance(band.noise, Noise) and band.noise.is_map:
+        noise, off_map = read_at_sources(band.noise.values, table)
         _compare_with_own_error(noise, table, column, band, pixels)
-    elif band._noise_rows is not None:
-        noise = band._noise_rows
-        if len(noise) != len(table):
+    elif isinstance(band.noise, Noise):
+        noise = band.noise.values
+        if noise.ndim and len(noise) != len(table):
             raise ValueError(f"The noise has {len(noise)} values, for {len(table)} sources.")
     else:
         name = columns.noise(noise_name, column)
         is_sum = name == column.error and column.kind is not Kind.FLUX
-        if is_sum and band.beam._is_filtered:
+        if is_sum and band.beam.is_filtered:
             raise ValueError(
                 f"The column {name!r} takes the pixels as independent, so on a filtered map it is "
                 "several times too small. Give the noise as a value or a map."
@@ -125,45 +124,48 @@ def _read_band(table: QTable, meta: Mapping[str, Any], columns: Columns, band: B
 
 
 def _read_empty_band(
-    table: QTable, meta: Mapping[str, Any], columns: Columns, band: Band
+    table: QTable, meta: Metadata, columns: Columns, band: ResolvedBand
 ) -> _Reading:
     """With no rows nothing can come out wrong, so nothing is refused."""
-    name, given = band.flux or "", band.flux_unit or getattr(band.noise, "unit", u.mJy)
+    name, given = (
+        band.flux or "",
+        band.flux_unit or (band.noise.stated.unit if isinstance(band.noise, Noise) else u.mJy),
+    )
     try:
         name = columns.flux(band.flux, band.name, None).name
-        unit = plain_flux_unit(band._unit_of(table[name], name))
+        unit = plain_flux_unit(band.unit_of(table[name], name))
     except (ValueError, u.UnitsError):
         unit = plain_flux_unit(given)
     return _Reading(np.empty(0), np.empty(0), None, unit, band.beam, name)
 
 
 def _response(
-    table: QTable, meta: Mapping[str, Any], column: FluxColumn, band: Band
-) -> tuple[float, Beam]:
+    table: QTable, meta: Metadata, column: FluxColumn, band: ResolvedBand
+) -> tuple[float, ResolvedBeam]:
     """The column's value for a source that peaks at 1, and the beam of such a measurement."""
     if column.kind is Kind.FLUX:
         return 1.0, band.beam
-    beam = band.beam._without_sampling()
+    beam = band.beam.sampled(None)
     if column.kind is Kind.FIT:
         # A PSF fit to white noise is a matched filter.
-        return fit_pixels(table, meta, band), beam if beam._is_filtered else beam.matched()
+        return fit_pixels(table, meta, band), beam if beam.is_filtered else beam.matched()
     pixels = beam_pixels(band, column.name)
     if column.kind is Kind.APERTURE:
         pixels = aperture_pixels(band, aperture_radius(band, column, meta))
     return pixels, beam
 
 
-def _in_mjy(table: QTable, name: str, band: Band, pixels: float) -> tuple[Array, Any]:
+def _in_mjy(table: QTable, name: str, band: ResolvedBand, pixels: float) -> tuple[Array, UnitLike]:
     what = f"the column {name!r}"
     if not isinstance(table[name], np.ndarray) or table[name].shape[1:] not in ((), (1,)):
         raise ValueError(f"The column {name!r} must hold one number in each row.")
     values = float_values(table[name], what).reshape(-1)
-    unit = band._unit_of(table[name], what)
+    unit = band.unit_of(table[name], what)
     with np.errstate(over="ignore"):
-        return values * (band._mjy_per(unit, what) / pixels), unit
+        return values * (band.mjy_per(unit, what) / pixels), unit
 
 
-def _check_flux_unit(table: QTable, used: list[str], band: Band) -> None:
+def _check_flux_unit(table: QTable, used: list[str], band: ResolvedBand) -> None:
     """Warn of a `flux_unit` that contradicts the table, and so has had no effect."""
     units = [getattr(table[name], "unit", None) for name in used]
     if band.flux_unit is None or not all(map(has_unit, units)):
@@ -178,10 +180,10 @@ def _check_flux_unit(table: QTable, used: list[str], band: Band) -> None:
 
 
 def _compare_with_own_error(
-    noise: Array, table: QTable, column: FluxColumn, band: Band, pixels: float
+    noise: Array, table: QTable, column: FluxColumn, band: ResolvedBand, pixels: float
 ) -> None:
     """Warn of a map of each pixel's error, given for a flux that is made of many pixels."""
-    if column.kind is Kind.FLUX or column.error is None or band.beam._is_filtered:
+    if column.kind is Kind.FLUX or column.error is None or band.beam.is_filtered:
         return
     with np.errstate(all="ignore"):
         ratios = noise / _in_mjy(table, column.error, band, pixels)[0]

@@ -6,15 +6,15 @@ position and of the flux give its width, and the first guess of the flux hints a
 """
 
 import re
-from collections.abc import Mapping
 from typing import Any
 
-import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
 from astro_deboost._support._arrays import Array
-from astro_deboost.instrument._band import Band
+from astro_deboost._support._types import Metadata
+from astro_deboost.instrument._resolved import ResolvedBand
+from astro_deboost.instrument.beams._resolved import ResolvedBeam
 from astro_deboost.io.text._cells import float_values
 from astro_deboost.io.text._names import fold
 
@@ -28,7 +28,7 @@ _BRIGHTEST = 20  # how many sources serve as evidence
 _GIVE_THE_MODEL = "Give the fitted PSF model itself as the beam, with pixel_scale."
 
 
-def fit_pixels(table: Table, meta: Mapping[str, Any], band: Band) -> float:
+def fit_pixels(table: Table, meta: Metadata, band: ResolvedBand) -> float:
     """The value of ``flux_fit`` for a source that peaks at 1 in the map."""
     area = beam_pixels(band, "flux_fit")
     fit = _Fit(table, meta, band)
@@ -37,8 +37,8 @@ def fit_pixels(table: Table, meta: Mapping[str, Any], band: Band) -> float:
     _check_width(width, band)
     peaks_at_one = None if _is_analytic(model) else fit.peaks_at_one(area)
 
-    if band._psf is not None and model in (None, band._psf[0]):
-        peak = band._psf[1]
+    if band.psf is not None and model in (None, band.psf[0]):
+        peak = band.psf[1]
         if model is None and peaks_at_one and peak * area < 2:
             raise ValueError(
                 "flux_fit is far below flux_init, as when the fitted model peaks at 1, but the "
@@ -71,18 +71,19 @@ def _is_analytic(model: str | None) -> bool:
     return model is not None and bool(re.search("Gaussian|Moffat|AiryDisk", model))
 
 
-def _fwhm_pixels(beam: Any, band: Band) -> float:
-    return float(beam.fwhm.to_value(u.arcsec) / band._pixel)
+def _fwhm_pixels(beam: ResolvedBeam, band: ResolvedBand) -> float:
+    assert band.pixel
+    return beam.fwhm / band.pixel
 
 
-def _check_width(width: float | None, band: Band) -> None:
+def _check_width(width: float | None, band: ResolvedBand) -> None:
     """Refuse a beam that cannot be that of the fitted map."""
     beam = band.beam
     remedy = (
         "The beam must be that of the map given to PSFPhotometry. For an unfiltered map give the "
         "unfiltered beam, not beam.matched(): the fit's own filtering is allowed for."
     )
-    if width is None and beam._is_filtered:
+    if width is None and beam.is_filtered:
         raise ValueError(
             f"The beam is filtered, and the table does not show which PSF was fitted. {remedy} "
             "On a filtered map, use find_peaks."
@@ -98,9 +99,9 @@ def _check_width(width: float | None, band: Band) -> None:
 class _Fit:
     """The evidence in one table."""
 
-    def __init__(self, table: Table, meta: Mapping[str, Any], band: Band) -> None:
+    def __init__(self, table: Table, meta: Metadata, band: ResolvedBand) -> None:
         self._table, self._meta, self._band = table, meta, band
-        self._pixel: Any = band._pixel
+        self._pixel: Any = band.pixel
         self._names = {fold(name): name for name in table.colnames}
         self._model = str(meta.get("psf_model", ""))
         match = re.match(r"<(\w+)\(", self._model)
@@ -148,11 +149,11 @@ class _Fit:
     def gaussian_response(self, fwhm: float) -> float:
         """The flux that a Gaussian of unit sum finds in the beam, by least squares."""
         x, y = self._box()
-        beam = self._band.beam._evaluate(x * self._pixel, y * self._pixel)
+        beam = self._band.beam.evaluate(x * self._pixel, y * self._pixel)
         if "x_fwhm" in self._model or "x_fwhm_fit" in self._names:
             # An elliptical model is taken to have the beam's own shape and direction.
-            step = self._band.beam.fwhm.to_value(u.arcsec) / fwhm
-            model = self._band.beam._evaluate(x * step, y * step)
+            step = self._band.beam.fwhm / fwhm
+            model = self._band.beam.evaluate(x * step, y * step)
         else:
             model = np.exp(-4 * np.log(2) * (x**2 + y**2) / fwhm**2)
         return float(_GAUSSIAN_AREA * fwhm**2 * np.sum(model * beam) / np.sum(model**2))

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -11,6 +10,7 @@ from astropy.table import Column, QTable
 
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._flags import Flag
+from astro_deboost._support._types import Metadata
 from astro_deboost.inference.results._summary import Summary
 
 _META_KEY = re.compile(r"DB(COLS|VERS|FORMAT|PRIOR|LIKE|DETECT|ALPHA|MEAN|NCORR|CALIB|BAND\d+)")
@@ -44,16 +44,16 @@ class Labels:
     def alpha_column(self, index: int) -> str:
         return "alpha_deboosted" + (f"_{self.pairs[index]}" if len(self.pairs) > 1 else "")
 
-    def columns(self, summary: Summary, units: Sequence[u.UnitBase]) -> dict[str, Any]:
+    def columns(self, summary: Summary, units: Sequence[u.UnitBase]) -> dict[str, Column]:
         """The new columns, which take over the summary's arrays."""
-        columns: dict[str, Any] = {}
+        columns: dict[str, Column] = {}
 
-        def add(name: str, values: Array, description: str, unit: Any = None) -> None:
+        def add(name: str, values: Array, description: str, unit: u.UnitBase = None) -> None:
             if name in columns:
                 raise ValueError(f"Two columns would be {name!r}: rename a band or population.")
             columns[name] = Column(values, name, unit=unit, description=description, copy=False)
 
-        def add_quantiles(name: str, values: Array, what: str, unit: Any = None) -> None:
+        def add_quantiles(name: str, values: Array, what: str, unit: u.UnitBase = None) -> None:
             add(name, values[:, 0], f"Posterior median of {what}", unit)
             for level, percentile in enumerate(self.percentiles, 1):
                 suffix = f"p{percentile:g}".replace(".", "p")
@@ -95,13 +95,13 @@ def refuse_earlier_results(table: QTable, names: Sequence[str]) -> None:
         )
 
 
-def attach(table: QTable, columns: dict[str, Any], meta: dict[str, Any]) -> None:
+def attach(table: QTable, columns: dict[str, Column], meta: Metadata) -> None:
     """Add the columns and the record of the set-up, dropping those of any earlier run."""
     table.remove_columns(_earlier_results(table, list(columns)))
     for key in [key for key in table.meta if _META_KEY.fullmatch(str(key))]:
         del table.meta[key]
     table.add_columns(list(columns.values()), copy=False)
-    table.meta.update(meta)
+    table.meta.update(meta, DBCOLS=",".join(columns).encode("unicode_escape").decode("ascii"))
 
 
 def count_flags(flags: Array) -> str | None:

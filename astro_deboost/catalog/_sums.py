@@ -1,37 +1,35 @@
 """What a source of unit flux adds up to in a sum over a map's pixels."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import astropy.units as u
 import numpy as np
 
-from astro_deboost.instrument._band import Band
+from astro_deboost._support._types import Metadata
+from astro_deboost.instrument._resolved import ResolvedBand
 
 from ._columns import FluxColumn
 
 _PHASES = np.array([-1, 0, 1]) / 3
 
 
-def beam_pixels(band: Band, column: str) -> float:
+def beam_pixels(band: ResolvedBand, column: str) -> float:
     """The sum of the whole beam over the map's pixels."""
     beam = band.beam
     start = f"The column {column!r} is a sum over pixels"
-    if beam._is_pixel:
+    if beam.is_pixel:
         raise ValueError(f"{start}, which needs the beam's shape, and Beam.pixel has none.")
-    if band._pixel is None:
+    if band.pixel is None:
         raise ValueError(f"{start}. Give the map's pixel_scale, such as pixel_scale=2 * u.arcsec.")
-    solid_angle = beam.solid_angle.to_value(u.arcsec**2)
+    solid_angle = beam.solid_angle
     # A beam without negative lobes sums to more than its square does.
-    if solid_angle < 0.5 * beam._overlap(beam):
+    if solid_angle < 0.5 * beam.overlap(beam):
         raise ValueError(
             f"{start}, but the beam's negative lobes cancel its peak, so a sum says little of "
             "the flux. Use the peak instead, such as peak_value from find_peaks."
         )
-    return float(solid_angle / band._pixel**2)
+    return float(solid_angle / band.pixel**2)
 
 
-def aperture_pixels(band: Band, radius: float) -> float:
+def aperture_pixels(band: ResolvedBand, radius: float) -> float:
     """The sum of the beam in a circle of `radius` pixels, for a source anywhere in its pixel."""
     from photutils.aperture import CircularAperture
 
@@ -41,12 +39,12 @@ def aperture_pixels(band: Band, radius: float) -> float:
             mask = CircularAperture((x, y), radius).to_mask(method="exact")
             box = mask.bbox
             rows, columns = np.mgrid[box.iymin : box.iymax, box.ixmin : box.ixmax]
-            response = band.beam._evaluate((columns - x) * band._pixel, (rows - y) * band._pixel)
+            response = band.beam.evaluate((columns - x) * band.pixel, (rows - y) * band.pixel)
             sums.append(np.sum(mask.data * response))
     return float(np.mean(sums))
 
 
-def aperture_radius(band: Band, column: FluxColumn, meta: Mapping[str, Any]) -> float:
+def aperture_radius(band: ResolvedBand, column: FluxColumn, meta: Metadata) -> float:
     """The radius in pixels of the aperture that `column` sums."""
     key = f"aperture{column.aperture}"
     shape = str(meta.get(key, "CircularAperture"))
@@ -77,7 +75,7 @@ def aperture_radius(band: Band, column: FluxColumn, meta: Mapping[str, Any]) -> 
     return radii[0]
 
 
-def _in_pixels(radius: Any, band: Band) -> float:
+def _in_pixels(radius: u.Quantity | float, band: ResolvedBand) -> float:
     if isinstance(radius, u.Quantity) and radius.unit != u.pix:
-        return float(radius.to_value(u.arcsec) / band._pixel)
+        return float(radius.to_value(u.arcsec) / band.pixel)
     return float(getattr(radius, "value", radius))

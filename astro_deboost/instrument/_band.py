@@ -1,27 +1,25 @@
 """One band of a survey: where its fluxes and noise are, and how they were measured."""
 
-from dataclasses import KW_ONLY, dataclass, field, fields
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field
 
 import astropy.units as u
 import numpy as np
+from astropy.modeling import Model
 
-from astro_deboost._support._arrays import Array
+from astro_deboost._support._arrays import read_only
+from astro_deboost._support._options import check_choices, option
+from astro_deboost._support._types import NoiseLike, UnitLike
 from astro_deboost._support._units import (
     check_temperature,
-    has_unit,
-    mjy_per_unit,
     parse_unit,
     to_arcsec,
     to_ghz,
-    unit_of,
 )
-from astro_deboost.instrument.beams._beam import as_beam
-from astro_deboost.io.text._cells import float_values
+from astro_deboost.instrument.beams._beam import BeamLike, as_beam, resolve_beam
 
-from ._flux_map import is_map, read_map
-
-_NOISE_KINDS = ("instrumental", "total")
+from ._flux_map import is_map
+from ._resolved import Noise, ResolvedBand, read_noise_map
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,24 +65,36 @@ class Band:
     """
 
     name: str
-    spectral: Any
+    spectral: u.Quantity | None
     _: KW_ONLY
-    beam: Any
-    flux: str | None = None
-    noise: Any = None
-    noise_kind: str | None = None
-    pixel_scale: Any = None
-    flux_unit: Any = None
-    temperature: str | None = None
-    aperture_radius: Any = None
+    beam: BeamLike = option(
+        "beam",
+        "BEAM",
+        "the response in the measured map: a FWHM (14.8arcsec), a pixel's area (1arcmin2), a FITS "
+        "image, or a TOML table such as '{fwhm=\"14.8arcsec\", matched=true}'",
+    )
+    flux: str | None = option(
+        "text", "COL", "the flux column (found unaided in photutils' tables)", default=None
+    )
+    noise: "NoiseLike | None" = option(
+        "noise", "COL_OR_VALUE", "a column, a value such as 1.2mJy, or a FITS map", default=None
+    )
+    noise_kind: str | None = option(
+        ("instrumental", "total"),
+        "KIND",
+        "instrumental (default), or total: with confusion",
+        default=None,
+    )
+    pixel_scale: u.Quantity | None = option(
+        "angle", "ANGLE", "of the map, for sums and values per pixel", default=None
+    )
+    flux_unit: UnitLike | None = option(
+        "flux_unit", "UNIT", "of fluxes and noise that have none, such as mJy", default=None
+    )
+    temperature: str | None = option("text", default=None)
+    aperture_radius: u.Quantity | float | None = option("radius", default=None)
 
-    _frequency: float | None = field(init=False, default=None)  # GHz
-    # The noise in mJy, in whichever one of three shapes it was given.
-    _noise_level: float | None = field(init=False, default=None)
-    _noise_rows: Array | None = field(init=False, default=None)
-    _noise_map: Array | None = field(init=False, default=None)
-    # If the beam was given as a PSF model: its class's name, and its peak at flux=1.
-    _psf: tuple[str, float] | None = field(init=False, default=None)
+    _resolved: ResolvedBand = field(init=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():
@@ -94,30 +104,47 @@ class Band:
                 f"flux must be a column's name, not {type(self.flux).__name__}. Give an array "
                 "of fluxes in place of the table."
             )
-        if self.spectral is not None:
-            self._set(_frequency=to_ghz(self.spectral), spectral=_frozen(self.spectral))
-        if self.pixel_scale is not None:
-            self._set(pixel_scale=_frozen(to_arcsec(self.pixel_scale, "pixel_scale") * u.arcsec))
+        check_choices(Band, vars(self))
+        spectral, scale, noise = self.spectral, self.pixel_scale, self.noise
+        if spectral is not None:
+            to_ghz(spectral)
+            spectral = read_only(spectral.copy())
         if self.flux_unit is not None:
             parse_unit(self.flux_unit)
-        self._set(
-            temperature=check_temperature(self.temperature),
-            aperture_radius=_checked_radius(self.aperture_radius),
-        )
-        if is_map(self.noise):
-            self._read_noise_map()
-        self._set(beam=as_beam(self.beam, self.pixel_scale), _psf=_describe_psf(self.beam))
-        self._check_pixel_scale()
-
-        is_column = isinstance(self.noise, str | None)
-        if not is_column and self._noise_map is None:
-            self._read_noise_values()
-        if self.noise_kind is None:
-            self._set(noise_kind=(not is_column and self.beam._noise_kind) or "instrumental")
-        if self.noise_kind not in _NOISE_KINDS:
-            raise ValueError(
-                f"noise_kind must be 'instrumental' or 'total', not {self.noise_kind!r}."
+        temperature = check_temperature(self.temperature)
+        if is_map(noise):  # which may hold the pixel scale that a kernel needs
+            noise, scale = read_noise_map(
+                noise, self.beam, scale, self.flux_unit, spectral, temperature
             )
+        pixel = None if scale is None else to_arcsec(scale, "pixel_scale")
+        beam = as_beam(self.beam, scale)
+        response = resolve_beam(beam)
+        _check_pixel_scale(pixel, response.map_pixel)
+        from_filter = None if isinstance(noise, str | None) else response.noise_kind
+        noise_kind = self.noise_kind or from_filter or "instrumental"
+        band = ResolvedBand(
+            self.name,
+            spectral,
+            response,
+            self.flux,
+            None,
+            noise_kind == "total",
+            pixel,
+            self.flux_unit,
+            temperature,
+            _checked_radius(self.aperture_radius),
+            _describe_psf(self.beam),
+        ).with_noise(noise)
+        vars(self).update(
+            _resolved=band,
+            spectral=spectral,
+            beam=beam,
+            noise=band.noise.stated if isinstance(band.noise, Noise) else band.noise,
+            noise_kind=noise_kind,
+            pixel_scale=None if pixel is None else read_only(pixel * u.arcsec),
+            temperature=temperature,
+            aperture_radius=band.aperture_radius,
+        )
 
     def __repr__(self) -> str:
         parts = [repr(self.name), str(self.spectral), f"beam={self.beam!r}"]
@@ -125,106 +152,36 @@ class Band:
             parts.append(f"flux={self.flux!r}")
         if isinstance(self.noise, str):
             parts.append(f"noise={self.noise!r}")
-        elif self.noise is not None:
+        elif isinstance(self.noise, u.Quantity):
             shape = " x ".join(map(str, self.noise.shape))
             parts.append(f"noise=<{shape} values>" if shape else f"noise={self.noise:.4g}")
         return f"Band({', '.join(parts)}, noise_kind={self.noise_kind!r})"
 
-    @property
-    def _pixel(self) -> float | None:
-        """The side of the map's pixels in arcsec, if the band or its beam knows it."""
-        return self.beam._map_pixel if self.pixel_scale is None else float(self.pixel_scale.value)
 
-    def _replace(self, **changes: Any) -> "Band":
-        """A band like this one, with some arguments changed."""
-        arguments = {item.name: getattr(self, item.name) for item in fields(self) if item.init}
-        band = Band(**(arguments | changes))
-        if "beam" not in changes:
-            band._set(_psf=self._psf)
-        return band
+def resolve_bands(bands: Band | Sequence[Band]) -> tuple[ResolvedBand, ...]:
+    listed = bands if isinstance(bands, Sequence) else [bands]
+    if not listed or not all(isinstance(band, Band) for band in listed):
+        raise TypeError("bands must be a Band, or a list of one or more.")
+    names = [band.name for band in listed]
+    if len(set(names)) < len(names):
+        raise ValueError(f"Each band needs a name of its own, not {names}.")
+    return tuple(band._resolved for band in listed)
 
-    def _unit_of(self, values: Any, what: str) -> Any:
-        """The unit of a column or an array: its own, or else `flux_unit`."""
-        for unit in (unit_of(values), self.flux_unit):
-            if has_unit(unit):
-                return unit
-        raise u.UnitsError(
-            f"There is no unit on {what}. Attach one, or give flux_unit, such as "
-            "flux_unit='mJy' (--flux-unit on the command line)."
+
+def _check_pixel_scale(given: float | None, beams: float | None) -> None:
+    if given and beams and abs(given / beams - 1) > 0.01:
+        raise ValueError(
+            f"pixel_scale is {given:.4g} arcsec, but the beam comes from a map with pixels of "
+            f"{beams:.4g} arcsec. Leave pixel_scale out."
         )
 
-    def _mjy_per(self, unit: Any, what: str) -> float:
-        """The flux in mJy of a point source that peaks at one `unit` in this band's map."""
-        return mjy_per_unit(
-            unit,
-            what,
-            beam=self.beam,
-            pixel_scale=self._pixel,
-            frequency=self._frequency,
-            temperature=self.temperature,
-        )
 
-    def _set(self, **values: Any) -> None:
-        for name, value in values.items():
-            object.__setattr__(self, name, value)
-
-    def _check_pixel_scale(self) -> None:
-        mine, beams = self._pixel, self.beam._map_pixel
-        if mine and beams and abs(mine / beams - 1) > 0.01:
-            raise ValueError(
-                f"pixel_scale is {mine:.4g} arcsec, but the beam comes from a map with pixels of "
-                f"{beams:.4g} arcsec. Leave pixel_scale out."
-            )
-
-    def _read_noise_map(self) -> None:
-        noise = read_map(
-            self.noise,
-            beam=self.beam,
-            pixel_scale=self.pixel_scale,
-            unit=self.flux_unit,
-            spectral=self.spectral,
-            temperature=self.temperature,
-        )
-        if noise.error is not None:
-            raise ValueError(
-                "The noise map has an uncertainty of its own, so it seems to be the image. "
-                "Give noise=image.uncertainty."
-            )
-        noise.data.flags.writeable = False
-        in_mjy = noise.data.to_value(u.mJy)
-        in_mjy.flags.writeable = False
-        self._set(noise=noise.data, pixel_scale=noise.pixel_scale, _noise_map=in_mjy)
-
-    def _read_noise_values(self) -> None:
-        given = self.noise
-        if isinstance(given, list | tuple) and any(hasattr(item, "unit") for item in given):
-            given = u.Quantity(given)
-        unit = self._unit_of(given, "the noise")
-        values = float_values(given, "the noise")
-        in_mjy = _frozen(values * self._mjy_per(unit, "the noise") << u.mJy)
-        if values.ndim:
-            self._set(_noise_rows=in_mjy.value)
-        elif 0 < values < np.inf:
-            self._set(_noise_level=float(in_mjy.value))
-        else:
-            raise ValueError(f"The noise must be positive and finite, not {given}.")
-        parsed, scale = parse_unit(unit)
-        # K_CMB has no astropy unit, and as plain K it would lose its scale.
-        self._set(noise=in_mjy if scale else _frozen(values << parsed))
-
-
-def _frozen(quantity: Any) -> Any:
-    copy = quantity.copy()
-    copy.flags.writeable = False
-    return copy
-
-
-def _checked_radius(radius: Any) -> Any:
+def _checked_radius(radius: u.Quantity | float | None) -> u.Quantity | float | None:
     """An aperture's radius as an angle, or as a float in pixels."""
     if radius is None:
         return None
     if isinstance(radius, u.Quantity) and radius.unit != u.pix:
-        return _frozen(to_arcsec(radius, "aperture_radius") * u.arcsec)
+        return read_only(to_arcsec(radius, "aperture_radius") * u.arcsec)
     pixels = getattr(radius, "value", radius)
     if not isinstance(pixels, int | float | np.number) or not 0 < pixels < np.inf:
         raise ValueError(
@@ -233,7 +190,7 @@ def _checked_radius(radius: Any) -> Any:
     return float(pixels)
 
 
-def _describe_psf(model: Any) -> tuple[str, float] | None:
+def _describe_psf(model: Model) -> tuple[str, float] | None:
     """What a fit of this photutils model takes for a flux, which making a beam of it forgets."""
     if not {"flux", "x_0", "y_0"} <= set(getattr(model, "param_names", ())):
         return None

@@ -3,7 +3,7 @@
 import os
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import astropy.units as u
 import numpy as np
@@ -11,19 +11,30 @@ from astropy.utils.exceptions import AstropyWarning
 
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._flags import DeboostWarning
+from astro_deboost._support._types import MapLike, PathLike, UnitLike
 from astro_deboost._support._units import (
     check_temperature,
     has_unit,
-    mjy_per_unit,
     parse_unit,
     plain_flux_unit,
     to_arcsec,
     to_ghz,
     unit_of,
 )
-from astro_deboost.instrument.beams._beam import as_beam
+from astro_deboost.instrument.beams._beam import BeamLike, resolve_beam
+from astro_deboost.instrument.beams._resolved import ResolvedBeam
 from astro_deboost.io.text._cells import float_values
 from astro_deboost.io.text._decode import local_file
+
+from ._brightness import mjy_per_unit
+
+if TYPE_CHECKING:
+    from astropy.io.fits import Header, ImageHDU
+    from astropy.nddata import NDData, NDUncertainty
+    from astropy.wcs import WCS
+
+# The values, the error in the same unit, that unit, and the WCS.
+_Unpacked: TypeAlias = "tuple[Array, Array | None, UnitLike | None, WCS | None]"
 
 _UNIT_KEYWORDS = ("BUNIT", "SIGUNIT", "ZUNITS")
 _SCALE_KEYWORDS = ("CDELT1", "CD1_1", "CD1_2", "PC1_1")
@@ -34,13 +45,13 @@ _SCALE_TOLERANCE = 0.01
 class Map:
     """A 2-D map and its error, in a plain flux unit that means per beam, NaN where masked."""
 
-    data: Any
-    error: Any
-    pixel_scale: Any
-    wcs: Any
+    data: u.Quantity
+    error: u.Quantity | None
+    pixel_scale: u.Quantity | None
+    wcs: "WCS | None"
 
 
-def is_map(value: Any) -> bool:
+def is_map(value: object) -> bool:
     """Whether `value` is something for `read_map`, and not one number or a list of them."""
     if isinstance(value, np.ndarray | list | tuple):
         return np.ndim(value) >= 2 or _is_hdu_list(value)
@@ -50,12 +61,12 @@ def is_map(value: Any) -> bool:
 
 
 def read_map(
-    image: Any,
+    image: MapLike,
     *,
-    beam: Any,
-    pixel_scale: Any = None,
-    unit: Any = None,
-    spectral: Any = None,
+    beam: "BeamLike | ResolvedBeam",
+    pixel_scale: u.Quantity | None = None,
+    unit: UnitLike | None = None,
+    spectral: u.Quantity | None = None,
     temperature: str | None = None,
 ) -> Map:
     """Read a Quantity, a masked array, NDData, an uncertainty, a FITS HDU or a FITS file.
@@ -74,13 +85,13 @@ def read_map(
 
     scale = _pixel_scale(pixel_scale, wcs)
     pixel_scale = None if scale is None else scale * u.arcsec
-    beam = as_beam(beam, pixel_scale)
+    resolved = beam if isinstance(beam, ResolvedBeam) else resolve_beam(beam, pixel_scale)
     plain = plain_flux_unit(unit)
     factor = mjy_per_unit(
         unit,
         "the map",
-        beam=beam,
-        pixel_scale=scale or beam._map_pixel,
+        beam=resolved,
+        pixel_scale=scale or resolved.map_pixel,
         frequency=None if spectral is None else to_ghz(spectral),
         temperature=check_temperature(temperature),
     ) / plain.to(u.mJy)
@@ -92,7 +103,7 @@ def read_map(
     )
 
 
-def _is_known(unit: Any) -> bool:
+def _is_known(unit: UnitLike) -> bool:
     try:
         parse_unit(unit)
     except u.UnitsError:
@@ -100,12 +111,11 @@ def _is_known(unit: Any) -> bool:
     return True
 
 
-def _is_hdu_list(value: Any) -> bool:
+def _is_hdu_list(value: object) -> bool:
     return isinstance(value, list) and hasattr(value, "fileinfo")
 
 
-def _unpack(image: Any) -> tuple[Array, Array | None, Any, Any]:
-    """The values, the error in the same unit, that unit, and the WCS."""
+def _unpack(image: Any) -> _Unpacked:
     if isinstance(image, str | os.PathLike):
         return _unpack_file(image)
     if _is_hdu_list(image):
@@ -123,7 +133,7 @@ def _unpack(image: Any) -> tuple[Array, Array | None, Any, Any]:
     return float_values(image, "the map"), None, unit_of(image), None
 
 
-def _unpack_file(path: str | os.PathLike[str]) -> tuple[Any, Any, Any, Any]:
+def _unpack_file(path: PathLike) -> _Unpacked:
     from astropy.io import fits
 
     file = local_file(path)
@@ -134,7 +144,7 @@ def _unpack_file(path: str | os.PathLike[str]) -> tuple[Any, Any, Any, Any]:
         raise OSError(f"Cannot read {path} as a FITS image: {error}") from error
 
 
-def _unit_in(*headers: Any) -> Any:
+def _unit_in(*headers: "Header") -> str | None:
     for header in headers:
         for keyword in _UNIT_KEYWORDS:
             if has_unit(unit := header.get(keyword)):
@@ -143,7 +153,7 @@ def _unit_in(*headers: Any) -> Any:
     return None
 
 
-def _unpack_hdu(hdu: Any, primary: Any) -> tuple[Any, Any, Any, Any]:
+def _unpack_hdu(hdu: "ImageHDU", primary: "Header") -> _Unpacked:
     from astropy.wcs import WCS
 
     if not hdu.is_image or hdu.data is None:
@@ -157,7 +167,7 @@ def _unpack_hdu(hdu: Any, primary: Any) -> tuple[Any, Any, Any, Any]:
     return float_values(hdu.data, "the map"), None, _unit_in(hdu.header, primary), wcs
 
 
-def _unpack_nddata(image: Any) -> tuple[Any, Any, Any, Any]:
+def _unpack_nddata(image: "NDData") -> _Unpacked:
     values, error = float_values(image.data, "the map"), None
     if image.uncertainty is not None:
         error, unit = _standard_deviation(image.uncertainty)
@@ -171,7 +181,7 @@ def _unpack_nddata(image: Any) -> tuple[Any, Any, Any, Any]:
     return values, error, image.unit if has_unit(image.unit) else _unit_in(image.meta), wcs
 
 
-def _standard_deviation(uncertainty: Any) -> tuple[Array, Any]:
+def _standard_deviation(uncertainty: "NDUncertainty") -> tuple[Array, u.UnitBase | None]:
     power = {"std": 1.0, "var": 0.5, "ivar": -0.5}.get(uncertainty.uncertainty_type)
     if power is None:
         raise TypeError(
@@ -191,7 +201,7 @@ def _plane(values: Array) -> Array:
     return values.reshape(values.shape[-2:])
 
 
-def _pixel_scale(given: Any, wcs: Any) -> float | None:
+def _pixel_scale(given: u.Quantity | None, wcs: "WCS") -> float | None:
     scale = None if given is None else to_arcsec(given, "pixel_scale")
     if not getattr(wcs, "has_celestial", False):
         return scale

@@ -1,22 +1,26 @@
 """Filtering a map so that its peaks read the fluxes of point sources."""
 
 import os
-import warnings
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal
 
 import astropy.units as u
 import numpy as np
 from numpy.typing import ArrayLike
 
 from astro_deboost._support._arrays import Array
-from astro_deboost._support._flags import DeboostWarning
+from astro_deboost._support._flags import warn_the_caller
+from astro_deboost._support._types import MapLike, UnitLike
 from astro_deboost._support._units import to_arcsec
 from astro_deboost.instrument._flux_map import Map, is_map, read_map
-from astro_deboost.instrument.beams._beam import Beam, as_beam
+from astro_deboost.instrument.beams._beam import Beam, BeamLike, as_beam, public_beam, resolve_beam
+from astro_deboost.instrument.beams._resolved import ResolvedBeam
 from astro_deboost.instrument.beams._shapes import Gaussian
 
 from ._source_fit import clipped_rms, fit_every_pixel, repeated_peaks
+
+if TYPE_CHECKING:
+    from astropy.wcs import WCS
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,14 +58,14 @@ class FilteredMap:
 
 
 def matched_filter(
-    image: Any,
-    beam: Any,
+    image: MapLike,
+    beam: BeamLike,
     *,
     pixel_scale: u.Quantity | None = None,
-    error: Any = None,
+    error: "MapLike | None" = None,
     mask: ArrayLike | None = None,
     high_pass: u.Quantity | None = None,
-    unit: u.Unit | str | None = None,
+    unit: UnitLike | None = None,
     spectral: u.Quantity | None = None,
     temperature: str | None = None,
 ) -> FilteredMap:
@@ -108,15 +112,16 @@ def matched_filter(
     sky = read_map(image, beam=beam, pixel_scale=pixel_scale, **units)
     if sky.pixel_scale is None:
         raise TypeError("The map has no WCS to tell the size of its pixels: give pixel_scale=.")
-    beam = as_beam(beam, sky.pixel_scale)
+    given = as_beam(beam, sky.pixel_scale)
+    raw = resolve_beam(given)
     scale = to_arcsec(sky.pixel_scale, "pixel_scale")
     data = sky.data.value
-    _check_beam(beam, scale, data.shape, sky.wcs)
+    _check_beam(raw, scale, data.shape, sky.wcs)
     width = None if high_pass is None else to_arcsec(high_pass, "high_pass") / scale
     if width is not None and width < 2:
         raise ValueError(f"high_pass ({high_pass}) must span two pixels or more: try 3 to 5 FWHM.")
 
-    rms = sky.error if error is None else _read_error(error, sky, beam, units)
+    rms = sky.error if error is None else _read_error(error, sky, raw, units)
     usable = np.isfinite(data) & ~_checked_mask(mask, data.shape)
     if rms is None:
         rms_values = np.ones(data.shape)
@@ -129,7 +134,7 @@ def matched_filter(
 
     least_rms = rms_values[usable].min()
     weight = np.divide(least_rms, rms_values, out=np.zeros(data.shape), where=usable) ** 2
-    flux, noise = fit_every_pixel(data, weight, _template(beam, scale, data.shape), width)
+    flux, noise = fit_every_pixel(data, weight, _template(raw, scale, data.shape), width)
     fitted = usable & np.isfinite(flux)
     _check_losses(usable, fitted)
     noise *= clipped_rms((flux / noise)[fitted]) if rms is None else least_rms
@@ -137,14 +142,18 @@ def matched_filter(
     flux[~fitted] = np.nan
 
     kind: Literal["instrumental", "total"] = "total" if rms is None else "instrumental"
-    response = beam.matched() if high_pass is None else beam.matched().filtered(high_pass=high_pass)
-    response = response.sampled(sky.pixel_scale)._with(_noise_kind=kind)
+    matched = (
+        given.matched() if high_pass is None else given.matched().filtered(high_pass=high_pass)
+    )
+    response = public_beam(replace(resolve_beam(matched), map_pixel=scale, noise_kind=kind))
     return FilteredMap(
         flux << sky.data.unit, noise << sky.data.unit, kind, response, scale * u.arcsec
     )
 
 
-def _read_error(error: Any, sky: Map, beam: Beam, units: dict[str, Any]) -> u.Quantity:
+def _read_error(
+    error: u.Quantity, sky: Map, beam: ResolvedBeam, units: dict[str, Any]
+) -> u.Quantity:
     if not isinstance(error, str | os.PathLike) and not is_map(error):
         if np.ndim(error) != 0:
             raise ValueError(f"error must be one value or a map, not of shape {np.shape(error)}.")
@@ -177,50 +186,50 @@ def _zero_padding(data: Array, usable: Array) -> Array:
         return np.zeros_like(zero)
     padding = binary_opening(zero, np.ones((3, 3)))
     if padding.any():
-        _warn(
+        warn_the_caller(
             f"{padding.sum()} pixels lie in blocks of exact zeros, and are taken as having no "
             "data. Pass mask=(image == 0) to confirm it, or error= to use them."
         )
     return padding
 
 
-def _check_beam(beam: Beam, scale: float, shape: tuple[int, ...], wcs: Any) -> None:
-    if beam._is_pixel:
+def _check_beam(beam: ResolvedBeam, scale: float, shape: tuple[int, ...], wcs: "WCS") -> None:
+    if beam.is_pixel:
         raise ValueError(
             "With Beam.pixel each source is in one pixel, so there is nothing to filter. "
             "Search the map as it is, or give the telescope's beam."
         )
-    pixels = beam._shape.narrowest / scale
+    pixels = beam.shape.narrowest / scale
     if not 0.5 < pixels < max(shape):
         raise ValueError(
             f"The beam is {pixels:.3g} pixels wide, in a map of {shape[0]} x {shape[1]}. "
             "Check the units of the beam and of pixel_scale."
         )
     if pixels < 1.8:
-        _warn(
+        warn_the_caller(
             f"The beam is only {pixels:.2g} pixels wide, so a source's flux depends on where in "
             "its pixel it lies. Make the map with smaller pixels."
         )
-    if "matched" in beam._history:
-        _warn(
+    if "matched" in beam.history:
+        warn_the_caller(
             "This beam is already matched, so the map's noise is correlated and a second filter "
             "misjudges it. Give the unfiltered map and its beam."
         )
-    is_ellipse = isinstance(beam._shape, Gaussian) and not beam._shape.is_round
+    is_ellipse = isinstance(beam.shape, Gaussian) and not beam.shape.is_round
     if is_ellipse and getattr(wcs, "has_celestial", False):
         matrix = wcs.pixel_scale_matrix
         if not np.allclose(matrix / np.abs(matrix).max(), [[-1, 0], [0, 1]], atol=0.02):
-            _warn(
+            warn_the_caller(
                 "The map does not have north up and east to the left. The beam's position angle "
                 "is taken from the image's +y axis, not from north."
             )
 
 
-def _template(beam: Beam, scale: float, shape: tuple[int, ...]) -> Array:
+def _template(beam: ResolvedBeam, scale: float, shape: tuple[int, ...]) -> Array:
     """Sample the beam at the map's pixels, no further out than one pixel is from another."""
-    half_y, half_x = (min(int(np.ceil(beam._shape.reach / scale)), n - 1) for n in shape)
+    half_y, half_x = (min(int(np.ceil(beam.shape.reach / scale)), n - 1) for n in shape)
     x, y = (scale * np.arange(-half, half + 1) for half in (half_x, half_y))
-    return beam._evaluate(x, y[:, None])
+    return beam.evaluate(x, y[:, None])
 
 
 def _check_losses(usable: Array, fitted: Array) -> None:
@@ -229,11 +238,7 @@ def _check_losses(usable: Array, fitted: Array) -> None:
     # Losing a fringe of worthless pixels is no news; losing much of the map is.
     lost = usable.sum() - fitted.sum()
     if lost > 0.01 * usable.sum():
-        _warn(
+        warn_the_caller(
             f"{lost} pixels with data are NaN in the result: they are isolated, or their errors "
             "are about a million times the smallest. Mask any errors that are not real."
         )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DeboostWarning, stacklevel=4)

@@ -1,42 +1,43 @@
-"""Checks a Debooster's options, and turns its bands and prior into the numerical model."""
+"""The keyword arguments of a Debooster, checked."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import astropy.units as u
 import numpy as np
+from numpy.typing import ArrayLike
 
+from astro_deboost._support._arrays import Array
+from astro_deboost._support._options import option
 from astro_deboost._support._units import to_arcsec
-from astro_deboost.inference.confusion._noise import Confusion
-from astro_deboost.inference.confusion._response import Response
 from astro_deboost.inference.likelihoods import LIKELIHOODS
-from astro_deboost.inference.solvers._model import BandModel, Model
-from astro_deboost.instrument._band import Band
 from astro_deboost.instrument._covariances import checked_correlation, checked_covariance
-from astro_deboost.instrument._peaks import association_radius, conditions_for
-from astro_deboost.instrument.beams._beam import Beam
-from astro_deboost.models._resolve import Sky
-from astro_deboost.simulation._likelihood import SimulatedLikelihood
+from astro_deboost.instrument._resolved import ResolvedBand
+from astro_deboost.instrument.beams._resolved import ResolvedBeam
+from astro_deboost.simulation._likelihood import resolve_likelihood
+from astro_deboost.simulation._trained import Trained
 
-_LIKELIHOODS = ("auto", "gaussian", "exact", "peak", "simulated")
+LIKELIHOOD_NAMES = ("auto", *LIKELIHOODS)
 
 
 @dataclass(frozen=True, eq=False)
 class Options:
-    """The keyword arguments of a Debooster, checked."""
-
-    likelihood: Any
-    detection_band: str
-    noise_correlation: Any
-    calibration: Any
-    alpha_threshold: float
-    percentiles: tuple[float, ...]
-    association_radius: Any
-    mean_subtracted: bool
+    likelihood: str | Trained = option(
+        "likelihood",
+        "NAME_OR_FILE",
+        f"auto (default), {', '.join(LIKELIHOODS)}, or a saved SimulatedLikelihood",
+    )
+    detection_band: str = option("text")
+    noise_correlation: Array | None = option("matrix")
+    calibration: Array | None = option("matrix")
+    alpha_threshold: float = option("number")
+    percentiles: tuple[float, ...] = option("numbers")
+    association_radius: u.Quantity | None = option("angle")
+    mean_subtracted: bool = option("boolean")
 
     @classmethod
-    def checked(cls, bands: Sequence[Band], **given: Any) -> "Options":
+    def checked(cls, bands: Sequence[ResolvedBand], given: Mapping[str, Any]) -> "Options":
         names, radius = [band.name for band in bands], given["association_radius"]
         if given["detection_band"] not in ("best", *names):
             raise ValueError(
@@ -49,7 +50,7 @@ class Options:
         if radius is not None:
             radius = to_arcsec(radius, "association_radius") * u.arcsec
         return cls(
-            _checked_likelihood(given["likelihood"], bands),
+            _checked_likelihood(resolve_likelihood(given["likelihood"]), bands),
             given["detection_band"],
             checked_correlation(given["noise_correlation"], len(bands)),
             checked_covariance(given["calibration"], len(bands), "calibration"),
@@ -59,89 +60,45 @@ class Options:
             bool(given["mean_subtracted"]),
         )
 
-    def likelihood_name(self, beam: Beam, bands: int) -> str:
-        if isinstance(self.likelihood, SimulatedLikelihood):
+    def likelihood_name(self, beam: ResolvedBeam, bands: int) -> str:
+        if isinstance(self.likelihood, Trained):
             return "simulated"
         if self.likelihood != "auto":
-            return str(self.likelihood)
-        return "peak" if not beam._is_pixel else "exact" if bands == 1 else "gaussian"
+            return self.likelihood
+        return "peak" if not beam.is_pixel else "exact" if bands == 1 else "gaussian"
 
     @property
-    def given_radius(self) -> u.Quantity | None:
-        """The association radius, unless it is left to the beam."""
-        if self.association_radius is None and isinstance(self.likelihood, SimulatedLikelihood):
-            return self.likelihood._radius * u.arcsec
-        return self.association_radius
+    def given_radius(self) -> float | None:
+        """The association radius in arcsec, unless it is left to the beam."""
+        if self.association_radius is not None:
+            return float(self.association_radius.value)
+        return self.likelihood.radius if isinstance(self.likelihood, Trained) else None
 
-    def radius(self, band: Band, beam: Beam) -> float:
+    def radius(self, band: ResolvedBand) -> float:
         """The association radius in arcsec. One given for a fixed detection band is its alone."""
         applies = self.detection_band in ("best", band.name)
-        return association_radius(beam, self.given_radius if applies else None)
+        return band.beam.association_radius(self.given_radius if applies else None)
 
 
-def build_model(bands: Sequence[Band], beams: Sequence[Beam], sky: Sky, options: Options) -> Model:
-    """``beams`` are the responses of the measurements, which a PSF fit changes from the map's."""
-    size = len(bands)
-    rank = np.array(sky.has_own_counts, int)
-    rank += 2 * np.array([band.name == options.detection_band for band in bands])
-    overlap = np.eye(size)
-    if sum(band.noise_kind == "instrumental" for band in bands) > 1:
-        overlap = np.array([[first._overlap(second) for second in beams] for first in beams])
-    norm = np.sqrt(np.diag(overlap))
-    return Model(
-        [_band_model(b, bands[b], beams[b], sky, options) for b in range(size)],
-        sky.levers,
-        rank,
-        np.eye(size) if options.noise_correlation is None else options.noise_correlation,
-        np.zeros((size, size)) if options.calibration is None else options.calibration,
-        (overlap + overlap.T) / 2 / np.outer(norm, norm),
-        options.mean_subtracted,
-        bool(sky.populations),
-    )
-
-
-def _band_model(b: int, band: Band, beam: Beam, sky: Sky, options: Options) -> BandModel:
-    response = Response(*beam._samples())
-    confusion = Confusion(sky.counts[b], response)
-    name, radius = options.likelihood_name(beam, len(sky.counts)), options.radius(band, beam)
-    if name == "simulated":
-        likelihood = options.likelihood._for_counts(
-            confusion, beam, radius, options.mean_subtracted
-        )
-    else:
-        likelihood = LIKELIHOODS[name](
-            conditions_for(confusion, beam, radius, options.mean_subtracted)
-        )
-    return BandModel(
-        sky.components[b],
-        confusion,
-        likelihood,
-        band.noise_kind == "total",
-        4 * np.log(2) / beam.fwhm.to_value(u.arcsec) ** 2,
-        sky.flux_limits[b],
-    )
-
-
-def _checked_likelihood(likelihood: Any, bands: Sequence[Band]) -> Any:
-    name = "simulated" if isinstance(likelihood, SimulatedLikelihood) else likelihood
-    if not isinstance(name, str) or name not in _LIKELIHOODS:
+def _checked_likelihood(likelihood: str | Trained, bands: Sequence[ResolvedBand]) -> str | Trained:
+    name = "simulated" if isinstance(likelihood, Trained) else likelihood
+    if not isinstance(name, str) or name not in LIKELIHOOD_NAMES:
         raise ValueError(
-            f"likelihood must be one of {_LIKELIHOODS} or a SimulatedLikelihood, not {name!r}."
+            f"likelihood must be one of {LIKELIHOOD_NAMES} or a SimulatedLikelihood, not {name!r}."
         )
-    pixels = [band.beam._is_pixel for band in bands]
     if name == "simulated" and len(bands) > 1:
         raise ValueError("A simulated likelihood is for one band. With several, use 'peak'.")
-    if name in ("peak", "simulated") and any(pixels):
+    if name != "auto" and LIKELIHOODS[name].reads_peaks and any(b.beam.is_pixel for b in bands):
         raise ValueError(
             f"A pixel has no peak to find, so {name!r} needs a real beam. Use 'exact'."
         )
     return likelihood
 
 
-def _checked_percentiles(percentiles: Any) -> tuple[float, ...]:
+def _checked_percentiles(percentiles: ArrayLike) -> tuple[float, ...]:
     values = np.array(percentiles, float, ndmin=1)
     if values.ndim > 1 or not ((values >= 0.01) & (values <= 99.99)).all():
-        raise ValueError(f"percentiles must lie between 0.01 and 99.99, not {percentiles}.")
+        raise ValueError(f"percentiles must lie between 0.01 and 99.99, not {percentiles!s}.")
     if values.size > 1 and values.max() < 1:
-        raise ValueError(f"percentiles are out of 100, such as (16, 84), not {percentiles}.")
+        raise ValueError(f"percentiles are out of 100, such as (16, 84), not {percentiles!s}.")
     return tuple(sorted(set(values.tolist())))

@@ -1,33 +1,22 @@
-"""The record of a set-up that goes with each result, and a check of the prior against the data."""
+"""The record of a set-up that goes with each result."""
 
-from collections.abc import Sequence
-from typing import Any
-
-import numpy as np
-
-from astro_deboost._support._arrays import Array
+from astro_deboost._support._types import Metadata
 from astro_deboost._version import __version__
 from astro_deboost.catalog._measurements import Measurements
-from astro_deboost.inference.confusion._noise import CLIP
-from astro_deboost.inference.likelihoods._gaussian import GaussianLikelihood
-from astro_deboost.inference.solvers._model import BandModel, Model
-from astro_deboost.instrument._band import Band
+from astro_deboost.inference.likelihoods import LIKELIHOODS
+from astro_deboost.instrument._resolved import Noise
 from astro_deboost.models._describe import describe
-from astro_deboost.models._resolve import Sky
+from astro_deboost.models._population import PriorLike
 
 from ._options import Options
 
 # The version of the columns, the cube's layout and these keys. See the docs on conventions.
 RESULT_FORMAT = 1
 
-_BROAD_COLOUR = 0.5  # rms of ln flux ratio
-_SKY = 4 * np.pi * (180 * 3600 / np.pi) ** 2
 
-
-def describe_setup(
-    bands: Sequence[Band], measured: Measurements, prior: Any, options: Options, columns: list[str]
-) -> dict[str, Any]:
+def describe_setup(measured: Measurements, prior: PriorLike, options: Options) -> Metadata:
     """Short upper-case keys and ASCII values, which FITS, ECSV and netCDF all keep."""
+    bands = measured.bands
     priors = prior if isinstance(prior, list | tuple) else [prior]
     record = {
         "DBVERS": __version__,
@@ -35,22 +24,23 @@ def describe_setup(
         "DBPRIOR": "; ".join(map(describe, priors)),
         "DBMEAN": "subtracted" if options.mean_subtracted else "kept",
     }
-    for number, (band, beam) in enumerate(zip(bands, measured.beams, strict=True)):
-        likelihood = options.likelihood_name(beam, len(bands))
-        if likelihood in ("peak", "simulated"):
-            likelihood += f" within {options.radius(band, beam):.4g} arcsec"
-        noise = band.noise if isinstance(band.noise, str) or band._noise_level else "varying"
+    for number, band in enumerate(bands):
+        likelihood = options.likelihood_name(band.beam, len(bands))
+        if LIKELIHOODS[likelihood].reads_peaks:
+            likelihood += f" within {options.radius(band):.4g} arcsec"
+        noise = band.noise if isinstance(band.noise, str) else "varying"
+        if isinstance(band.noise, Noise) and band.noise.is_level:
+            noise = str(band.noise.stated)
         record[f"DBBAND{number + 1}"] = (
             f"{band.name}; spectral {band.spectral}; flux {measured.columns[number]}; "
-            f"{band.noise_kind} noise {noise}; {beam!r}; likelihood {likelihood}"
+            f"{'total' if band.noise_is_total else 'instrumental'} noise {noise}; {band.beam}; "
+            f"likelihood {likelihood}"
         )
     if len(bands) > 1:
         record |= {"DBDETECT": options.detection_band, "DBALPHA": options.alpha_threshold}
     for key, matrix in (("DBNCORR", options.noise_correlation), ("DBCALIB", options.calibration)):
         if matrix is not None:
             record[key] = str(matrix.tolist())
-    if columns:
-        record["DBCOLS"] = ",".join(columns)
     return {
         key: _ascii(value) if isinstance(value, str) else value for key, value in record.items()
     }
@@ -58,60 +48,3 @@ def describe_setup(
 
 def _ascii(text: str) -> str:
     return text.encode("unicode_escape").decode("ascii")
-
-
-def implausible_prior(
-    model: Model, sky: Sky, measured: Measurements, bands: Sequence[Band]
-) -> str | None:
-    """A warning for counts that cannot have made these data, as when Jy and mJy were swapped."""
-    stride = max(len(measured.flux) // 10_000, 1)
-    for b, band in enumerate(model.bands):
-        flux, noise = measured.flux[::stride, b], measured.noise[::stride, b]
-        flux, noise = flux[np.isfinite(flux)], noise[np.isfinite(flux)]
-        if not len(flux):
-            continue
-        where = f"band {bands[b].name!r}" if len(bands) > 1 else "this table"
-        typical = float(np.median(noise))
-        confusion = (
-            float(band.confusion.clipped_variance(band.noise_levels(np.array(typical))[1])) ** 0.5
-        )
-        if sky.has_own_counts[b]:
-            if reason := _absurdity(band, flux[flux > 4 * noise], confusion, typical):
-                return f"The counts look wrong for {where}: {reason}. Check the units of both."
-            if (level := _mean_of_bright_sources(model, band, typical)) > 1:
-                return (
-                    f"The counts' bright sources give the map of {where} a mean of {level:.2g} "
-                    "times its noise, which is added back to every flux. If the map's mean was not "
-                    "subtracted, as in a cleaned image, set mean_subtracted to false; otherwise "
-                    "check that s_max is near the map's brightest source."
-                )
-        elif not band.noise_is_total and confusion > typical / 2:
-            (component,) = band.components
-            lever = model.levers[b] - component.lever
-            if lever @ component.index.covariance @ lever > _BROAD_COLOUR**2:
-                return (
-                    f"The confusion noise of {where}, {confusion:.3g} mJy, is extrapolated through "
-                    "a broad spectral prior. Give counts for that band, or its total noise."
-                )
-    return None
-
-
-def _mean_of_bright_sources(model: Model, band: BandModel, noise: float) -> float:
-    """The part of the subtracted mean that is due to detectable sources, over the total noise."""
-    if not model.mean_subtracted or isinstance(band.likelihood, GaussianLikelihood):
-        return 0.0
-    total = band.noise_levels(np.array(noise))[1]
-    return float((band.confusion.map_mean - band.confusion.mean(np.log(CLIP * total))) / total)
-
-
-def _absurdity(band: BandModel, detected: Array, confusion: float, noise: float) -> str | None:
-    if confusion > 30 * noise:
-        return f"they predict a confusion noise over 30 times its noise of {noise:.3g} mJy"
-    if len(detected) < 5:  # A few odd sources say nothing of the units.
-        return None
-    counts, median = band.confusion.counts, np.median(detected)
-    if band.area * counts.number_above(np.log(median)) > 1:
-        return f"they put a source above its typical {median:.3g} mJy in every beam"
-    if _SKY * counts.number_above(np.log(median / 2)) < min(len(detected) / 100, 100):
-        return f"the whole sky would not hold its detections, typically of {median:.3g} mJy"
-    return None

@@ -1,58 +1,126 @@
-"""Keeps what a Debooster has tabulated or simulated, and shares out the solving of a table."""
+"""A Debooster, resolved: it reads tables, keeps what it has tabulated, and shares out the work."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import TYPE_CHECKING
 
 import astropy.units as u
 import numpy as np
+from astropy.table import QTable
 
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._cache import Cache
-from astro_deboost._support._parallel import run
-from astro_deboost.catalog._measurements import Measurements
-from astro_deboost.inference.results._summary import Summariser, Summary, rows_at_once
-from astro_deboost.instrument._band import Band
-from astro_deboost.instrument.beams._beam import Beam
-from astro_deboost.models._resolve import Sky
-from astro_deboost.simulation._likelihood import SimulatedLikelihood
+from astro_deboost._support._flags import warn_the_caller
+from astro_deboost._support._parallel import run_on_rows
+from astro_deboost._support._types import TableLike
+from astro_deboost.catalog._measurements import Measurements, read_measurements
+from astro_deboost.catalog._results import Labels, attach, count_flags, refuse_earlier_results
+from astro_deboost.inference.results._summary import Summariser, Summary, input_flags, rows_at_once
+from astro_deboost.instrument._resolved import ResolvedBand
+from astro_deboost.io._storable import make_writable
+from astro_deboost.models._population import PriorLike
+from astro_deboost.models._resolve import build_sky
+from astro_deboost.simulation._trained import Trained
 
-from ._options import Options, build_model
+from ._job import Job
+from ._model import build_model
+from ._options import Options
+from ._prior_check import implausible_prior
+from ._record import describe_setup
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
-@dataclass(frozen=True, eq=False)
-class Engine:
-    bands: Sequence[Band]
-    prior: Any
-    sky: Sky
-    options: Options
-    _summarisers: Cache[Any, Summariser] = field(default_factory=Cache)
-    _simulated: Cache[tuple[int, int], SimulatedLikelihood] = field(default_factory=Cache)
+class Survey:
+    """``options`` holds the keyword arguments of a `Debooster`, by name."""
 
-    def summariser(self, beams: Sequence[Beam], noise: Array) -> Summariser:
-        """The solver for measurements with these responses and this noise."""
+    def __init__(
+        self, bands: Sequence[ResolvedBand], prior: PriorLike, options: Mapping[str, object]
+    ) -> None:
+        names = [band.name for band in bands]
+        self.bands = bands
+        self.sky = build_sky(prior, names, [band.frequency for band in bands])
+        self.prior = copy.deepcopy(prior)
+        self.options = Options.checked(bands, options)
+        fixed = self.options.detection_band
+        if fixed in names and not self.sky.has_own_counts[names.index(fixed)]:
+            raise ValueError(f"The prior has no counts for the detection band {fixed!r}.")
+        indices = self.sky.levers.shape[1]
+        pairs = [f"{a}_{b}" for a, b in pairwise(names)] if indices > 1 else ["_".join(names)]
+        levels = self.options.percentiles, self.options.alpha_threshold
+        self.labels = Labels(names, pairs[:indices], self.sky.populations, *levels)
+        self._summarisers: Cache[object, Summariser] = Cache()
+        self._trained: Cache[tuple[int, int], Trained] = Cache()
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Survey, (self.bands, self.prior, vars(self.options))
+
+    def replace(self, *, prior: "PriorLike | None" = None, **options: object) -> "Survey":
+        return Survey(
+            self.bands, self.prior if prior is None else prior, vars(self.options) | options
+        )
+
+    def band_number(self, name: str | None) -> int:
+        """A band's place in the list. None is the detection band if it is fixed, or the first."""
+        names = list(self.labels.bands)
+        if name is None:
+            name = self.options.detection_band
+            return names.index(name) if name in names else 0
+        if name not in names:
+            raise ValueError(f"There is no band {name!r}. The bands are {names}.")
+        return names.index(name)
+
+    def deboost(self, sources: TableLike, overwrite: bool, client: "Client | None") -> QTable:
+        job = self.read(sources)
+        measured = job.measured
+        if not overwrite:
+            empty = self.summariser(measured.bands, measured.noise).nothing()
+            refuse_earlier_results(measured.table, list(self.labels.columns(empty, measured.units)))
+        summary = self.summarise(measured, client)
+        summary.flags[:] |= measured.flags
+        self._warn(job, summary.flags)
+        attach(measured.table, self.labels.columns(summary, measured.units), job.record)
+        make_writable(measured.table)
+        return measured.table
+
+    def read(self, sources: TableLike) -> Job:
+        measured = read_measurements(sources, self.bands)
+        model = self.summariser(measured.bands, measured.noise).model
+        return Job(model, measured, self.labels, describe_setup(measured, self.prior, self.options))
+
+    def job(self, sources: TableLike) -> Job:
+        """`read`, with the warnings that need no posterior."""
+        job = self.read(sources)
+        measured = job.measured
+        self._warn(job, measured.flags | input_flags(job.model, measured.flux, measured.noise))
+        return job
+
+    def summariser(self, bands: Sequence[ResolvedBand], noise: Array) -> Summariser:
+        """The solver for measurements with these bands and this noise."""
         options = self.options_for(noise)
 
-        def build(_: Any) -> Summariser:
-            model = build_model(self.bands, beams, self.sky, options)
+        def build(_: object) -> Summariser:
             levels = np.array([50.0, *options.percentiles]) / 100
-            return Summariser(model, levels, options.alpha_threshold)
+            return Summariser(
+                build_model(bands, self.sky, options), levels, options.alpha_threshold
+            )
 
         # A table's route through photutils makes one of a few beams from each band's.
-        key = options.likelihood, *((beam._is_filtered, beam._map_pixel) for beam in beams)
+        key = options.likelihood, *((band.beam.is_filtered, band.beam.map_pixel) for band in bands)
         return self._summarisers.get(key, build)
 
-    def summarise(self, measured: Measurements, client: Any = None) -> Summary:
-        summariser, size = self.summariser(measured.beams, measured.noise), len(measured.flux)
-        step = rows_at_once(summariser.model)
-        parts = [slice(start, start + step) for start in range(0, size, step)]
-        pieces = [(measured.flux[part], measured.noise[part]) for part in parts]
+    def summarise(self, measured: Measurements, client: "Client | None" = None) -> Summary:
+        summariser = self.summariser(measured.bands, measured.noise)
         # Column-major, so that each column of the table is contiguous.
         whole = {
-            name: np.empty((size, *values.shape[1:]), values.dtype, order="F")
+            name: np.empty((len(measured.flux), *values.shape[1:]), values.dtype, order="F")
             for name, values in vars(summariser.nothing()).items()
         }
-        for part, found in zip(parts, run(summariser, pieces, client), strict=True):
+        step = rows_at_once(summariser.model)
+        for part, found in run_on_rows(summariser, (measured.flux, measured.noise), step, client):
             for name, values in vars(found).items():
                 whole[name][part] = values
         return Summary(**whole)
@@ -67,22 +135,27 @@ class Engine:
         # Whole half-octaves, so that similar tables share one simulation.
         low, high = 2 * np.log2(np.percentile(usable, [1, 99]))
         span = int(np.floor(low)), int(np.ceil(high))
-        return replace(self.options, likelihood=self._simulated.get(span, self._simulate))
+        return replace(self.options, likelihood=self._trained.get(span, self._train))
 
     def one_band_options(self, measured: Measurements, band: int) -> Options:
         """The options for one of the bands on its own, with the same likelihood."""
         options = self.options_for(measured.noise)
         if options.likelihood == "auto":
-            name = options.likelihood_name(measured.beams[band], len(self.bands))
+            name = options.likelihood_name(measured.bands[band].beam, len(self.bands))
             options = replace(options, likelihood=name)
         return replace(options, noise_correlation=None, calibration=None)
 
-    def _simulate(self, half_octaves: tuple[int, int]) -> SimulatedLikelihood:
-        return SimulatedLikelihood.from_finder(
-            self.bands[0],
+    def _train(self, half_octaves: tuple[int, int]) -> Trained:
+        return Trained.on_mock_maps(
+            self.bands[0].with_noise(2 ** (np.array(half_octaves) / 2) * u.mJy),
             self.prior,
-            noise=2 ** (np.array(half_octaves) / 2) * u.mJy,
-            association_radius=self.options.association_radius,
+            None,
+            radius=self.options.given_radius,
             mean_subtracted=self.options.mean_subtracted,
             rng=0,
         )
+
+    def _warn(self, job: Job, flags: Array) -> None:
+        for message in (count_flags(flags), implausible_prior(job.model, self.sky, job.measured)):
+            if message:
+                warn_the_caller(message)

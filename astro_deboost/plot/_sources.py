@@ -1,18 +1,24 @@
 """Plots of one source's posterior."""
 
+import operator
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import astropy.units as u
 import numpy as np
 
 from astro_deboost import posterior as _labelled
-from astro_deboost.debooster import Debooster
+from astro_deboost._support._arrays import Array
+from astro_deboost._support._types import TableLike
+from astro_deboost.debooster import Debooster, survey_of
+from astro_deboost.inference.results._cells import cell_edges
 from astro_deboost.inference.sky._prior import log_none_brighter
 
-from ._figures import Source, axes, enclosing_levels, plain
+from ._figures import axes, plain
 
 if TYPE_CHECKING:
+    import xarray as xr
     from matplotlib.axes import Axes
 
 
@@ -21,7 +27,7 @@ _NODES = 121
 
 
 def posterior(
-    debooster: Debooster, sources: Any, row: int = 0, *, ax: "Axes | None" = None
+    debooster: Debooster, sources: TableLike, row: int = 0, *, ax: "Axes | None" = None
 ) -> "Axes":
     """Plot one source's prior, likelihood and posterior, in its detection band.
 
@@ -40,7 +46,7 @@ def posterior(
     -------
     `~matplotlib.axes.Axes`
     """
-    source = Source(debooster, sources, row)
+    source = _Source(debooster, sources, row)
     b, unit = source.detection, source.job.unit
     band, scale = source.job.model.bands[b], u.mJy.to(unit)
     median, error = source.summary.flux[0, b, 0], source.error[b]
@@ -66,7 +72,7 @@ def posterior(
     ax.plot(grid * scale, density, "k", label="posterior")
     ax.axvline(source.flux[b] * scale, color="C3", lw=1, label="measured")
     ax.axvline(median * scale, color="0.5", lw=1, label="median")
-    ax.set(yscale="log", xlabel=source.catalogue.flux_label(b, unit))
+    ax.set(yscale="log", xlabel=source.flux_label(b, unit))
     top = density[peak] or 1 / (error * scale)
     ax.set_ylim(1e-4 * top, 30 * top)
     ax.set_ylabel(f"Probability density [1 / {unit}]")
@@ -76,7 +82,7 @@ def posterior(
 
 def flux_alpha(
     debooster: Debooster,
-    sources: Any,
+    sources: TableLike,
     row: int = 0,
     *,
     band: str | None = None,
@@ -121,14 +127,14 @@ def flux_alpha(
 
     ax = _contours(density, levels, (source.flux[b] * u.mJy.to(job.unit), raw), ax)
     pair = f" ({job.labels.pairs[index]})" if job.model.indices > 1 else ""
-    ax.set_xlabel(source.catalogue.flux_label(b, job.unit))
+    ax.set_xlabel(source.flux_label(b, job.unit))
     ax.set_ylabel(plain(f"Spectral index {_ALPHA}{pair}"))
     return ax
 
 
 def flux_flux(
     debooster: Debooster,
-    sources: Any,
+    sources: TableLike,
     row: int = 0,
     *,
     bands: Sequence[str] | None = None,
@@ -162,13 +168,42 @@ def flux_flux(
     grids = [(_even(defaults[b]) * u.mJy).to(job.unit) for b in (x, y)]
     density = _labelled.flux_pair(job, (x, y), grids, None)[0]
     ax = _contours(density, levels, source.flux[[x, y]] * u.mJy.to(job.unit), ax)
-    ax.set_xlabel(source.catalogue.flux_label(x, job.unit))
-    ax.set_ylabel(source.catalogue.flux_label(y, job.unit))
+    ax.set_xlabel(source.flux_label(x, job.unit))
+    ax.set_ylabel(source.flux_label(y, job.unit))
     return ax
 
 
-def _several_bands(debooster: Debooster, sources: Any, row: int) -> Source:
-    source = Source(debooster, sources, row)
+class _Source:
+    """One row of a catalogue. It is cut out after parsing, since the noise may be given by row."""
+
+    def __init__(self, debooster: Debooster, sources: TableLike, row: int) -> None:
+        self._survey = survey_of(debooster)
+        job = self._survey.read(sources)
+        whole = job.measured
+        if not -len(whole.flux) <= operator.index(row) < len(whole.flux):
+            raise IndexError(f"There is no row {row}: the table has {len(whole.flux)} rows.")
+        one = {name: vars(whole)[name][[row]] for name in ("flux", "noise", "flags", "ids")}
+        self.summary = self._survey.summariser(whole.bands, whole.noise)(one["flux"], one["noise"])
+        if not np.isfinite(self.summary.flux[0, :, 0]).all():
+            raise ValueError(f"Row {row} has no posterior. Its deboost_flags say why.")
+        self.job = replace(job, measured=replace(whole, **one))
+        self.flux = one["flux"][0]
+        self.observed = job.model.observe(one["flux"], one["noise"])
+        self.error = np.sqrt(np.diag(self.observed.covariance[0]))
+        self.detection = int(self.observed.detection[0])
+
+    def band(self, name: str | None) -> int:
+        """A band's place in the list. None is this source's detection band."""
+        return self.detection if name is None else self._survey.band_number(name)
+
+    def flux_label(self, band: int, unit: u.UnitBase) -> str:
+        names = self._survey.labels.bands
+        where = f" in band {names[band]}" if len(names) > 1 else ""
+        return plain(f"Flux{where} [{unit}]")
+
+
+def _several_bands(debooster: Debooster, sources: TableLike, row: int) -> _Source:
+    source = _Source(debooster, sources, row)
     if len(debooster.bands) < 2:
         raise ValueError("This plot needs two or more bands. For one, use plot.posterior.")
     return source
@@ -179,12 +214,17 @@ def _even(nodes: np.ndarray) -> np.ndarray:
     return np.linspace(nodes[1], nodes[-2], _NODES)
 
 
-def _contours(density: Any, levels: Sequence[float], measured: Any, ax: "Axes | None") -> "Axes":
+def _contours(
+    density: "xr.DataArray",
+    levels: Sequence[float],
+    measured: Sequence[float] | Array,
+    ax: "Axes | None",
+) -> "Axes":
     probabilities = np.unique(np.array(levels, float))[::-1]
     if not (probabilities.size and ((probabilities > 0) & (probabilities < 1)).all()):
         raise ValueError(f"levels must be probabilities, such as (0.68, 0.95), not {levels}.")
     x, y = (density[name].values for name in density.dims)
-    heights = np.unique(enclosing_levels(density.values, x, y, probabilities))
+    heights = np.unique(_enclosing_levels(density.values, x, y, probabilities))
 
     ax = axes(ax)
     enclosed = ", ".join(f"{100 * p:g}" for p in probabilities[::-1])
@@ -192,12 +232,19 @@ def _contours(density: Any, levels: Sequence[float], measured: Any, ax: "Axes | 
     for height in heights:
         ax.contourf(x, y, density.values.T, [height, np.inf], colors=[colour], alpha=0.2)
     ax.contour(x, y, density.values.T, heights, colors=[colour], linewidths=1)
-    marker = {"color": "C3", "label": "measured"}
     if np.isfinite(measured).all():
-        ax.plot(*measured, "+", ms=12, mew=2, **marker)
+        ax.plot(*measured, "+", ms=12, mew=2, color="C3", label="measured")
     elif np.isfinite(measured).any():
-        (ax.axvline if np.isfinite(measured[0]) else ax.axhline)(np.nanmax(measured), **marker)
+        line = ax.axvline if np.isfinite(measured[0]) else ax.axhline
+        line(np.nanmax(measured), color="C3", label="measured")
     ax.use_sticky_edges = False
     ax.autoscale_view()
     ax.legend(fontsize="small")
     return ax
+
+
+def _enclosing_levels(density: Array, x: Array, y: Array, probabilities: Array) -> Array:
+    """The densities above which ``density[x, y]`` holds these probabilities."""
+    order = np.argsort(density, axis=None)[::-1]
+    mass = density * np.outer(np.diff(cell_edges(x)), np.diff(cell_edges(y)))
+    return np.interp(probabilities, np.cumsum(mass.ravel()[order]), density.ravel()[order])

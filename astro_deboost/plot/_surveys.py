@@ -1,15 +1,16 @@
 """Plots of a whole survey: boosting, number counts and coverage."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import astropy.units as u
 import numpy as np
 from astropy.table import QTable, Table
 
-from astro_deboost.debooster import Debooster
+from astro_deboost._support._types import TableLike
+from astro_deboost.debooster import Debooster, survey_of
 
-from ._figures import Catalogue, axes, plain, plain_log_ticks
+from ._figures import axes, plain, plain_log_ticks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,7 +20,7 @@ _MANY_POINTS = 5000  # above which a vector file would be slow to open
 
 
 def boosting(
-    debooster: Debooster, sources: Any, *, band: str | None = None, ax: "Axes | None" = None
+    debooster: Debooster, sources: TableLike, *, band: str | None = None, ax: "Axes | None" = None
 ) -> "Axes":
     """Plot each source's measured over deboosted flux against its S/N.
 
@@ -36,11 +37,12 @@ def boosting(
     -------
     `~matplotlib.axes.Axes`
     """
-    catalogue, b = Catalogue(debooster, sources), debooster._band_number(band)
-    median = debooster._engine.summarise(catalogue.measured).flux[:, b, 0]
-    snr = catalogue.snr()[:, b]
+    survey = survey_of(debooster)
+    job, b = survey.read(sources), survey.band_number(band)
+    median = survey.summarise(job.measured).flux[:, b, 0]
+    snr = job.snr()[:, b]
     shown = (snr >= 1) & (median > 0)
-    ratio = catalogue.measured.flux[shown, b] / median[shown]
+    ratio = job.measured.flux[shown, b] / median[shown]
 
     ax = axes(ax)
     ax.plot(snr[shown], ratio, ".", ms=4, rasterized=len(ratio) > _MANY_POINTS)
@@ -150,7 +152,7 @@ def coverage(table: Table, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def _result_of(function: str, table: Any, *names: str) -> QTable:
+def _result_of(function: str, table: Table, *names: str) -> QTable:
     if not isinstance(table, Table) or not set(names) <= set(table.colnames):
         raise ValueError(f"table must be a result of {function}, with the columns {list(names)}.")
     return QTable(table)

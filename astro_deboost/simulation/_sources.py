@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from astro_deboost._support._arrays import Array
+from astro_deboost._support._arrays import Array, Rows
 from astro_deboost.inference.sky._counts import even_grid
 from astro_deboost.inference.sky._prior import Component
 
@@ -17,17 +17,12 @@ _STENCIL = np.arange(-2, 4)
 
 
 @dataclass(frozen=True)
-class Sources:
+class MockSources(Rows):
     x: Array
     y: Array
-    flux: Array  # [band, source]
-    alpha: Array  # [index, source]
+    flux: Array  # [source, band]
+    alpha: Array  # [source, index]
     population: Array
-
-    @classmethod
-    def joined(cls, parts: Sequence["Sources"]) -> "Sources":
-        columns = zip(*(vars(part).values() for part in parts), strict=True)
-        return parts[0] if len(parts) == 1 else cls(*(np.concatenate(c, axis=-1) for c in columns))
 
 
 class SourceDrawer:
@@ -48,7 +43,7 @@ class SourceDrawer:
 
     def draw(
         self, shape: tuple[int, int], pixel: float, off_centre: bool, rng: np.random.Generator
-    ) -> Sources:
+    ) -> MockSources:
         area, parts = shape[0] * shape[1] * pixel**2, []
         for number, component in enumerate(self._components):
             counts = component.counts
@@ -67,8 +62,8 @@ class SourceDrawer:
             bright = np.searchsorted(above, off_centre * _OFF_CENTRE_PER_ELEMENT / self._element)
             x[:bright] += rng.random(bright) - 0.5
             y[:bright] += rng.random(bright) - 0.5
-            parts.append(Sources(x, y, flux, alpha, np.full(size, number, np.int16)))
-        return Sources.joined(parts)
+            parts.append(MockSources(x, y, flux.T, alpha.T, np.full(size, number, np.int16)))
+        return MockSources.joined(parts)
 
     def _moments(self, component: Component, low: float, high: float) -> tuple[Array, Array]:
         edges = even_grid(low, high, 0.05)
@@ -81,7 +76,7 @@ class SourceDrawer:
         return ratio @ first, (ratio * second) @ ratio.T
 
 
-def deposit(sources: Sources, shape: tuple[int, int]) -> Array:
+def deposit(sources: MockSources, shape: tuple[int, int]) -> Array:
     """The flux in each pixel, ``[band, y, x]``, before the beam.
 
     A source between pixel centres is spread with Lagrange weights, which shift a smooth beam.
@@ -95,8 +90,8 @@ def deposit(sources: Sources, shape: tuple[int, int]) -> Array:
     columns = (column[between].astype(np.intp) + _STENCIL[:, None]) % shape[1]
     rows = (row[between].astype(np.intp) + _STENCIL[:, None]) % shape[0]
     spread = (rows[:, None] * shape[1] + columns).ravel()
-    sky = np.empty((len(sources.flux), shape[0] * shape[1]))
-    for band, flux in enumerate(sources.flux):
+    sky = np.empty((sources.flux.shape[1], shape[0] * shape[1]))
+    for band, flux in enumerate(sources.flux.T):
         sky[band] = np.bincount(pixel, flux, sky.shape[1] + 1)[:-1]
         np.add.at(sky[band], spread, (down[:, None] * across * flux[between]).ravel())
     return sky.reshape(-1, *shape)

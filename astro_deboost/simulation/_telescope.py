@@ -1,31 +1,32 @@
 """Observes a mock sky: beams and noise, on a tile that wraps round at its edges."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
-import astropy.units as u
 import numpy as np
 
 from astro_deboost._support._arrays import Array
-from astro_deboost.instrument._band import Band
-from astro_deboost.instrument.beams._beam import Beam
+from astro_deboost.instrument._resolved import ResolvedBand
+from astro_deboost.instrument.beams._resolved import ResolvedBeam
 
 _PIXELS_PER_FWHM = 7.0
 _FEWEST_PIXELS_PER_FWHM = 2.4
+_BORDER = 1.5  # in FWHM: finders do not know that a tile wraps round
 
 
-def mock_pixel(bands: Sequence[Band], pixel_scale: float | None) -> float:
+def mock_pixel(bands: Sequence[ResolvedBand], pixel_scale: float | None) -> float:
     """The side of a mock map's pixels in arcsec: as given, or the bands', or fine enough."""
     beams = [band.beam for band in bands]
-    if any(beam._is_pixel for beam in beams):
-        sides = np.sqrt([beam.solid_angle.to_value(u.arcsec**2) for beam in beams])
-        if not all(beam._is_pixel for beam in beams) or np.ptp(sides) > 1e-6 * sides[0]:
+    if any(beam.is_pixel for beam in beams):
+        sides = np.sqrt([beam.solid_angle for beam in beams])
+        if not all(beam.is_pixel for beam in beams) or np.ptp(sides) > 1e-6 * sides[0]:
             raise ValueError(
                 "A mock survey needs the same pixel in every band, or real beams in all."
             )
         return float(sides[0])
-    narrowest = min(beam.fwhm.to_value(u.arcsec) for beam in beams)
-    known = [band._pixel for band in bands if band._pixel]
+    narrowest = min(beam.fwhm for beam in beams)
+    known = [band.pixel for band in bands if band.pixel]
     if pixel_scale is None and known and np.ptp(known) > 0.01 * known[0]:
         raise ValueError("The bands' maps have different pixels. Choose one with pixel_scale.")
     pixel = pixel_scale or (known[0] if known else narrowest / _PIXELS_PER_FWHM)
@@ -37,27 +38,48 @@ def mock_pixel(bands: Sequence[Band], pixel_scale: float | None) -> float:
     return float(pixel)
 
 
-class Instrument:
+def with_mock_pixels(band: ResolvedBand, pixel: float) -> ResolvedBand:
+    """A band that says nothing of its map's pixels is taken to have the mock map's."""
+    if band.pixel is not None or band.beam.is_pixel:
+        return band
+    return replace(band, beam=band.beam.sampled(pixel))
+
+
+class Telescope:
+    """The beams, and the pixels of one tile."""
+
     def __init__(
         self,
-        beams: Sequence[Beam],
+        beams: Sequence[ResolvedBeam],
         shape: tuple[int, int],
         pixel: float,
         white_noise: bool,
         noise_correlation: Array,
     ) -> None:
         self.beams, self.shape, self.pixel = beams, shape, pixel
-        self.has_beams = not beams[0]._is_pixel
+        self.has_beams = not beams[0].is_pixel
         self._is_white = white_noise or not self.has_beams
         self._mixing = np.linalg.cholesky(noise_correlation)
 
     def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in vars(self).items() if key != "_filters"}
 
+    @property
+    def interior(self) -> tuple[int, int, int]:
+        """The border's width in pixels, and the rows and columns inside it."""
+        widest = max(beam.fwhm for beam in self.beams)
+        border = int(np.ceil(_BORDER * widest / self.pixel)) if self.has_beams else 0
+        return border, self.shape[0] - 2 * border, self.shape[1] - 2 * border
+
+    def is_interior(self, x: Array, y: Array) -> Array:
+        border, rows, columns = self.interior
+        x, y = x + 0.5 - border, y + 0.5 - border
+        return (x >= 0) & (x < columns) & (y >= 0) & (y < rows)
+
     def best_noise_ratio(self, band: int) -> float:
         """The error of a source's flux over the map's rms: below 1 if the map awaits a filter."""
         beam = self.beams[band]
-        return float(self.pixel / np.sqrt(beam._overlap(beam))) if self._is_white else 1.0
+        return float(self.pixel / np.sqrt(beam.overlap(beam))) if self._is_white else 1.0
 
     def observe(self, sky: Array, noise: Sequence[Array], rng: np.random.Generator) -> list[Array]:
         """Each band's map, from the flux in each pixel and the rms of the noise."""
@@ -81,7 +103,7 @@ class Instrument:
         kx = np.fft.rfftfreq(self.shape[1], self.pixel)
         filters = []
         for beam in self.beams:
-            transfer = beam._transfer(kx, ky) / self.pixel**2
+            transfer = beam.transfer(kx, ky) / self.pixel**2
             power = np.abs(transfer)
             power /= np.fft.irfft2(power, self.shape)[0, 0]
             filters.append((transfer, np.sqrt(power).astype(np.float32)))

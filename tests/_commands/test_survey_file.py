@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from surveys import PIXEL, mixture, spt_like, two_bands
 
 import astro_deboost as adb
-from astro_deboost._commands import _bands
-from astro_deboost._commands import _survey_file as _survey
+from astro_deboost._commands._readers import readers
 from astro_deboost.cli import main
+from astro_deboost.pipeline._options import Options
 
 FLUX = [[7.0, 18.0], [15.0, 9.0]] * u.mJy
 INDEX = 'index = { model = "uniform", low = -3, high = 5 }\n'
@@ -55,8 +55,11 @@ def test_every_argument_of_band_and_debooster_has_a_key():
         parameters = inspect.signature(function).parameters.values()
         return {p.name for p in parameters if p.kind is p.KEYWORD_ONLY}
 
-    assert set(_survey._OPTIONS) == keywords(adb.Debooster)
-    assert set(_bands.band_keys([])) == keywords(adb.Band)
+    assert set(readers(Options)) == keywords(adb.Debooster)
+    assert set(readers(adb.Band)) == keywords(adb.Band)
+    assert keywords(adb.deboost) - {"spectral", "overwrite", "client"} == (
+        keywords(adb.Band) | keywords(adb.Debooster)
+    )
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "latin-1"])

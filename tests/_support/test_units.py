@@ -3,9 +3,11 @@ import numpy as np
 import pytest
 
 from astro_deboost import Beam
-from astro_deboost._support._units import mjy_per_unit, parse_unit, plain_flux_unit
+from astro_deboost._support._units import parse_unit, plain_flux_unit
+from astro_deboost.instrument._brightness import mjy_per_unit
+from astro_deboost.instrument.beams._beam import resolve_beam
 
-BEAM = Beam.gaussian(60 * u.arcsec)
+BEAM = resolve_beam(Beam.gaussian(60 * u.arcsec))
 AREA = np.pi / (4 * np.log(2)) * 60**2  # arcsec2
 STERADIANS = AREA * (np.pi / 648000) ** 2
 
@@ -46,7 +48,7 @@ def test_temperature_spellings(spelling, unit, scale):
 def test_brightness_goes_through_the_beam():
     assert mjy_per_unit("MJY/SR", "x", beam=BEAM) == pytest.approx(1e9 * STERADIANS)
     assert mjy_per_unit("Jy/pix", "x", beam=BEAM, pixel_scale=15) == pytest.approx(AREA / 0.225)
-    assert mjy_per_unit("Jy/pix", "x", beam=Beam.pixel(1 * u.arcmin**2)) == 1000
+    assert mjy_per_unit("Jy/pix", "x", beam=resolve_beam(Beam.pixel(1 * u.arcmin**2))) == 1000
 
 
 @pytest.mark.parametrize("ghz", [30, 150, 220])

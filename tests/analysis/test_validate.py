@@ -1,5 +1,7 @@
 """Small, seeded versions of validation/coverage.py."""
 
+import dataclasses
+
 import astropy.units as u
 import numpy as np
 import pytest
@@ -105,7 +107,7 @@ def test_a_wrong_prior_is_exposed():
 
 
 def test_a_photutils_finder_object_and_a_noise_column():
-    band = scuba()._replace(flux="S850", noise="e_S850")
+    band = dataclasses.replace(scuba(), flux="S850", noise="e_S850")
     finder = DAOStarFinder(1.5 * u.mJy, 7.0)
     how = {"area": 1.4 * u.deg**2, "snr_bins": [5, 30], **QUIET}
     table = adb.validate(adb.Debooster(band, GEACH), finder, noise=0.8 * u.mJy, **how)

@@ -10,6 +10,7 @@ from astropy.table import Column, QTable, Table
 
 from astro_deboost import Band, Beam, PowerLawCounts, deboost, published_counts, read_catalog
 from astro_deboost.catalog._measurements import read_measurements
+from astro_deboost.instrument._band import resolve_bands
 
 FLUX, NOISE = np.array([7.25, -0.5, 12.0]), np.array([1.25, 1.5, 0.75])
 BEAM = Beam.gaussian(15 * u.arcsec)
@@ -146,7 +147,7 @@ def form(request, tmp_path):
 
 def test_same_measurements(form):
     sources, options = form
-    found = read_measurements(sources, [Band("a", GHZ, beam=BEAM, **options)])
+    found = read_measurements(sources, resolve_bands([Band("a", GHZ, beam=BEAM, **options)]))
     np.testing.assert_allclose(found.flux[:, 0], FLUX, rtol=1e-12)
     np.testing.assert_allclose(found.noise[:, 0], NOISE, rtol=1e-12)
     assert not found.flags.any()

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from astro_deboost import Band, DeboostWarning, Flag
 from astro_deboost.catalog._measurements import read_measurements
 from astro_deboost.catalog._positions import pixel_positions
+from astro_deboost.instrument._band import resolve_bands
 
 
 def band(name="a", **options):
@@ -16,7 +17,7 @@ def band(name="a", **options):
 
 
 def read(sources, **options):
-    return read_measurements(sources, [band(**options)])
+    return read_measurements(sources, resolve_bands([band(**options)]))
 
 
 def test_bad_rows_stay_with_nan_and_a_flag():
@@ -57,13 +58,13 @@ def test_words_among_the_numbers():
 
 def test_several_bands():
     bands = [band("a", noise=1 * u.mJy), band("b", noise=[1, 2, 3] * u.mJy)]
-    found = read_measurements([[1, 2], [np.nan, 4], [np.nan, np.nan]] * u.Jy, bands)
+    found = read_measurements([[1, 2], [np.nan, 4], [np.nan, np.nan]] * u.Jy, resolve_bands(bands))
     assert found.flags.tolist() == [0, Flag.MISSING_BAND, Flag.BAD_INPUT]
     assert found.columns == tuple(found.table.colnames) == ("flux_a", "flux_b")
     assert found.units == (u.Jy, u.Jy)
     np.testing.assert_array_equal(found.noise, [[1, 1], [np.nan, 2], [np.nan, np.nan]])
     with pytest.raises(ValueError, match="Two bands read the column 'flux'"):
-        read_measurements({"flux": [1, 2, 3] * u.Jy}, bands)
+        read_measurements({"flux": [1, 2, 3] * u.Jy}, resolve_bands(bands))
 
 
 def test_a_noise_map_is_read_at_the_nearest_pixel():

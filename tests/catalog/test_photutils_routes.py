@@ -15,6 +15,7 @@ from photutils.segmentation import SourceCatalog, detect_sources
 from astro_deboost import Band, Beam, DeboostWarning, read_catalog, write_catalog
 from astro_deboost.catalog._measurements import read_measurements
 from astro_deboost.catalog._positions import pixel_positions
+from astro_deboost.instrument._band import resolve_bands
 from astro_deboost.io._storable import make_writable
 
 UNIT, PIXEL = u.Jy / u.beam, 2 * u.arcsec
@@ -122,7 +123,7 @@ def made(name):
 
 def read(table, **options):
     defaults = {"beam": BEAM, "pixel_scale": PIXEL, "noise": 1 * u.mJy}
-    return read_measurements(table, [Band("a", None, **(defaults | options))])
+    return read_measurements(table, resolve_bands([Band("a", None, **(defaults | options))]))
 
 
 def bare(table):
@@ -168,8 +169,8 @@ def test_a_source_catalog_itself_and_its_error_choosing_the_flux():
 def test_a_fit_has_the_noise_and_the_beam_of_a_matched_filter(maker, noise):
     found = read(made(maker), noise=noise, beam=BEAM.sampled(PIXEL), pixel_scale=None)
     assert found.noise.item() == pytest.approx(1000 * RMS / np.sqrt(np.sum(KERNEL**2)), rel=0.02)
-    assert u.isclose(found.beams[0].fwhm, np.sqrt(2) * BEAM.fwhm)
-    assert found.beams[0]._map_pixel is None
+    assert u.isclose(found.bands[0].beam.fwhm * u.arcsec, np.sqrt(2) * BEAM.fwhm)
+    assert found.bands[0].beam.map_pixel is None
 
 
 def test_an_aperture_s_error_is_corrected_as_its_flux_is():
@@ -212,7 +213,7 @@ def test_a_fit_with_the_beam_of_another_map_is_refused(strip):
     on_filtered = strip(fit(CircularGaussianPSF(fwhm=wide), blob(wide) * UNIT))
     found = read(on_filtered, beam=BEAM.matched())
     assert found.flux.item() == ONE_JANSKY
-    assert u.isclose(found.beams[0].fwhm, wide * PIXEL)
+    assert u.isclose(found.bands[0].beam.fwhm * u.arcsec, wide * PIXEL)
     with pytest.raises(ValueError, match="pixels wide"):
         read(on_filtered)
     with pytest.raises(ValueError, match="several times too small"):

@@ -1,3 +1,4 @@
+import dataclasses
 import pickle
 
 import astropy.units as u
@@ -20,8 +21,8 @@ def test_is_frozen_and_picklable():
     original = band(noise=noise, flux="S")
     noise[0] = 5 * u.Jy
     copy = pickle.loads(pickle.dumps(original))
-    assert copy._noise_rows.tolist() == [1000, 2000]
-    assert copy._frequency == pytest.approx(149.896229)
+    assert copy._resolved.noise.values.tolist() == [1000, 2000]
+    assert copy._resolved.frequency == pytest.approx(149.896229)
     assert repr(copy) == repr(original)
     with pytest.raises(AttributeError):
         original.flux = "other"
@@ -30,17 +31,19 @@ def test_is_frozen_and_picklable():
 
 
 def test_noise_in_each_shape():
-    assert band(noise=2 * u.uJy / u.beam)._noise_level == pytest.approx(0.002)
-    assert band(noise=2, flux_unit="JY/BEAM")._noise_level == 2000
-    np.testing.assert_allclose(band(noise=IMAGE.uncertainty)._noise_map, np.full((3, 4), 2))
-    assert band(noise="err")._noise_level is band(noise="err")._noise_map is None
+    assert band(noise=2 * u.uJy / u.beam)._resolved.noise.values == pytest.approx(0.002)
+    assert band(noise=2, flux_unit="JY/BEAM")._resolved.noise.values == 2000
+    np.testing.assert_allclose(
+        band(noise=IMAGE.uncertainty)._resolved.noise.values, np.full((3, 4), 2)
+    )
+    assert band(noise="err")._resolved.noise == "err"
 
 
 def test_replacing_keeps_the_rest():
     original = band(noise=20, flux_unit="uK_CMB", noise_kind="total")
-    changed = original._replace(flux="S")
+    changed = dataclasses.replace(original, flux="S")
     assert (changed.flux, changed.noise_kind) == ("S", "total")
-    assert changed._noise_level == pytest.approx(original._noise_level)
+    assert changed._resolved.noise.values == pytest.approx(original._resolved.noise.values)
 
 
 def test_the_noise_kind_follows_the_matched_filter():

@@ -13,6 +13,7 @@ from photutils.detection import find_peaks
 from scipy.ndimage import gaussian_filter
 
 from astro_deboost import Beam, DeboostWarning, matched_filter
+from astro_deboost.instrument.beams._beam import resolve_beam
 
 BEAM = Beam.gaussian(8 * u.arcsec)
 SCALE = 2 * u.arcsec
@@ -51,9 +52,9 @@ def test_find_peaks_reads_the_flux_and_the_noise_is_the_closed_form():
     assert_allclose(found["peak_value"], 7 * u.mJy)
     assert_allclose(filtered.noise[25, 30], NOISE_GAIN * u.mJy)
     assert filtered.noise[0, 0] > filtered.noise[0, 30] > filtered.noise[25, 30]
-    assert filtered.noise_kind == filtered.beam._noise_kind == "instrumental"
-    assert filtered.beam._map_pixel == 2
-    assert BEAM._noise_kind is None
+    assert filtered.noise_kind == resolve_beam(filtered.beam).noise_kind == "instrumental"
+    assert resolve_beam(filtered.beam).map_pixel == 2
+    assert resolve_beam(BEAM).noise_kind is None
     assert "61 x 71" in repr(pickle.loads(pickle.dumps(filtered)))
 
 
@@ -105,7 +106,7 @@ def test_returned_beam_is_the_response_in_the_map(lopsided, high_pass):
     data = source(70, 70, (141, 141)) + 0.3 * lopsided * source(80, 64, (141, 141))
     filtered = run(data, data[40:101, 40:101] if lopsided else BEAM, high_pass=high_pass)
     axis = 2.0 * np.arange(-25, 26)
-    expected = filtered.beam._evaluate(axis, axis[:, None])
+    expected = resolve_beam(filtered.beam).evaluate(axis, axis[:, None])
     assert_allclose(filtered.data.value[45:96, 45:96], expected, atol=1e-3)
 
 
@@ -122,7 +123,7 @@ def test_noise_measured_from_the_map_ignores_bright_sources(high_pass):
     data += 5000 * source(100, 100, data.shape) + 40 * source(300, 80, data.shape)
     data[200:230, 150:300] = np.nan
     measured = run(data, error=None, high_pass=high_pass)
-    assert measured.noise_kind == measured.beam._noise_kind == "total"
+    assert measured.noise_kind == resolve_beam(measured.beam).noise_kind == "total"
     assert_allclose(
         measured.noise, run(data, error=2 * u.mJy, high_pass=high_pass).noise, rtol=0.03
     )

@@ -1,5 +1,6 @@
 """A likelihood learnt from mock maps is right on other maps, and keeps in a file."""
 
+import dataclasses
 import json
 
 import astropy.units as u
@@ -10,7 +11,7 @@ from photutils.detection import find_peaks
 from surveys import DATA, interval, scuba
 
 import astro_deboost as adb
-from astro_deboost.simulation import _likelihood
+from astro_deboost.simulation import _trained
 
 GEACH = adb.published_counts("geach2017")
 FLUX = [5, 7, 12, 80] * u.mJy
@@ -60,7 +61,7 @@ def test_the_result_is_smooth(learnt):
 
 
 def test_sources_outside_the_simulation_are_flagged(learnt):
-    band = scuba()._replace(noise=[1, 1, 3] * u.mJy)
+    band = dataclasses.replace(scuba(), noise=[1, 1, 3] * u.mJy)
     with pytest.warns(adb.DeboostWarning, match="2 with a noise or S/N outside"):
         table = adb.Debooster(band, GEACH, likelihood=learnt)([8, 2, 20] * u.mJy)
     assert [bool(f & adb.Flag.OUTSIDE_SIMULATION) for f in table["deboost_flags"]] == [0, 1, 1]
@@ -104,7 +105,7 @@ def test_other_files_are_refused(change, message, tmp_path):
 
 
 def test_the_name_simulates_find_peaks(monkeypatch):
-    monkeypatch.setattr(_likelihood, "_DEFAULT_BEAMS", 2e5)
+    monkeypatch.setattr(_trained, "_DEFAULT_BEAMS", 2e5)
     simulated, peak = (
         interval(adb.Debooster(scuba(1.1), GEACH, likelihood=name)(FLUX[:3]))
         for name in ("simulated", "peak")

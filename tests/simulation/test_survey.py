@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from surveys import PIXEL, dusty_only, mixture, one_band, radio, scuba, spt_like, two_bands
 
 import astro_deboost as adb
+from astro_deboost.instrument.beams._beam import resolve_beam
 
 SPARSE = adb.PowerLawCounts(
     5 / u.mJy / u.deg**2, 100 * u.mJy, 2, s_min=50 * u.mJy, s_max=200 * u.mJy
@@ -47,7 +48,7 @@ def test_a_map_is_the_sum_of_its_sources_beams():
     y, x = np.indices((side, side))
     expected = sum(
         row["flux"].value
-        * beam._evaluate(
+        * resolve_beam(beam).evaluate(
             *(5 * ((d + side / 2) % side - side / 2) for d in (x - row["x"], y - row["y"]))
         )
         for row in tile.truth

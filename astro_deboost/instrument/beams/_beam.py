@@ -1,14 +1,13 @@
 """The response of a map to a point source."""
 
-import os
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal, Protocol, TypeAlias, cast
 
 import astropy.units as u
 import numpy as np
 from numpy.typing import ArrayLike
 
-from astro_deboost._support._arrays import Array
+from astro_deboost._support._types import KernelLike, PathLike, UnitLike
 from astro_deboost._support._units import to_arcsec
 from astro_deboost.instrument.beams import _filters
 from astro_deboost.instrument.beams import _inputs as inputs
@@ -17,7 +16,8 @@ from ._files import read_curve, read_kernel
 from ._gridded import Gridded, Synthesised
 from ._kernels import kernel_image
 from ._radial import Radial, TabulatedSpectrum
-from ._shapes import Gaussian, Pixel, Samples, Shape, overlap
+from ._resolved import ResolvedBeam
+from ._shapes import Gaussian, Pixel, Shape
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -38,14 +38,9 @@ class Beam:
     <Beam: Gaussian, matched, FWHM 20.93 arcsec>
     """
 
-    _shape: Shape
-    _history: tuple[str, ...]
-    _set_element: float | None = None
-    _before_filters: "Beam | None" = None
-    _map_pixel: float | None = None  # set when fluxes are read at the map's highest pixel
-    _noise_kind: str | None = None  # set by matched_filter, to say what its noise map holds
+    _resolved: ResolvedBeam
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: object, **kwargs: object) -> None:
         raise TypeError(
             "Make a Beam with Beam.gaussian, .pixel, .from_kernel, .from_profile, "
             ".from_transform or .read."
@@ -53,17 +48,9 @@ class Beam:
 
     @classmethod
     def _new(cls, shape: Shape, form: str, resolution_element: u.Quantity | None) -> "Beam":
-        beam = object.__new__(cls)
-        vars(beam).update(_shape=shape, _history=(form,))
-        if resolution_element is None:
-            return beam
-        area = inputs.square_arcsec(resolution_element, "resolution_element")
-        return beam._with(_set_element=area)
-
-    def _with(self, **changes: Any) -> "Beam":
-        beam = object.__new__(type(self))
-        vars(beam).update(vars(self), **changes)
-        return beam
+        area = resolution_element
+        area = None if area is None else inputs.square_arcsec(area, "resolution_element")
+        return public_beam(ResolvedBeam(shape, (form,), area), cls)
 
     @classmethod
     def pixel(cls, area: u.Quantity, *, resolution_element: u.Quantity | None = None) -> "Beam":
@@ -109,7 +96,11 @@ class Beam:
 
     @classmethod
     def from_kernel(
-        cls, kernel: Any, pixel_scale: u.Quantity, *, resolution_element: u.Quantity | None = None
+        cls,
+        kernel: KernelLike,
+        pixel_scale: u.Quantity,
+        *,
+        resolution_element: u.Quantity | None = None,
     ) -> "Beam":
         """Make a beam from an image or a model of a point source.
 
@@ -195,10 +186,10 @@ class Beam:
     @classmethod
     def read(
         cls,
-        path: str | os.PathLike[str],
+        path: PathLike,
         kind: Literal["kernel", "profile", "transform"] | None = None,
         *,
-        radius_unit: u.Unit | str | None = None,
+        radius_unit: UnitLike | None = None,
         columns: tuple[int | str, int | str] | None = None,
         pixel_scale: u.Quantity | None = None,
         hdu: int | str | None = None,
@@ -243,15 +234,15 @@ class Beam:
         It is the beam's autocorrelation, so a Gaussian widens by the root of two. It is also the
         response of a PSF fit to an unfiltered map.
         """
-        return self._after(_filters.matched(self._shape), ["matched"])
+        return public_beam(self._resolved.matched(), type(self))
 
     def filtered(
         self,
         *,
         high_pass: u.Quantity | None = None,
-        kernel: Any = None,
+        kernel: "KernelLike | None" = None,
         pixel_scale: u.Quantity | None = None,
-        transfer: Any = None,
+        transfer: inputs.TransferLike | None = None,
     ) -> "Beam":
         """Return the response after one or more linear filters, scaled again to peak 1.
 
@@ -267,7 +258,7 @@ class Beam:
             The map's transform was multiplied by this function of multipole: an amplitude, not
             a power. A table is interpolated linearly, and is constant beyond its ends.
         """
-        if self._is_pixel:
+        if self._resolved.is_pixel:
             raise ValueError(
                 "Beam.pixel stands for independent pixels and cannot be filtered. "
                 "Start from the telescope's beam, such as Beam.gaussian(fwhm)."
@@ -283,19 +274,10 @@ class Beam:
             scale = to_arcsec(pixel_scale, "pixel_scale")
             filters["convolved"] = _filters.Convolution(image, step * scale)
         if transfer is not None:
-            filters["transfer function"] = inputs.transfer_gain(transfer, self._shape.fwhm)
+            filters["transfer function"] = inputs.transfer_gain(transfer, self._resolved.fwhm)
         if not filters:
             raise TypeError("Give a filter: high_pass, kernel or transfer.")
-        return self._after(_filters.filtered(self._shape, tuple(filters.values())), list(filters))
-
-    def _after(self, shape: Shape, steps: list[str]) -> "Beam":
-        # A further filter makes another map, of whose noise nothing is known.
-        return self._with(
-            _shape=shape,
-            _history=(*self._history, *steps),
-            _before_filters=self._unfiltered,
-            _noise_kind=None,
-        )
+        return public_beam(self._resolved.filtered(filters), type(self))
 
     def sampled(self, pixel_scale: u.Quantity) -> "Beam":
         """Return this beam, for fluxes read at the highest pixel of a map with this pixel size.
@@ -303,17 +285,19 @@ class Beam:
         The likelihood then allows for the source lying off that pixel's centre. The response
         itself is unchanged.
         """
-        return self._with(_map_pixel=to_arcsec(pixel_scale, "pixel_scale"))
+        return public_beam(
+            self._resolved.sampled(to_arcsec(pixel_scale, "pixel_scale")), type(self)
+        )
 
     @property
     def fwhm(self) -> u.Quantity:
         """Full width at half power: the geometric mean for an ellipse, the side for a pixel."""
-        return self._shape.fwhm * u.arcsec
+        return self._resolved.fwhm * u.arcsec
 
     @property
     def solid_angle(self) -> u.Quantity:
         """Integral of the response. Negative lobes count, so it is zero after a high-pass."""
-        return self._shape.solid_angle * u.arcsec**2
+        return self._resolved.solid_angle * u.arcsec**2
 
     @property
     def resolution_element(self) -> u.Quantity:
@@ -321,75 +305,51 @@ class Beam:
 
         It is the pixel's area or the FWHM squared, unless it was set.
         """
-        default = self._shape.solid_angle if self._is_pixel else self._shape.fwhm**2
-        return (self._set_element or default) * u.arcsec**2
+        return self._resolved.resolution_element * u.arcsec**2
 
     def __repr__(self) -> str:
-        parts = list(self._history)
-        if self._is_pixel:
-            parts.append(f"{self._shape.solid_angle:.5g} arcsec2")
-        else:
-            parts.append(f"FWHM {self._shape.fwhm:.4g} arcsec")
-        if self._set_element is not None:
-            parts.append(f"resolution element {self._set_element:.5g} arcsec2")
-        if self._map_pixel is not None:
-            parts.append(f"read on {self._map_pixel:.4g} arcsec pixels")
-        return f"<Beam: {', '.join(parts)}>"
-
-    # The numerics use what follows: plain floats, in arcsec and cycles per arcsec.
-
-    @property
-    def _is_pixel(self) -> bool:
-        return isinstance(self._shape, Pixel)
-
-    @property
-    def _is_filtered(self) -> bool:
-        return self._before_filters is not None
-
-    @property
-    def _unfiltered(self) -> "Beam":
-        return self._before_filters or self
-
-    def _without_sampling(self) -> "Beam":
-        return self if self._map_pixel is None else self._with(_map_pixel=None)
-
-    def _samples(self) -> Samples:
-        """Return the radius, response and solid angle of cells that cover the plane."""
-        return self._shape.samples
-
-    def _profile(self) -> tuple[Array, Array]:
-        """Return radii out to 4 FWHM and the smooth mean response there, made round."""
-        return self._shape.profile
-
-    def _transfer(self, kx: ArrayLike, ky: ArrayLike) -> Array:
-        """Return the integral of B exp(-2 pi i k.x), where x is an image's last axis."""
-        return self._shape.transfer(np.asarray(kx, dtype=float), np.asarray(ky, dtype=float))
-
-    def _evaluate(self, x: ArrayLike, y: ArrayLike) -> Array:
-        """Return the response at offsets from the source."""
-        return self._shape.evaluate(np.asarray(x, dtype=float), np.asarray(y, dtype=float))
-
-    def _overlap(self, other: "Beam") -> float:
-        """Return the integral of this response times the other."""
-        return overlap(self._shape, other._shape)
+        return str(self._resolved)
 
 
-def as_beam(value: Any, pixel_scale: u.Quantity | None = None) -> Beam:
+class EllipticalBeam(Protocol):
+    """Such as ``radio_beam.Beam``."""
+
+    major: u.Quantity
+    minor: u.Quantity
+    pa: u.Quantity
+
+
+#: A `Beam`, a Gaussian's FWHM, an ellipse, or (with a pixel scale) an image or a model of the beam.
+BeamLike: TypeAlias = "Beam | u.Quantity | EllipticalBeam | KernelLike"
+
+
+def public_beam(resolved: ResolvedBeam, cls: type[Beam] = Beam) -> Beam:
+    beam = object.__new__(cls)
+    vars(beam).update(_resolved=resolved)
+    return beam
+
+
+def resolve_beam(value: BeamLike, pixel_scale: u.Quantity | None = None) -> ResolvedBeam:
+    return as_beam(value, pixel_scale)._resolved
+
+
+def as_beam(value: BeamLike, pixel_scale: u.Quantity | None = None) -> Beam:
     """Return the `Beam` that any accepted description of one stands for."""
     if isinstance(value, Beam):
         return value
     # A radio_beam.Beam is itself a Quantity in steradians, so it is recognised first.
     if all(hasattr(value, name) for name in ("major", "minor", "pa")):
-        return Beam.gaussian(value.major, value.minor, value.pa)
+        ellipse = cast(EllipticalBeam, value)
+        return Beam.gaussian(ellipse.major, ellipse.minor, ellipse.pa)
 
-    is_image = callable(value) or hasattr(value, "array") or np.ndim(value) == 2
+    is_image = callable(value) or hasattr(value, "array") or np.ndim(cast(ArrayLike, value)) == 2
     if is_image:
         if pixel_scale is None:
             raise TypeError(
                 "A kernel, array or PSF model carries no pixel size: give pixel_scale= too, "
                 "or use Beam.from_kernel(kernel, pixel_scale)."
             )
-        return Beam.from_kernel(value, pixel_scale)
+        return Beam.from_kernel(cast(KernelLike, value), pixel_scale)
     if isinstance(value, u.Quantity):
         if value.unit.is_equivalent(u.sr):
             raise u.UnitsError(

@@ -1,20 +1,24 @@
 """Kernels, profiles and transforms from files."""
 
-import os
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
 
 import astropy.units as u
 import numpy as np
+from astropy.table import Column, Table
 
 from astro_deboost._support._arrays import Array
+from astro_deboost._support._types import PathLike, UnitLike
 from astro_deboost.io._formats import read_table_file
 from astro_deboost.io.text._cells import float_values
 from astro_deboost.io.text._decode import local_file
 
+if TYPE_CHECKING:
+    from astropy.io.fits import Header
+
 
 def read_kernel(
-    path: str | os.PathLike[str], hdu: int | str | None, pixel_scale: u.Quantity | None
+    path: PathLike, hdu: int | str | None, pixel_scale: u.Quantity | None
 ) -> tuple[Array, u.Quantity]:
     """Return an image from a FITS file, and its pixel scale."""
     from astropy.io import fits
@@ -40,7 +44,7 @@ def read_kernel(
     return image, pixel_scale
 
 
-def _header_scale(header: Any, path: str | os.PathLike[str]) -> u.Quantity:
+def _header_scale(header: "Header", path: PathLike) -> u.Quantity:
     from astropy.wcs import WCS, FITSFixedWarning
 
     unstated = f"The header of {path} does not state a pixel size and its unit: give pixel_scale=."
@@ -63,11 +67,11 @@ def _header_scale(header: Any, path: str | os.PathLike[str]) -> u.Quantity:
 
 
 def read_curve(
-    path: str | os.PathLike[str],
+    path: PathLike,
     kind: str,
     columns: tuple[int | str, int | str] | None,
-    radius_unit: Any,
-) -> tuple[Any, Any]:
+    radius_unit: UnitLike | None,
+) -> tuple[Column, Column]:
     """Return the radius and response of a profile, or the ell and b_ell of a transform."""
     if kind == "transform" and radius_unit is not None:
         raise ValueError("A transform is a function of multipole: it takes no radius_unit.")
@@ -103,9 +107,7 @@ def read_curve(
     return x, y
 
 
-def _numeric_column(table: Any, key: int | str, path: str | os.PathLike[str]) -> Any:
-    from astropy.table import Column
-
+def _numeric_column(table: Table, key: int | str, path: PathLike) -> Column:
     names = table.colnames
     if isinstance(key, str):
         matches = [key] if key in names else [n for n in names if n.lower() == key.lower()]

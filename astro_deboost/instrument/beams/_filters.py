@@ -1,7 +1,7 @@
 """Linear filters, and the response to a point source after one."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -47,7 +47,7 @@ class Convolution(ArraySpectrum):
         super().__init__(kernel, step)
         self.reach = step * max(kernel.shape) / 2
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return super().__getstate__() | {"reach": self.reach}
 
 

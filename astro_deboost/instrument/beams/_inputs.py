@@ -1,13 +1,15 @@
 """Checks on what users describe a beam or a filter with, and its conversion to floats."""
 
-import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import TypeAlias
 
 import astropy.units as u
 import numpy as np
+from numpy.typing import ArrayLike
 
 from astro_deboost._support._arrays import Array
-from astro_deboost._support._flags import DeboostWarning
+from astro_deboost._support._flags import warn_the_caller
+from astro_deboost._support._types import AnyColumn
 from astro_deboost.io.text._cells import float_values
 
 from ._filters import HIGHEST_FREQUENCY, TabulatedGain
@@ -16,7 +18,11 @@ from ._filters import HIGHEST_FREQUENCY, TabulatedGain
 MULTIPOLE_PER_FREQUENCY = 2 * np.pi * u.rad.to(u.arcsec)
 
 
-def square_arcsec(value: Any, name: str) -> float:
+#: A function of multipole, or the arrays (ell, values).
+TransferLike: TypeAlias = Callable[[Array], ArrayLike] | tuple[ArrayLike, ArrayLike]
+
+
+def square_arcsec(value: u.Quantity, name: str) -> float:
     """Return one positive solid angle in square arcsec."""
     area = in_unit(value, u.arcsec**2, name)
     if area.ndim != 0 or not 0 < area < np.inf:
@@ -24,7 +30,7 @@ def square_arcsec(value: Any, name: str) -> float:
     return float(area)
 
 
-def in_unit(value: Any, unit: Any, name: str) -> Array:
+def in_unit(value: AnyColumn, unit: u.UnitBase, name: str) -> Array:
     """Return the values of a Quantity or a table column in an angular unit, NaN where masked."""
     given = getattr(value, "unit", None)
     if given is None or not given.is_equivalent(unit):
@@ -36,7 +42,9 @@ def in_unit(value: Any, unit: Any, name: str) -> Array:
     return float_values(value, name) * given.to(unit)
 
 
-def curve(x: Any, y: Any, x_name: str, y_name: str, min_points: int = 4) -> tuple[Array, Array]:
+def curve(
+    x: ArrayLike, y: ArrayLike, x_name: str, y_name: str, min_points: int = 4
+) -> tuple[Array, Array]:
     """Return checked copies of a tabulated function, in order of rising x."""
     x, y = float_values(x, x_name), float_values(y, y_name)
     if x.ndim != 1 or x.shape != y.shape or x.size < min_points:
@@ -55,7 +63,9 @@ def curve(x: Any, y: Any, x_name: str, y_name: str, min_points: int = 4) -> tupl
     return x, y
 
 
-def frequency_curve(ell: Any, values: Any, name: str, min_points: int = 4) -> tuple[Array, Array]:
+def frequency_curve(
+    ell: AnyColumn, values: ArrayLike, name: str, min_points: int = 4
+) -> tuple[Array, Array]:
     """Return a function of multipole as one of cycles per arcsec."""
     if getattr(ell, "unit", None) not in (None, u.one):
         raise u.UnitsError(f"ell is a multipole and has no unit, but it is in '{ell.unit}'.")
@@ -63,7 +73,7 @@ def frequency_curve(ell: Any, values: Any, name: str, min_points: int = 4) -> tu
     return ell / MULTIPOLE_PER_FREQUENCY, values
 
 
-def transfer_gain(transfer: Any, fwhm: float) -> TabulatedGain:
+def transfer_gain(transfer: TransferLike, fwhm: float) -> TabulatedGain:
     """Tabulate a transfer function, so that a beam keeps no function that cannot be pickled."""
     if callable(transfer):
         frequency = np.append(0, np.geomspace(1e-6, HIGHEST_FREQUENCY, 20_000)) / fwhm
@@ -74,20 +84,18 @@ def transfer_gain(transfer: Any, fwhm: float) -> TabulatedGain:
             gain[0] = gain[1]
         transfer = ell, gain
     try:
-        ell, gain = transfer
+        multipoles, values = transfer
     except (TypeError, ValueError):
         raise TypeError(
             "transfer must be a function of multipole, or a pair of arrays (ell, values)."
         ) from None
-    return TabulatedGain(*frequency_curve(ell, gain, "transfer", min_points=2))
+    return TabulatedGain(*frequency_curve(multipoles, values, "transfer", min_points=2))
 
 
 def warn_if_cut_short(level: float, what: str) -> None:
     """Warn when a table of the beam ends at ``level`` times its peak, before the beam does."""
     if abs(level) > 0.01:
-        warnings.warn(
+        warn_the_caller(
             f"The beam's {what} ends at {level:.1%} of its peak, and is taken as zero beyond. "
-            "Its solid angle may be wrong by as much or more: give one that extends further.",
-            DeboostWarning,
-            stacklevel=3,
+            "Its solid angle may be wrong by as much or more: give one that extends further."
         )

@@ -1,14 +1,14 @@
 """Images of a beam from arrays, astropy kernels and PSF models."""
 
-from typing import Any
-
 import numpy as np
 from astropy.modeling import Model
+from numpy.typing import ArrayLike
 
 from astro_deboost._support._arrays import Array
+from astro_deboost._support._types import KernelLike
 
 
-def kernel_image(kernel: Any) -> tuple[Array, float]:
+def kernel_image(kernel: KernelLike) -> tuple[Array, float]:
     """Return a copy of the kernel as an image, and the image's step in the kernel's pixels."""
     if not isinstance(kernel, Model):
         return _checked(getattr(kernel, "array", kernel)), 1.0
@@ -19,7 +19,7 @@ def kernel_image(kernel: Any) -> tuple[Array, float]:
     return _analytic_image(kernel)
 
 
-def _checked(values: Any) -> Array:
+def _checked(values: ArrayLike) -> Array:
     try:
         image = np.array(values, dtype=float)
     except (TypeError, ValueError):
@@ -41,7 +41,7 @@ def _checked(values: Any) -> Array:
     return image
 
 
-def _about_centre(model: Any, x: Array, y: Array) -> Array:
+def _about_centre(model: Model, x: Array, y: Array) -> Array:
     """Evaluate the model at offsets from wherever it is placed, which leaves it unchanged."""
     position = []
     for axis, offset in zip("xy", np.broadcast_arrays(x, y), strict=True):
@@ -54,7 +54,7 @@ def _about_centre(model: Any, x: Array, y: Array) -> Array:
     return np.asarray(model(*position), dtype=float)
 
 
-def _oversampled_image(model: Any) -> tuple[Array, float]:
+def _oversampled_image(model: Model) -> tuple[Array, float]:
     along_y, along_x = np.broadcast_to(model.oversampling, 2)
     if model.data.ndim == 2 and along_x == along_y:
         return _checked(model.data), 1 / float(along_x)
@@ -65,7 +65,7 @@ def _oversampled_image(model: Any) -> tuple[Array, float]:
     return _checked(np.nan_to_num(_about_centre(model, x, y[:, None]))), step
 
 
-def _analytic_image(model: Any) -> tuple[Array, float]:
+def _analytic_image(model: Model) -> tuple[Array, float]:
     radius = np.append(0, np.geomspace(1e-2, 1e4, 300))
     angle = np.linspace(0, np.pi, 24, endpoint=False)[:, None]
     rays = _about_centre(model, radius * np.cos(angle), radius * np.sin(angle))

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from astro_deboost._support._arrays import Array
 
@@ -135,7 +135,7 @@ class TabulatedSpectrum:
         return result
 
 
-def even_spline(x: Array, y: Array) -> Any:
+def even_spline(x: Array, y: Array) -> Callable[[ArrayLike], Array]:
     """Interpolate a function that is symmetric about 0, which fixes its slope there."""
     from scipy.interpolate import PPoly, make_interp_spline
 

@@ -5,11 +5,10 @@ Offsets are in arcsec, spatial frequencies in cycles per arcsec, and x is an ima
 
 import abc
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from astro_deboost._support._arrays import Array
+from astro_deboost._support._arrays import Array, read_only
 
 Samples = tuple[Array, Array, Array]
 
@@ -53,7 +52,7 @@ class Shape(abc.ABC):
         radius = np.linspace(0, PROFILE_FWHMS * self.fwhm, PROFILE_FWHMS * STEPS_PER_FWHM + 1)
         return read_only(radius), read_only(self._round_response(radius))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # Caches can be a hundred times the size of the beam, and are quick to rebuild.
         return {
             name: value
@@ -131,11 +130,6 @@ def _bell(matrix: Array, x: Array, y: Array) -> Array:
 def annuli(edges: Array) -> tuple[Array, Array]:
     """Return the middle radius and the area of each ring between the edges."""
     return (edges[1:] + edges[:-1]) / 2, np.pi * np.diff(edges**2)
-
-
-def read_only(array: Array) -> Array:
-    array.flags.writeable = False
-    return array
 
 
 def overlap(first: Shape, second: Shape) -> float:

@@ -59,7 +59,7 @@ class ArraySpectrum:
         dy, dx = ((n // 2 - (n - 1) / 2) * self._step for n in self._values.shape)
         return shifted(spline_at(self._coefficients, kx * scale, ky * scale), kx, ky, dx, dy)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {"_values": self._values, "_step": self._step}
 
 

@@ -1,5 +1,7 @@
 """Several bands together: reference values, symmetry and linear propagation."""
 
+import dataclasses
+
 import astropy.units as u
 import numpy as np
 import pytest
@@ -91,7 +93,7 @@ def test_widths_at_1000_sigma_follow_linear_propagation(bands, free, calibration
 def test_a_missing_band_is_predicted(missing):
     flux = np.ma.masked_array([[9.0, 24.0]], [[missing == 0, missing == 1]])
     sources = {"flux_2mm": flux[:, 0], "flux_1p4mm": flux[:, 1]}
-    bands = [band._replace(flux_unit="mJy") for band in two_bands()]
+    bands = [dataclasses.replace(band, flux_unit="mJy") for band in two_bands()]
     population = [adb.Population("all", radio(), DUST, reference=2 * u.mm)]
     with pytest.warns(adb.DeboostWarning, match="1 with a band missing"):
         table = adb.Debooster(bands, population, detection_band="2mm")(sources)

@@ -16,7 +16,7 @@ from photutils.psf import CircularGaussianPRF, CircularGaussianPSF, ImagePSF, Mo
 from scipy.special import erf, j0, j1
 
 from astro_deboost import Beam, DeboostWarning
-from astro_deboost.instrument.beams._beam import as_beam
+from astro_deboost.instrument.beams._beam import as_beam, resolve_beam
 
 ARCSEC = u.arcsec
 FWHM = 15.0
@@ -36,7 +36,7 @@ def image(size, step, dx=0.0, dy=0.0):
 
 
 def moments(beam):
-    _, response, area = beam._samples()
+    _, response, area = resolve_beam(beam).shape.samples
     return np.array([area @ response**k for k in (1, 2, 3)])
 
 
@@ -75,7 +75,7 @@ class TestEveryFormOfOneGaussian:
         assert_allclose(beam.resolution_element, FWHM**2 * ARCSEC**2, rtol=1e-3)
 
     def test_samples(self, beam):
-        radius, response, area = beam._samples()
+        radius, response, area = resolve_beam(beam).shape.samples
         assert_allclose(moments(beam), AREA / np.arange(1, 4), rtol=1e-3)
         assert_allclose(response, bell(radius), atol=2e-3)
         assert radius.size <= 100_000
@@ -84,7 +84,7 @@ class TestEveryFormOfOneGaussian:
         assert_allclose(counts, 0.6 * AREA, rtol=0.06)
 
     def test_profile_and_its_curvature(self, beam):
-        radius, response = beam._profile()
+        radius, response = resolve_beam(beam).shape.profile
         assert_allclose(radius, np.arange(401) * FWHM / 100, rtol=1e-3)
         assert_allclose(response, bell(radius), atol=3e-4)
         curvature = np.diff(np.append(response[1], response), 2) / radius[1] ** 2
@@ -94,24 +94,34 @@ class TestEveryFormOfOneGaussian:
     def test_transfer_and_response(self, beam):
         kx, ky = np.fft.rfftfreq(32, 3), np.fft.fftfreq(32, 3)[:, None]
         expected = AREA * np.exp(-2 * (np.pi * SIGMA) ** 2 * (kx**2 + ky**2))
-        assert_allclose(beam._transfer(kx, ky), expected, atol=1e-3 * AREA)
-        assert_allclose(beam._transfer(kx[3], ky[:, 0]), expected[:, 3], atol=1e-3 * AREA)
+        assert_allclose(resolve_beam(beam).transfer(kx, ky), expected, atol=1e-3 * AREA)
+        assert_allclose(
+            resolve_beam(beam).transfer(kx[3], ky[:, 0]), expected[:, 3], atol=1e-3 * AREA
+        )
         x, y = np.random.default_rng(0).normal(0, 15, (2, 100))
-        assert_allclose(beam._evaluate(x, y), bell(x, y), atol=1e-3)
-        assert beam._evaluate(1e5, 0) == 0
+        assert_allclose(resolve_beam(beam).evaluate(x, y), bell(x, y), atol=1e-3)
+        assert resolve_beam(beam).evaluate(1e5, 0) == 0
 
     def test_overlap(self, beam):
-        assert_allclose(beam._overlap(Beam.gaussian(2 * FWHM * ARCSEC)), 0.8 * AREA, rtol=1e-3)
-        assert_allclose(beam._overlap(beam), AREA / 2, rtol=1e-3)
+        assert_allclose(
+            resolve_beam(beam).overlap(resolve_beam(Beam.gaussian(2 * FWHM * ARCSEC))),
+            0.8 * AREA,
+            rtol=1e-3,
+        )
+        assert_allclose(resolve_beam(beam).overlap(resolve_beam(beam)), AREA / 2, rtol=1e-3)
         in_square = AREA * erf(10 / SIGMA / 2**0.5) ** 2
-        assert_allclose(beam._overlap(Beam.pixel(400 * ARCSEC**2)), in_square, rtol=1e-3)
+        assert_allclose(
+            resolve_beam(beam).overlap(resolve_beam(Beam.pixel(400 * ARCSEC**2))),
+            in_square,
+            rtol=1e-3,
+        )
 
     def test_matched_then_high_pass_is_a_difference_of_gaussians(self, beam):
         matched = beam.matched()
         assert_allclose(matched.fwhm, 2**0.5 * FWHM * ARCSEC, rtol=1e-3)
         assert_allclose(moments(matched), 2 * AREA / np.arange(1, 4), rtol=1e-3)
         result = pickle.loads(pickle.dumps(matched.filtered(high_pass=4 * FWHM * ARCSEC)))
-        radius, response = result._profile()
+        radius, response = resolve_beam(result).shape.profile
         expected = (bell(radius / 2**0.5) - bell(radius / 18**0.5) / 9) * 9 / 8
         assert_allclose(response, expected, atol=1e-3)
         square = (9 / 8) ** 2 * (1 - 2 * 1.8 / 9 + 9 / 81)
@@ -123,7 +133,7 @@ def test_gaussians_need_no_scipy():
     code = (
         "import sys, astropy.units as u; from astro_deboost.instrument.beams._beam import Beam;"
         "before = set(sys.modules); b = Beam.gaussian(9 * u.arcsec).matched();"
-        "b._samples(), b._profile(), b._transfer(0, 0), b._overlap(b);"
+        "r = b._resolved; r.response, r.profile, r.transfer(0, 0), r.overlap(r);"
         "sys.exit(any(name.startswith('scipy.') for name in set(sys.modules) - before))"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
@@ -131,13 +141,13 @@ def test_gaussians_need_no_scipy():
 
 def test_pixel():
     pixel = Beam.pixel(1 * u.arcmin**2)
-    assert_allclose(np.ravel(pixel._samples()), [0, 1, 3600])
+    assert_allclose(np.ravel(resolve_beam(pixel).shape.samples), [0, 1, 3600])
     assert_allclose(pixel.fwhm, 1 * u.arcmin)
     assert_allclose(pixel.resolution_element, 1 * u.arcmin**2)
-    assert_allclose(pixel._overlap(Beam.pixel(100 * ARCSEC**2)), 100)
-    assert_allclose(pixel._transfer([0, 1 / 60], 0), [3600, 0], atol=1e-9)
-    assert_array_equal(pixel._evaluate([29, 31], -29), [1, 0])
-    assert pixel.matched()._is_pixel
+    assert_allclose(resolve_beam(pixel).overlap(resolve_beam(Beam.pixel(100 * ARCSEC**2))), 100)
+    assert_allclose(resolve_beam(pixel).transfer([0, 1 / 60], 0), [3600, 0], atol=1e-9)
+    assert_array_equal(resolve_beam(pixel).evaluate([29, 31], -29), [1, 0])
+    assert resolve_beam(pixel.matched()).is_pixel
 
 
 def test_ellipse_agrees_with_radio_beam_and_its_kernel():
@@ -145,15 +155,27 @@ def test_ellipse_agrees_with_radio_beam_and_its_kernel():
     kernel = radio.as_kernel(2 * ARCSEC).array
     axis = 2.0 * (np.arange(len(kernel)) - len(kernel) // 2)
     analytic, gridded = as_beam(radio), Beam.from_kernel(kernel, 2 * ARCSEC)
-    assert_allclose(analytic._evaluate(axis, axis[:, None]), kernel / kernel.max(), atol=1e-6)
+    assert_allclose(
+        resolve_beam(analytic).evaluate(axis, axis[:, None]), kernel / kernel.max(), atol=1e-6
+    )
     k = np.linspace(-0.05, 0.05, 9)
-    assert_allclose(gridded._transfer(k, k[:, None]), analytic._transfer(k, k[:, None]), atol=0.1)
+    assert_allclose(
+        resolve_beam(gridded).transfer(k, k[:, None]),
+        resolve_beam(analytic).transfer(k, k[:, None]),
+        atol=0.1,
+    )
     crossed = Beam.gaussian(24 * ARCSEC, 10 * ARCSEC, 100 * u.deg)
-    assert_allclose(gridded._overlap(crossed), analytic._overlap(crossed), rtol=1e-3)
+    assert_allclose(
+        resolve_beam(gridded).overlap(resolve_beam(crossed)),
+        resolve_beam(analytic).overlap(resolve_beam(crossed)),
+        rtol=1e-3,
+    )
     for each in (analytic, gridded):
         assert_allclose(each.fwhm, 240**0.5 * ARCSEC, rtol=1e-3)
-        assert_allclose(each._profile()[1], 2 ** (-4 * np.linspace(0, 4, 401) ** 2), atol=1e-3)
-        radius, response, area = each._samples()
+        assert_allclose(
+            resolve_beam(each).shape.profile[1], 2 ** (-4 * np.linspace(0, 4, 401) ** 2), atol=1e-3
+        )
+        radius, response, area = resolve_beam(each).shape.samples
         spread = (24**2 + 10**2) / (8 * np.log(2))
         assert_allclose(np.average(radius**2, weights=area * response), spread, rtol=5e-3)
 
@@ -168,7 +190,7 @@ def test_prf_includes_the_pixel():
 def test_top_hat_does_not_overshoot(kernel, pixels):
     result = Beam.from_kernel(kernel, 1 * ARCSEC)
     assert_allclose([result.solid_angle.value, moments(result)[0]], pixels, rtol=1e-3)
-    assert_allclose(result._evaluate(0, 0), 1)
+    assert_allclose(resolve_beam(result).evaluate(0, 0), 1)
 
 
 def test_moffat_keeps_its_wings():
@@ -179,8 +201,8 @@ def test_moffat_keeps_its_wings():
         Beam.from_profile(radius * ARCSEC, (1 + radius**2 / 100) ** -2.5),
     ):
         assert_allclose(moments(result), expected, rtol=1e-3)
-        assert_allclose(result._transfer(0, 0), expected[0], rtol=1e-3)
-        r, response = result._profile()
+        assert_allclose(resolve_beam(result).transfer(0, 0), expected[0], rtol=1e-3)
+        r, response = resolve_beam(result).shape.profile
         assert_allclose(2 * (1 - response[1]) / r[1] ** 2, 2 * 2.5 / 100, rtol=0.01)
 
 
@@ -189,19 +211,23 @@ def test_airy_pattern_from_its_transform():
     result = Beam.from_transform(2e4 * x, np.arccos(x) - x * np.sqrt(1 - x**2))
     radius = np.linspace(1, 600, 300)
     phase = 1e4 * radius * ARCSEC.to(u.rad)
-    assert_allclose(result._evaluate(radius, 0), (2 * j1(phase) / phase) ** 2, atol=1e-4)
+    assert_allclose(
+        resolve_beam(result).evaluate(radius, 0), (2 * j1(phase) / phase) ** 2, atol=1e-4
+    )
     assert_allclose(moments(result)[0], 4 * np.pi / (1e4 * ARCSEC.to(u.rad)) ** 2, rtol=1e-3)
 
 
 def test_lopsided_beam_keeps_its_orientation():
     kernel = image(61, 2) + 0.2 * image(61, 2, 36, -20)
     result = Beam.from_kernel(kernel, 2 * ARCSEC)
-    assert_allclose(result._evaluate([36, -36], [-20, 20]), [0.2, 0], atol=1e-4)
-    expected = Beam.gaussian(FWHM * ARCSEC)._transfer(0.01, 0.02) * (
+    assert_allclose(resolve_beam(result).evaluate([36, -36], [-20, 20]), [0.2, 0], atol=1e-4)
+    expected = resolve_beam(Beam.gaussian(FWHM * ARCSEC)).transfer(0.01, 0.02) * (
         1 + 0.2 * np.exp(-2j * np.pi * (0.36 - 0.4))
     )
-    assert_allclose(result._transfer(0.01, 0.02), expected, rtol=1e-3)
-    assert_allclose(result.matched()._evaluate([36, -36], [-20, 20]), 0.2 / 1.04, rtol=0.02)
+    assert_allclose(resolve_beam(result).transfer(0.01, 0.02), expected, rtol=1e-3)
+    assert_allclose(
+        resolve_beam(result.matched()).evaluate([36, -36], [-20, 20]), 0.2 / 1.04, rtol=0.02
+    )
 
 
 class TestFilters:
@@ -214,7 +240,9 @@ class TestFilters:
             pickle.dumps(self.gaussian.filtered(kernel=chop, pixel_scale=15 * ARCSEC))
         )
         x, y = np.arange(-80, 80, 3.0), np.arange(-50, 50, 3.0)[:, None]
-        assert_allclose(result._evaluate(x, y), bell(x, y) - bell(x - 60, y - 15) / 2, atol=1e-3)
+        assert_allclose(
+            resolve_beam(result).evaluate(x, y), bell(x, y) - bell(x - 60, y - 15) / 2, atol=1e-3
+        )
         assert_allclose(moments(result), AREA * np.array([0.5, 1.25 / 2, 0.875 / 3]), rtol=1e-3)
 
     def test_transfer_function_against_direct_integration(self):
@@ -227,7 +255,9 @@ class TestFilters:
         table = np.append(0, ell[:9000]), np.append(0, gain(ell[:9000]))
         for transfer in (gain, table):
             result = pickle.loads(pickle.dumps(self.gaussian.filtered(transfer=transfer)))
-            assert_allclose(result._evaluate(RADIUS, 0), expected / expected[0], atol=1e-4)
+            assert_allclose(
+                resolve_beam(result).evaluate(RADIUS, 0), expected / expected[0], atol=1e-4
+            )
 
     @pytest.mark.parametrize("minor", [15, 10])
     def test_very_wide_high_pass_still_sums_to_zero(self, minor):
@@ -238,11 +268,9 @@ class TestFilters:
     def test_marks_are_kept(self):
         plain = Beam.gaussian(FWHM * ARCSEC, resolution_element=1 * u.arcmin**2)
         result = plain.matched().filtered(high_pass=1 * u.arcmin).sampled(2 * ARCSEC)
-        assert result._unfiltered is plain
-        assert plain._unfiltered is plain
-        assert (result._is_filtered, plain._is_filtered) == (True, False)
-        assert (result._map_pixel, result._without_sampling()._map_pixel) == (2, None)
-        assert Beam.from_kernel(image(31, 3), 3 * ARCSEC)._map_pixel is None
+        assert (resolve_beam(result).is_filtered, resolve_beam(plain).is_filtered) == (True, False)
+        assert resolve_beam(result).map_pixel == 2
+        assert resolve_beam(Beam.from_kernel(image(31, 3), 3 * ARCSEC)).map_pixel is None
         assert_allclose(result.resolution_element, 1 * u.arcmin**2)
         assert "matched, high-pass 60 arcsec" in repr(result)
 
@@ -256,7 +284,7 @@ def test_matching_doubles_any_gaussian(major, ratio, angle):
     beam = Beam.gaussian(major * ARCSEC, ratio * major * ARCSEC, angle * u.deg)
     area = np.pi * major**2 * ratio / (4 * np.log(2))
     assert_allclose(moments(beam.matched()), 2 * area / np.arange(1, 4), rtol=1e-3)
-    assert_allclose(beam._overlap(beam.matched()), 2 * area / 3)
+    assert_allclose(resolve_beam(beam).overlap(resolve_beam(beam.matched())), 2 * area / 3)
 
 
 @given(pixels=st.floats(3, 8), dx=st.floats(-1, 1), dy=st.floats(-1, 1), size=st.integers(34, 37))
@@ -264,7 +292,7 @@ def test_sampling_and_centring_do_not_matter(pixels, dx, dy, size):
     step = FWHM / pixels
     result = Beam.from_kernel(image(size, step, dx * step, dy * step), step * ARCSEC)
     assert_allclose(result.solid_angle.value, AREA, rtol=1e-3)
-    assert_allclose(result._evaluate([-7.5, 7.5, 0], [0, 0, 7.5]), 0.5, atol=2e-3)
+    assert_allclose(resolve_beam(result).evaluate([-7.5, 7.5, 0], [0, 0, 7.5]), 0.5, atol=2e-3)
 
 
 def test_neither_beam_nor_input_changes():
@@ -272,11 +300,11 @@ def test_neither_beam_nor_input_changes():
     beam = Beam.from_kernel(kernel, 3 * ARCSEC)
     assert_array_equal(kernel, 5 * image(31, 3))
     kernel[:] = 0
-    assert_allclose(beam._transfer(0, 0), AREA, rtol=1e-3)
+    assert_allclose(resolve_beam(beam).transfer(0, 0), AREA, rtol=1e-3)
     with pytest.raises(dataclasses.FrozenInstanceError):
         beam.fwhm = 3 * ARCSEC
     with pytest.raises(ValueError, match="read-only"):
-        beam._samples()[1][0] = 2
+        resolve_beam(beam).shape.samples[1][0] = 2
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ from astropy.table import QTable
 from numpy.testing import assert_allclose
 
 from astro_deboost import Beam
+from astro_deboost.instrument.beams._beam import resolve_beam
 
 RADIUS = np.arange(0, 40.0)
 RESPONSE = 2 ** (-4 * (RADIUS / 15) ** 2)
@@ -90,12 +91,12 @@ def test_missing_value_is_named(tmp_path):
 def test_spire_kernel(public_data):
     path = public_data / "spire" / "SPIRE_250_Small.fits.gz"
     beam, kernel = Beam.read(path), fits.getdata(path)
-    _, response, area = beam._samples()
+    _, response, area = resolve_beam(beam).shape.samples
     for power in (1, 2, 3):
         assert_allclose(area @ response**power, np.sum((kernel / kernel.max()) ** power), rtol=0.01)
     assert_allclose(beam.fwhm, 18.1 * u.arcsec, rtol=0.01)
     # The kernel's top is noisy, yet its curvature is within a tenth of a Gaussian's.
-    radius, profile = beam._profile()
+    radius, profile = resolve_beam(beam).shape.profile
     assert_allclose(2 * (1 - profile[1]) / radius[1] ** 2, 8 * np.log(2) / 18.1**2, rtol=0.1)
     assert_allclose(beam.matched().solid_angle.value, kernel.sum() ** 2 / np.sum(kernel**2), 1e-3)
 

@@ -1,14 +1,18 @@
-"""Bands, with their beams and noise, from settings."""
+"""The options of a band and of a survey, from settings."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from functools import partial
-from typing import Any
+from pathlib import Path
 
 import astropy.units as u
 
 from astro_deboost._commands import _settings as read
+from astro_deboost._support._options import options_of
+from astro_deboost._support._types import NoiseLike
 from astro_deboost._support._units import parse_unit
 from astro_deboost.instrument.beams._beam import Beam
+from astro_deboost.pipeline._options import LIKELIHOOD_NAMES
+from astro_deboost.simulation._likelihood import SimulatedLikelihood
 
 from ._settings import Keys, Setting
 
@@ -33,18 +37,31 @@ _ANY_SHAPE: Keys = {
 }
 
 
-def band_keys(columns: Collection[str]) -> Keys:
-    """The readers of `Band`'s keyword arguments. `columns` are the catalogue's."""
-    return {
-        "beam": _beam,
-        "flux": read.text,
-        "noise": partial(_noise, columns=columns),
-        "noise_kind": read.choice("instrumental", "total"),
+def readers(cls: type, columns: Collection[str] = ()) -> Keys:
+    """The reader of each of a class's options, by its form. `columns` are the catalogue's."""
+    forms: Keys = {
+        "text": read.text,
+        "number": read.number,
+        "numbers": read.list_of(read.number),
+        "boolean": read.boolean,
+        "matrix": read.matrix,
+        "angle": read.angle,
+        "radius": _radius,
         "flux_unit": _flux_unit,
-        "pixel_scale": read.angle,
-        "temperature": read.text,
-        "aperture_radius": _aperture_radius,
+        "beam": _beam,
+        "noise": partial(_noise, columns=columns),
+        "likelihood": _likelihood,
     }
+    return {
+        name: read.choice(*known.form) if isinstance(known.form, tuple) else forms[known.form]
+        for name, known in options_of(cls).items()
+    }
+
+
+def _likelihood(setting: Setting) -> str | SimulatedLikelihood:
+    found = read.name_or_path(setting, LIKELIHOOD_NAMES)
+    with setting.blamed():
+        return SimulatedLikelihood.read(found) if isinstance(found, Path) else found
 
 
 def _beam(setting: Setting) -> Beam:
@@ -54,10 +71,14 @@ def _beam(setting: Setting) -> Beam:
     shape = setting.which_key(_SHAPES, known)
     values = setting.table({**_SHAPES[shape], **_ANY_SHAPE})
     matched, high_pass, pixel = (values.pop(k, None) for k in ("matched", "high_pass", "sampled"))
-    make: Any = {"fwhm": Beam.gaussian, "area": Beam.pixel, "file": Beam.read}[shape]
+    makers: dict[str, Callable[..., Beam]] = {
+        "fwhm": Beam.gaussian,
+        "area": Beam.pixel,
+        "file": Beam.read,
+    }
     with setting.blamed():
         try:
-            beam = make(values.pop(shape), **values)
+            beam = makers[shape](values.pop(shape), **values)
         except (ValueError, u.UnitsError, OSError) as error:
             if shape != "file" or values or isinstance(error, FileNotFoundError):
                 raise
@@ -84,7 +105,7 @@ def _shape_of(setting: Setting) -> str:
     )
 
 
-def _noise(setting: Setting, columns: Collection[str]) -> Any:
+def _noise(setting: Setting, columns: Collection[str]) -> NoiseLike:
     """A column's name, a value, or the path of a map."""
     if not isinstance(setting.value, str):
         if type(setting.value) not in (int, float):
@@ -113,5 +134,5 @@ def _flux_unit(setting: Setting) -> str:
     return setting.value
 
 
-def _aperture_radius(setting: Setting) -> Any:
+def _radius(setting: Setting) -> u.Quantity | float:
     return read.angle(setting) if isinstance(setting.value, str) else read.number(setting)

@@ -1,0 +1,101 @@
+"""A beam as the numerics take it: plain floats, in arcsec and cycles per arcsec."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from astro_deboost._support._arrays import Array
+from astro_deboost.inference.confusion._noise import Confusion
+from astro_deboost.inference.confusion._profile import Profile
+from astro_deboost.inference.confusion._response import Response
+from astro_deboost.inference.likelihoods._protocol import Conditions
+from astro_deboost.inference.sky._counts import CountsTable
+
+from . import _filters
+from ._shapes import Pixel, Shape, overlap
+
+
+@dataclass(frozen=True, eq=False)
+class ResolvedBeam:
+    """What a `Beam` stands for. ``history`` is its first form, then each filter."""
+
+    shape: Shape
+    history: tuple[str, ...]
+    given_element: float | None = None
+    map_pixel: float | None = None  # set when fluxes are read at the map's highest pixel
+    noise_kind: str | None = None  # set by matched_filter, to say what its noise map holds
+
+    def __str__(self) -> str:
+        parts = list(self.history)
+        if self.is_pixel:
+            parts.append(f"{self.solid_angle:.5g} arcsec2")
+        else:
+            parts.append(f"FWHM {self.fwhm:.4g} arcsec")
+        if self.given_element is not None:
+            parts.append(f"resolution element {self.given_element:.5g} arcsec2")
+        if self.map_pixel is not None:
+            parts.append(f"read on {self.map_pixel:.4g} arcsec pixels")
+        return f"<Beam: {', '.join(parts)}>"
+
+    @property
+    def is_pixel(self) -> bool:
+        return isinstance(self.shape, Pixel)
+
+    @property
+    def is_filtered(self) -> bool:
+        return len(self.history) > 1
+
+    @property
+    def fwhm(self) -> float:
+        return self.shape.fwhm
+
+    @property
+    def solid_angle(self) -> float:
+        return self.shape.solid_angle
+
+    @property
+    def resolution_element(self) -> float:
+        return self.given_element or (self.solid_angle if self.is_pixel else self.fwhm**2)
+
+    @property
+    def response(self) -> Response:
+        return Response(*self.shape.samples)
+
+    @property
+    def profile(self) -> Profile:
+        return Profile(*self.shape.profile)
+
+    def evaluate(self, x: ArrayLike, y: ArrayLike) -> Array:
+        """The response at offsets from the source."""
+        return self.shape.evaluate(np.asarray(x, dtype=float), np.asarray(y, dtype=float))
+
+    def transfer(self, kx: ArrayLike, ky: ArrayLike) -> Array:
+        """The integral of B exp(-2 pi i k.x), where x is an image's last axis."""
+        return self.shape.transfer(np.asarray(kx, dtype=float), np.asarray(ky, dtype=float))
+
+    def overlap(self, other: "ResolvedBeam") -> float:
+        """The integral of this response times the other."""
+        return overlap(self.shape, other.shape)
+
+    def association_radius(self, given: float | None) -> float:
+        """How near a peak its source must lie."""
+        return given or float(self.fwhm / np.sqrt(2))
+
+    def conditions(self, counts: CountsTable, radius: float, mean_subtracted: bool) -> Conditions:
+        confusion, element = Confusion(counts, self.response), self.resolution_element
+        return Conditions(confusion, self, element, radius, self.map_pixel, mean_subtracted)
+
+    def sampled(self, pixel: float | None) -> "ResolvedBeam":
+        return replace(self, map_pixel=pixel)
+
+    def matched(self) -> "ResolvedBeam":
+        return self._after(_filters.matched(self.shape), ["matched"])
+
+    def filtered(self, filters: Mapping[str, _filters.Filter]) -> "ResolvedBeam":
+        return self._after(_filters.filtered(self.shape, tuple(filters.values())), filters)
+
+    def _after(self, shape: Shape, steps: Iterable[str]) -> "ResolvedBeam":
+        # A further filter makes another map, of whose noise nothing is known.
+        return replace(self, shape=shape, history=(*self.history, *steps), noise_kind=None)

@@ -1,0 +1,52 @@
+"""Turns the bands, the prior and the options into the numerical model."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from astro_deboost.inference.likelihoods import LIKELIHOODS
+from astro_deboost.inference.likelihoods._protocol import Likelihood
+from astro_deboost.inference.solvers._model import BandModel, Model
+from astro_deboost.instrument._resolved import ResolvedBand
+from astro_deboost.models._resolve import Sky
+from astro_deboost.simulation._trained import Trained
+
+from ._options import Options
+
+
+def build_model(bands: Sequence[ResolvedBand], sky: Sky, options: Options) -> Model:
+    """``bands`` are as a table's measurements have them: a PSF fit, for one, changes the beam."""
+    size = len(bands)
+    rank = np.array(sky.has_own_counts, int)
+    rank += 2 * np.array([band.name == options.detection_band for band in bands])
+    overlaps = np.eye(size)
+    if sum(not band.noise_is_total for band in bands) > 1:
+        overlaps = np.array([[a.beam.overlap(b.beam) for b in bands] for a in bands])
+    norm = np.sqrt(np.diag(overlaps))
+    return Model(
+        [_band_model(b, band, sky, options) for b, band in enumerate(bands)],
+        sky.levers,
+        rank,
+        np.eye(size) if options.noise_correlation is None else options.noise_correlation,
+        np.zeros((size, size)) if options.calibration is None else options.calibration,
+        (overlaps + overlaps.T) / 2 / np.outer(norm, norm),
+        options.mean_subtracted,
+        bool(sky.populations),
+    )
+
+
+def _band_model(b: int, band: ResolvedBand, sky: Sky, options: Options) -> BandModel:
+    conditions = band.beam.conditions(sky.counts[b], options.radius(band), options.mean_subtracted)
+    likelihood: Likelihood
+    if isinstance(options.likelihood, Trained):
+        likelihood = options.likelihood.likelihood(conditions)
+    else:
+        likelihood = LIKELIHOODS[options.likelihood_name(band.beam, len(sky.counts))](conditions)
+    return BandModel(
+        sky.components[b],
+        conditions.confusion,
+        likelihood,
+        band.noise_is_total,
+        4 * np.log(2) / band.beam.fwhm**2,
+        sky.flux_limits[b],
+    )

@@ -1,0 +1,132 @@
+"""A mock survey on plain arrays, made one tile at a time."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, TypeVar
+
+import astropy.units as u
+import numpy as np
+
+from astro_deboost._support._arrays import Array
+from astro_deboost._support._files import require_memory
+from astro_deboost._support._parallel import run, with_progress
+from astro_deboost._support._types import Seed
+from astro_deboost.inference.confusion._noise import Confusion
+from astro_deboost.instrument._resolved import Noise, ResolvedBand
+from astro_deboost.models._population import PriorLike
+from astro_deboost.models._resolve import build_sky
+
+from ._sources import DRAWN_PER_ELEMENT, MockSources, SourceDrawer, deposit
+from ._telescope import Telescope, mock_pixel
+from ._tile import Tile
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+Result = TypeVar("Result")
+
+_SIDE_WITH_BEAMS, _SIDE_IN_PIXELS = 1024, 256
+_FEWEST_BEAMS = 12  # across a tile, so that wrapping round does not matter
+
+
+class Mock:
+    """What `simulate` describes. ``area`` is in square arcsec, and ``pixel`` in arcsec."""
+
+    def __init__(
+        self,
+        bands: Sequence[ResolvedBand],
+        prior: PriorLike,
+        *,
+        area: float | None,
+        rng: Seed,
+        white_noise: bool,
+        mean_subtracted: bool,
+        pixel: float | None = None,
+        noise_correlation: Array | None = None,
+    ) -> None:
+        pixel, beams = mock_pixel(bands, pixel), [band.beam for band in bands]
+        sky = build_sky(prior, [band.name for band in bands], [band.frequency for band in bands])
+        self.bands, self.populations, self.mean_subtracted = bands, sky.populations, mean_subtracted
+        self.seed = np.random.default_rng(rng).integers(2**63, size=2).tolist()
+        self.confusion = [
+            Confusion(counts, beam.response) for beam, counts in zip(beams, sky.counts, strict=True)
+        ]
+        self.noise = list(map(_instrumental_noise, bands, self.confusion))
+        (rows, columns), self.tiles = _tiling(bands, self.noise, pixel, area and area / pixel**2)
+        self.area = (self.tiles * rows * columns * (pixel * u.arcsec) ** 2).to(u.deg**2)
+        correlation = np.eye(len(bands)) if noise_correlation is None else noise_correlation
+        self.telescope = Telescope(beams, (rows, columns), pixel, white_noise, correlation)
+
+        element = min(beam.fwhm for beam in beams) ** 2
+        own = [b for b in range(len(bands)) if sky.has_own_counts[b]]
+        components = sky.components[min(own, key=lambda b: bands[b].frequency or 0)]
+        self._drawer = SourceDrawer(components, sky.levers, element)
+        drawn = len(components) * DRAWN_PER_ELEMENT * pixel**2 / element
+        require_memory(
+            rows * columns * 8 * (len(bands) + 1) * (6 + 8 * drawn),
+            f"a mock tile of {rows} x {columns} pixels",
+            "simulate a cut-out of the noise map, or give one noise level and an area",
+        )
+
+    def map(
+        self, function: Callable[[int], Result], client: "Client | None", progress: bool
+    ) -> Iterator[Result]:
+        """Yield the function of each tile's number in order, working in parallel."""
+        results = run(function, [(number,) for number in range(self.tiles)], client)
+        return with_progress(results, self.tiles, "Mock tiles", progress)
+
+    def tile(
+        self, number: int, noise: list[Array] | None = None, injected: MockSources | None = None
+    ) -> Tile:
+        noise = noise or self.noise
+        rng = np.random.default_rng([*self.seed, number])
+        telescope, drawer = self.telescope, self._drawer
+        sources = drawer.draw(telescope.shape, telescope.pixel, telescope.has_beams, rng)
+        if injected is not None:
+            sources = MockSources.joined([injected, sources])
+        sky = deposit(sources, telescope.shape)
+        level = drawer.faint_mean - self.mean_subtracted * drawer.mean
+        sky += telescope.pixel**2 * level[:, None, None]
+        if drawer.faint_covariance.any():
+            variances, axes = np.linalg.eigh(drawer.faint_covariance * telescope.pixel**2)
+            root = axes * np.sqrt(np.maximum(variances, 0.0))
+            sky += np.tensordot(root, rng.standard_normal(sky.shape), 1)
+        return Tile(telescope, sources, telescope.observe(sky, noise, rng), noise)
+
+
+def _instrumental_noise(band: ResolvedBand, confusion: Confusion) -> Array:
+    if not isinstance(band.noise, Noise) or band.noise.values.ndim == 1:
+        raise ValueError(
+            f"To be simulated, band {band.name!r} needs its noise as one value or as a map, such "
+            "as noise=1.2 * u.mJy."
+        )
+    noise = band.noise.values
+    usable = (noise > 0) & np.isfinite(noise)
+    if band.noise_is_total:
+        noise = confusion.instrumental_noise(np.where(usable, noise, 1.0))
+    return np.where(usable, noise, np.nan)
+
+
+def _tiling(
+    bands: Sequence[ResolvedBand], noise: list[Array], pixel: float, pixels: float | None
+) -> tuple[tuple[int, ...], int]:
+    """The shape of a tile, and how many cover this number of pixels."""
+    from scipy.fft import next_fast_len
+
+    shapes = {rms.shape for rms in noise if rms.ndim}
+    if len(shapes) > 1:
+        raise ValueError(f"The noise maps must have one shape, not {sorted(shapes)}.")
+    if shapes:
+        shape = shapes.pop()
+        return shape, _whole((pixels or 1) / np.prod(shape, dtype=float))
+    is_pixel = bands[0].beam.is_pixel
+    widest = max(band.beam.fwhm for band in bands) / pixel
+    least = 1 if is_pixel else int(np.ceil(_FEWEST_BEAMS * widest))
+    most = max(_SIDE_IN_PIXELS if is_pixel else _SIDE_WITH_BEAMS, least)
+    tiles = _whole((pixels or 1) / most**2)
+    side = most if pixels is None else max(_whole(np.sqrt(pixels / tiles)), least)
+    return (side if is_pixel else next_fast_len(side, real=True),) * 2, tiles
+
+
+def _whole(number: float) -> int:
+    """Round up to at least one, though not for a mere round-off error."""
+    return max(int(np.ceil(number - 1e-6)), 1)
