@@ -17,6 +17,7 @@ from astro_deboost._support._arrays import (
     split_position,
 )
 from astro_deboost._support._cache import Cache
+from astro_deboost._support._parallel import batches
 from astro_deboost.inference.sky._counts import CountsTable
 
 from ._response import ATTENUATION_EDGES, Lobe
@@ -75,6 +76,10 @@ class Sources:
     lobe: Lobe
     log_cut: Array
 
+    def largest_deflection(self, counts: CountsTable) -> Array:
+        peak = self.lobe.response[self.lobe.solid_angle > 0].max()
+        return peak * np.exp(np.minimum(self.log_cut, counts.high))
+
     def log_rate(self, counts: CountsTable, step: float) -> Array:
         """ln of the mean number of sources in each deflection cell, ``[row, cell]`` (eq. 10)."""
         lobe, log_deflection = self.lobe, np.log(step * _DEFLECTION)
@@ -131,8 +136,7 @@ class _Lattice:
         centre = np.clip(centre, -1e15, 1e15).astype(np.float32)
         curvature = (-0.5 * self.step**2 / blur).astype(np.float32)
         tilted = np.empty(len(row))
-        for start in range(0, len(row), _PAIRS_AT_ONCE):
-            part = slice(start, start + _PAIRS_AT_ONCE)
+        for part in batches(len(row), _PAIRS_AT_ONCE):
             terms = centre[part, None] - self.nodes
             terms *= terms
             terms *= curvature[part, None]
@@ -149,14 +153,7 @@ class Deflections:
         self, counts: CountsTable, sources: Sequence[Sources], tilted: bool = True
     ) -> None:
         self._counts, self._sources, self._tilted = counts, sources, tilted
-        self._largest = np.max(
-            [
-                np.exp(np.minimum(group.log_cut, counts.high))
-                * group.lobe.response[group.lobe.solid_angle > 0].max()
-                for group in sources
-            ],
-            axis=0,
-        )
+        self._largest = np.max([group.largest_deflection(counts) for group in sources], axis=0)
         self.variance = self._campbell(2, np.inf)
         self._lattices: Cache[int, _Lattice] = Cache()
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from astro_deboost._support._arrays import Array
+from astro_deboost._support._arrays import Array, Rows
 from astro_deboost.inference.sky._counts import CountsTable
 
 # Bin edges in -ln|B|, finest at the peak, where steep counts put all the weight.
@@ -37,7 +37,7 @@ class Lobe:
 
 
 @dataclass(frozen=True)
-class Response:
+class Response(Rows):
     """A quadrature of the beam over the sky: radius, response and solid angle of each sample."""
 
     radius: Array
@@ -50,11 +50,7 @@ class Response:
     def split(self, radius: float) -> tuple["Response", "Response"]:
         """The parts inside and outside a disc."""
         inside = self.radius <= radius
-        near, far = (
-            Response(self.radius[part], self.response[part], self.solid_angle[part])
-            for part in (inside, ~inside)
-        )
-        return near, far
+        return self.take(inside), self.take(~inside)
 
     def lobes(self) -> list[Lobe]:
         bins = len(ATTENUATION_EDGES) - 1

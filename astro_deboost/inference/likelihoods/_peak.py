@@ -62,7 +62,7 @@ class PeakLikelihood(ExactLikelihood):
         return centre - flux * (1 - self._kept.mean()), np.hypot(width, flux * self._kept.std())
 
     def _tabulate(self, noise: float) -> list[Array]:
-        """Eq. M9: ln P(x | S), then ln of the mean and variance of the squared offset."""
+        """Eq. M9: ln P(x | S), then ln of the mean and variance of the reading's r**2."""
         # Noise enough to join the few places in a pixel into a smooth distribution.
         blur = 0.25 * self._kept.std() * np.exp(self._rows)
         peak_centre, unblurred = super().frame(self._rows, np.array(noise))
@@ -86,8 +86,8 @@ class PeakLikelihood(ExactLikelihood):
         total_noise = self._confusion.total_noise(np.array(noise))
         log_cut = np.log(_NEIGHBOUR_RATIO * np.exp(self._rows) + _NEIGHBOUR_NOISE * total_noise)
         log_pofd = self._log_background(deflection, log_cut, noise, blur)
-        neighbours = self._neighbours_given_deflection(log_pofd, width, log_cut)
-        background = self._with_noise(neighbours, deflection, log_cut, noise)
+        neighbours = self._neighbours(log_pofd, width, log_cut)
+        background = self._add_noise(neighbours, deflection, log_cut, noise)
 
         offset, ring_area = self._rings(background)
         terms = np.log(ring_area) + self._log_kac_rice(offset, width, log_pofd, background)
@@ -111,9 +111,7 @@ class PeakLikelihood(ExactLikelihood):
         variance = noise**2 + extra_variance + blur**2
         return refine_columns(self._log_pofd(deflection - extra_mean[:, None], variance, noise))
 
-    def _neighbours_given_deflection(
-        self, log_pofd: Array, width: Array, log_cut: Array
-    ) -> Moments:
+    def _neighbours(self, log_pofd: Array, width: Array, log_cut: Array) -> Moments:
         """Eq. M7: given D, a neighbour that deflects by d is P(D - d) / P(D) times as likely."""
         profile, counts = self._profile, self._confusion.counts
         inside = profile.neighbours(counts, 0.0, self._radius, self._rows, width)
@@ -128,9 +126,7 @@ class PeakLikelihood(ExactLikelihood):
         factor = np.exp(np.minimum(log_without - log_with, 60.0))
         return Moments(*np.einsum("mrg,rgc->mrc", np.array(groups), factor)[:, :, column])
 
-    def _with_noise(
-        self, near: Moments, deflection: Array, log_cut: Array, noise: float
-    ) -> Moments:
+    def _add_noise(self, near: Moments, deflection: Array, log_cut: Array, noise: float) -> Moments:
         """Eq. M8: the noise makes up the rest of D, and is curved like the beam."""
         curvature, wings = self._profile.curvature, self._outside.split(self._edge)[1]
         far_height = wings.integral(1) * self._confusion.counts.moment_below(1, log_cut)

@@ -157,8 +157,7 @@ def _gain_and_noise(base: PeakLikelihood, trials: Sequence[Trial]) -> tuple[floa
 
 def _observed(model: CorrectedLikelihood, trial: Trial) -> Array:
     readings, log_flux = trial.readings, np.maximum(trial.true_log_flux, NO_SOURCE)
-    centre, width = _frame(model, log_flux, readings.instrumental)
-    low, high = _window(model, centre, width, readings.total)
+    low, high = _window(model, log_flux, readings.instrumental, readings.total)
     kept = (readings.flux >= low) & (readings.flux <= high) & (log_flux <= trial.log_flux[-1])
     by_reading, by_source = model.features(readings.take(kept), log_flux[kept])
     return (by_reading.T @ by_source).ravel()
@@ -168,7 +167,7 @@ def _expected(model: CorrectedLikelihood, trial: Trial) -> tuple[Array, Array]:
     """Features and expected detections on a grid of S_max and measured flux."""
     nodes, weights = gauss_legendre(32)
     instrumental, total = trial.readings.instrumental[0], trial.readings.total[0]
-    low, high = _window(model, *_frame(model, trial.log_flux, instrumental), total)
+    low, high = _window(model, trial.log_flux, instrumental, total)
     flux = (low[:, None] + (high - low)[:, None] * nodes).ravel()
     readings = Readings(flux, np.full(len(flux), instrumental), np.full(len(flux), total))
     log_flux = np.repeat(trial.log_flux, len(nodes))
@@ -179,17 +178,12 @@ def _expected(model: CorrectedLikelihood, trial: Trial) -> tuple[Array, Array]:
     return np.einsum("na,nb->nab", by_reading, by_source).reshape(kept.sum(), -1), number[kept]
 
 
-def _frame(model: CorrectedLikelihood, log_flux: Array, noise: Array) -> tuple[Array, Array]:
-    centre, width = model.base.frame(log_flux, noise * model.correction.noise_factor)
-    return model.correction.gain * centre, model.correction.gain * width
-
-
-def _window(
-    model: CorrectedLikelihood, centre: Array, width: Array, total: Array
-) -> tuple[Array, Array]:
-    threshold = model.correction.snr_range[0] * total
-    low = np.maximum(centre + _WINDOW[0] * width, threshold)
-    return low, np.maximum(centre + _WINDOW[1] * width, low)
+def _window(model: CorrectedLikelihood, log_flux: Array, noise: Array, total: Array) -> Array:
+    """The lowest and highest reading of each source that the fit uses."""
+    correction = model.correction
+    centre, width = model.base.frame(log_flux, noise * correction.noise_factor)
+    ends = correction.gain * (centre + np.outer(_WINDOW, width))
+    return np.maximum(ends, correction.snr_range[0] * total)
 
 
 def _poisson_regression(features: Array, expected: Array, observed: Array) -> Array:

@@ -1,6 +1,6 @@
 """The posterior's mass in the cells of a grid that the user chose, and draws from it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -56,11 +56,9 @@ def cube(model: Model, flux: Array, noise: Array, flux_grid: Array, alpha_grid: 
         mass = np.zeros((len(rows), bands, len(flux_grid), len(alpha_grid)))
         for band in range(bands):
             index = min(band, model.indices - 1)
-            for solution, share in zip(posterior.solutions, posterior.share.T, strict=True):
-                for row in np.flatnonzero(share > 1e-9).tolist():
-                    cells = _flux_and_index(solution, row, band, index, log_edges, index_edges)
-                    mass[row, band] += share[row] * cells
-            mass[:, band] *= (1 - posterior.empty)[:, None, None]
+            for solution, row, share in _shares(posterior):
+                cells = _flux_and_index(solution, row, band, index, log_edges, index_edges)
+                mass[row, band] += share * cells
             indices = np.diff(posterior.index_marginal(index).below(index_edges))
             mass[:, band] += posterior.empty[:, None, None] * zero[:, None] * indices[:, None]
         return mass / np.outer(np.diff(edges), np.diff(index_edges))
@@ -81,10 +79,8 @@ def flux_pair(
 
     def describe(rows: Array, posterior: Posterior) -> Array:
         mass = posterior.empty[:, None, None] * np.outer(*map(_cell_of_zero, edges))
-        for solution, share in zip(posterior.solutions, posterior.share.T, strict=True):
-            for row in np.flatnonzero(share > 1e-9).tolist():
-                cells = _two_fluxes(solution, row, pair, log_edges)
-                mass[row] += share[row] * (1 - posterior.empty[row]) * cells
+        for solution, row, share in _shares(posterior):
+            mass[row] += share * _two_fluxes(solution, row, pair, log_edges)
         return mass / np.outer(np.diff(edges[0]), np.diff(edges[1]))
 
     return for_each_source(model, flux, noise, shape, describe)
@@ -99,6 +95,12 @@ def draws(model: Model, flux: Array, noise: Array, uniform: Array) -> Array:
 
     shape = (len(model.bands) + model.indices + 1, uniform.shape[2])
     return for_each_source(model, flux, noise, shape, describe, 1 if model.indices > 1 else _EFFORT)
+
+
+def _shares(posterior: Posterior) -> Iterator[tuple[Solution, int, float]]:
+    """Each population and source that matter, and the chance that it is a source of that kind."""
+    for row, k in np.argwhere(posterior.share > 1e-9).tolist():
+        yield posterior.solutions[k], row, posterior.share[row, k] * (1 - posterior.empty[row])
 
 
 def _cell_of_zero(edges: Array) -> Array:

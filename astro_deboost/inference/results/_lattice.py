@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from astro_deboost._support._arrays import Array
-from astro_deboost._support._parallel import run
+from astro_deboost._support._parallel import batches, run
 from astro_deboost.inference.solvers._model import Model, Observations
 
 Solver = Callable[[Observations], Array]
@@ -83,13 +83,10 @@ class SummaryLattice:
             is_new = np.append(self._keys, -1)[place] != wanted
             if is_new.any():
                 new, place = wanted[is_new], place[is_new]
-                pieces = [
-                    (new[k : k + _NODES_AT_ONCE],) for k in range(0, len(new), _NODES_AT_ONCE)
-                ]
+                pieces = [(new[part],) for part in batches(len(new), _NODES_AT_ONCE)]
                 values = np.vstack(list(run(partial(_solve_nodes, solve, model, levels), pieces)))
-                self._values = np.insert(
-                    self._values.reshape(-1, values.shape[1]), place, values, 0
-                )
+                solved = self._values.reshape(-1, values.shape[1])
+                self._values = np.insert(solved, place, values, 0)
                 self._keys = np.insert(self._keys, place, new)
             known, values = self._keys, self._values
         return values[np.searchsorted(known, keys)]

@@ -8,6 +8,8 @@ from astro_deboost.inference.solvers._posterior import Posterior
 
 from ._cells import for_each_source
 
+_LEVELS = np.array([0.16, 0.5, 0.84])
+
 
 def ranks(model: Model, flux: Array, noise: Array, truth: Array, uniform: Array) -> Array:
     """``[source, quantity, :]``: the truth's posterior rank, the median, and half the 68 % width.
@@ -22,9 +24,8 @@ def ranks(model: Model, flux: Array, noise: Array, truth: Array, uniform: Array)
         for k, true in enumerate(truth[rows].T):
             if k < bands:
                 marginal = posterior.flux_marginal(k)
-                rank = marginal.below(safe_log(true)[:, None])[:, 0] * np.where(
-                    true > 0, 1, uniform[rows]
-                )
+                within_empty = np.where(true > 0, 1, uniform[rows])
+                rank = marginal.below(safe_log(true)[:, None])[:, 0] * within_empty
                 low, median, high = np.exp(marginal.quantiles(_LEVELS)).T
             else:
                 marginal = posterior.index_marginal(k - bands)
@@ -39,6 +40,3 @@ def ranks(model: Model, flux: Array, noise: Array, truth: Array, uniform: Array)
 def log_rate(model: Model, flux: Array, noise: Array) -> Array:
     """ln of the detections expected per square arcsecond and per mJy, at each measurement."""
     return for_each_source(model, flux, noise, (), lambda _, found: found.log_evidence.copy(), 1)
-
-
-_LEVELS = np.array([0.16, 0.5, 0.84])

@@ -103,9 +103,8 @@ class Summariser:
         indices = [posterior.index_marginal(index) for index in range(self.model.indices)]
         p_above = np.zeros(len(noise))
         if indices:
-            p_above = (
-                1 - indices[self.model.class_index].below(np.array([self.alpha_threshold]))[:, 0]
-            )
+            classifying = indices[self.model.class_index]
+            p_above = 1 - classifying.below(np.array([self.alpha_threshold]))[:, 0]
         detected = fluxes[posterior.detection]
         return np.column_stack(
             [
@@ -149,21 +148,18 @@ def usable_sources(model: Model, flux: Array, noise: Array) -> tuple[Array, Obse
         excess, total = sources.excess[:, b], sources.total[:, b]
         margin = _SIGNIFICANT * np.hypot(total, sources.calibration[:, b])
         faintest, brightest = band.flux_limits
-        near_an_end = (excess + margin > brightest) | (
-            (excess - margin < faintest) & (faintest > total)
-        )
+        near_faint_end = (excess - margin < faintest) & (faintest > total)
+        near_an_end = near_faint_end | (excess + margin > brightest)
         beyond = is_detection & (excess - margin > np.exp(band.confusion.counts.high))
         bounded = is_detection | (present & model.is_mixture)
         far_below = present & (excess < _FAR_BELOW_ZERO * total)
         found[beyond | far_below | (bounded & near_an_end)] |= Flag.OUT_OF_RANGE
         too_bright |= beyond
         if band.noise_is_total and not isinstance(band.likelihood, GaussianLikelihood):
-            found[is_detection & (band.confusion.clipped_variance(total) > total**2)] |= (
-                Flag.BELOW_CONFUSION
-            )
-        found[is_detection & ~band.likelihood.is_valid(sources.readings(b))] |= (
-            Flag.OUTSIDE_SIMULATION
-        )
+            too_quiet = band.confusion.clipped_variance(total) > total**2
+            found[is_detection & too_quiet] |= Flag.BELOW_CONFUSION
+        is_valid = band.likelihood.is_valid(sources.readings(b))
+        found[is_detection & ~is_valid] |= Flag.OUTSIDE_SIMULATION
     flags = np.zeros(len(flux), np.int32)
     flags[rows] = found
     if too_bright.any():

@@ -91,10 +91,8 @@ class TableFactor:
             # Between two flux nodes the density is a mixture, so the level first picks a node.
             row, down = split_position(self._row_position(log_flux), len(self._density))
             far = level < down
-            row, level = (
-                row + far,
-                np.where(far, level, level - down) / np.where(far, down, 1 - down),
-            )
+            level = np.where(far, level, level - down) / np.where(far, down, 1 - down)
+            row += far
         result = np.empty(len(level))
         for line in np.unique(row):
             result[row == line] = np.interp(level[row == line], self._cdf[line], self._fine)

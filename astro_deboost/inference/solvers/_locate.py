@@ -64,9 +64,8 @@ def _steep_counts(density: Density, point: Array) -> tuple[Array, Array]:
     log_flux = (point * direction).sum(axis=1)
     above, below = counts.log_dnds_held(log_flux + 0.01), counts.log_dnds_held(log_flux - 0.01)
     steepness = np.maximum((below - above) / 0.02 - _GENTLE_SLOPE, 0.0) * (above > IMPOSSIBLE)
-    return -steepness[:, None] * direction, steepness[:, None, None] * np.outer(
-        direction, direction
-    )
+    gradient = -steepness[:, None] * direction
+    return gradient, -gradient[:, :, None] * direction
 
 
 def _times(matrix: Array, vector: Array) -> Array:

@@ -99,9 +99,8 @@ class Model:
         instrumental, total, excess = (np.empty(flux.shape) for _ in range(3))
         for b, band in enumerate(self.bands):
             instrumental[:, b], total[:, b] = band.noise_levels(noise[:, b])
-            excess[:, b] = flux[:, b] - background(
-                band.confusion, total[:, b], self.mean_subtracted
-            )
+            mean = background(band.confusion, total[:, b], self.mean_subtracted)
+            excess[:, b] = flux[:, b] - mean
 
         rank = np.where(present, self.detection_rank, -1)
         competing = rank == rank.max(axis=1, keepdims=True)

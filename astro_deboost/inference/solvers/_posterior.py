@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from astro_deboost._support._arrays import IMPOSSIBLE, Array, log_sum_exp
+from astro_deboost._support._parallel import batches
 
 from ._density import Density, along
 from ._grid import GridSolution, solve_on_grid
@@ -91,15 +92,15 @@ def posteriors(
     Those that do not converge come again, solved with more effort.
     """
     unconverged = [np.empty(0, np.intp)]
-    for rows, posterior in _batches(model, sources, effort, at_most):
+    for rows, posterior in _solved(model, sources, effort, at_most):
         yield rows, posterior
         unconverged.append(rows[~posterior.converged])
     again = np.concatenate(unconverged)
-    for rows, posterior in _batches(model, sources.take(again), 2 * effort, at_most):
+    for rows, posterior in _solved(model, sources.take(again), 2 * effort, at_most):
         yield again[rows], posterior
 
 
-def _batches(
+def _solved(
     model: Model, sources: Observations, effort: int, at_most: int | None
 ) -> Iterator[tuple[Array, Posterior]]:
     if model.indices > 1:
@@ -110,6 +111,5 @@ def _batches(
     kind = sources.detection * len(model.bands) + sources.pivot
     for value in np.unique(kind):
         group = np.flatnonzero(kind == value)
-        for start in range(0, len(group), size):
-            rows = group[start : start + size]
+        for rows in (group[part] for part in batches(len(group), size)):
             yield rows, Posterior.solve(model, sources.take(rows), effort)
