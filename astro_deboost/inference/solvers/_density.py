@@ -69,7 +69,7 @@ class Density:
         if len(self.model.bands) == 1:
             return result
         offset = band.likelihood.offset(readings, log_detected)
-        return result + self._log_other_bands(log_flux, alpha, offset)
+        return self._log_other_bands(log_flux, alpha, offset) + result
 
     def _log_other_bands(
         self, log_flux: Array, alpha: Sequence[Array], offset: Offset | None
@@ -81,20 +81,19 @@ class Density:
         whiten *= sources.present[:, None, others]
         column = (-1,) + (1,) * (log_flux.ndim - 1)
 
-        def residual_and_scatter(band: int) -> tuple[Array, Array | float]:
-            mean, rms = self._response(band, offset)
-            ratio = np.exp(along(np.zeros(()), self.lever(band), alpha))
-            residual = sources.excess[:, band].reshape(column) - flux * mean * ratio
-            return residual, 0.0 if offset is None else flux * rms * ratio
+        def in_band(band: int, response: Array | float) -> Array:
+            return flux * response * np.exp(along(np.zeros(()), self.lever(band), alpha))
 
-        own_residual, own_scatter = residual_and_scatter(d)
+        own_mean, own_rms = self._response(d, offset)
+        residual = sources.excess[:, d].reshape(column) - in_band(d, own_mean)
         departures, scatters = [], []
-        for band, k in zip(others, regression.T, strict=True):
-            residual, scatter = residual_and_scatter(band)
-            departures.append(residual - k.reshape(column) * own_residual)
-            scatters.append(scatter - k.reshape(column) * own_scatter)
-        misfit = _misfit(whiten, departures, None if offset is None else scatters)
-        return log_norm.reshape(column) - 0.5 * misfit
+        for band, k in zip(others, regression.T.reshape(len(others), *column), strict=True):
+            mean, rms = self._response(band, offset)
+            expected = sources.excess[:, band].reshape(column) - k * residual
+            departures.append(expected - in_band(band, mean))
+            if offset is not None:
+                scatters.append(in_band(band, rms) - k * in_band(d, own_rms))
+        return -0.5 * _misfit(whiten, departures, scatters) + log_norm.reshape(column)
 
     def _response(self, band: int, offset: Offset | None) -> tuple[Array | float, Array | float]:
         """Eq. M11: mean and rms of a beam at the reading, for a gamma-distributed r**2."""
@@ -124,10 +123,10 @@ def _condition(covariance: Array, given: int, others: list[int]) -> tuple[Array,
     return regression, np.linalg.inv(root), log_norm
 
 
-def _misfit(whiten: Array, departures: list[Array], scatters: list[Array] | None) -> Array:
+def _misfit(whiten: Array, departures: list[Array], scatters: list[Array]) -> Array:
     """-2 ln of eq. M10's normal density, less a constant, by the Sherman-Morrison formula."""
     delta = _whitened(whiten, departures)
-    if scatters is None:
+    if not scatters:
         return _dot(delta, delta)
     u = _whitened(whiten, scatters)
     inflation = 1 + _dot(u, u)

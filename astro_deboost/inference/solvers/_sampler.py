@@ -98,12 +98,13 @@ class _Proposal:
         """``[source, term, point]``: ln of each term of eq. M15's q, less a constant."""
         root = np.linalg.cholesky(self.scale)
         log_norm = np.log(fraction) - np.log(np.einsum("nkii->nki", root)).sum(axis=2)
-        result = np.empty((*fraction.shape, points.shape[2]))
+        distance = np.empty((*fraction.shape, points.shape[2]))  # squared, in each term's scale
         for k, whiten in enumerate(np.linalg.inv(root).swapaxes(0, 1)):
             whitened = whiten @ (points - self.mean[:, k, :, None])
-            log_spread = np.log(_FREEDOM + np.einsum("nip,nip->np", whitened, whitened))
-            result[:, k] = log_norm[:, k, None] - (_FREEDOM + points.shape[1]) / 2 * log_spread
-        return result
+            distance[:, k] = np.einsum("nip,nip->np", whitened, whitened)
+        result = np.log(np.add(distance, _FREEDOM, out=distance), out=distance)
+        result *= -(_FREEDOM + points.shape[1]) / 2
+        return np.add(result, log_norm[:, :, None], out=result)
 
     def refitted(self, points: Array, weight: Array, membership: Array) -> "_Proposal":
         """Eq. M16: one step of expectation-maximisation, shrunk towards the present terms."""
