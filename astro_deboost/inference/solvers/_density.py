@@ -80,19 +80,17 @@ class Density:
         regression, whiten, log_norm = _condition(sources.covariance, d, others)
         whiten *= sources.present[:, None, others]
         column = (-1,) + (1,) * (log_flux.ndim - 1)
-
-        def in_band(band: int, response: Array | float) -> Array:
-            return flux * response * np.exp(along(np.zeros(()), self.lever(band), alpha))
-
+        own_flux = np.exp(along(log_flux, self.lever(d), alpha))
         own_mean, own_rms = self._response(d, offset)
-        residual = sources.excess[:, d].reshape(column) - in_band(d, own_mean)
+        residual = sources.excess[:, d].reshape(column) - own_mean * own_flux
         departures, scatters = [], []
         for band, k in zip(others, regression.T.reshape(len(others), *column), strict=True):
+            ratio = np.exp(along(np.zeros(()), self.lever(band), alpha))  # to the pivot's flux
             mean, rms = self._response(band, offset)
             expected = sources.excess[:, band].reshape(column) - k * residual
-            departures.append(expected - in_band(band, mean))
+            departures.append(expected - flux * mean * ratio)
             if offset is not None:
-                scatters.append(in_band(band, rms) - k * in_band(d, own_rms))
+                scatters.append(flux * rms * ratio - k * own_rms * own_flux)
         return -0.5 * _misfit(whiten, departures, scatters) + log_norm.reshape(column)
 
     def _response(self, band: int, offset: Offset | None) -> tuple[Array | float, Array | float]:
