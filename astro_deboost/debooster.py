@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 
 from astro_deboost import posterior as _labelled
 from astro_deboost._support._options import options_of
-from astro_deboost._support._types import NoiseLike, Seed, TableLike, UnitLike
+from astro_deboost._support._types import NoiseLike, PhotometryLike, Seed, TableLike, UnitLike
 from astro_deboost.instrument._band import Band, resolve_bands
 from astro_deboost.instrument.beams._beam import BeamLike
 from astro_deboost.models._population import PriorLike
 from astro_deboost.pipeline._options import Options
+from astro_deboost.pipeline._record import explanation
 from astro_deboost.pipeline._survey import Survey
 from astro_deboost.simulation._likelihood import SimulatedLikelihood
 
@@ -125,6 +126,21 @@ class Debooster:
         """
         return self._survey.deboost(sources, overwrite, client)
 
+    def explain(self, sources: TableLike) -> str:
+        """Say how a table would be read, without deboosting it.
+
+        Parameters
+        ----------
+        sources : table-like
+
+        Returns
+        -------
+        str
+            A sentence a line: which column and unit is taken as what, on what evidence, every
+            factor that is applied, and any doubt. A result keeps them in ``meta["DBNOTE1"]``, ...
+        """
+        return "\n".join(explanation(self._survey.read(sources).measured))
+
     def posterior(
         self,
         sources: TableLike,
@@ -227,6 +243,9 @@ def deboost(
     flux_unit: UnitLike | None = None,
     temperature: str | None = None,
     aperture_radius: u.Quantity | float | None = None,
+    flux_kind: str | None = None,
+    photometry: "PhotometryLike | None" = None,
+    background: str | None = None,
     likelihood: str | SimulatedLikelihood = "auto",
     detection_band: str = "best",
     noise_correlation: ArrayLike | None = None,
@@ -254,6 +273,8 @@ def deboost(
         The name of the flux column. It is found unaided in tables from photutils.
     noise_kind : {"instrumental", "total"}, optional
         The default is instrumental, unless `matched_filter` made the beam and found otherwise.
+    flux_kind, photometry, background
+        What the column holds, what made it, and what was taken from the map: see `Band`.
     spectral, pixel_scale, flux_unit, temperature, aperture_radius
         As in `Band`.
     likelihood, percentiles, association_radius, mean_subtracted, calibration

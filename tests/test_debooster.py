@@ -62,7 +62,8 @@ def test_bad_rows_are_flagged_counted_and_harmless():
         table = deboost(sources, noise="rms", flux_unit="mJy")
     assert len(seen) == 1
     assert list(table["deboost_flags"][1:7]) == [Flag.BAD_INPUT] * 5 + [Flag.DUPLICATE_ID]
-    assert np.isnan(interval(table)[1:7]).all()
+    assert np.isnan(interval(table)[1:6]).all()
+    assert_array_equal(interval(table)[6], interval(table)[0])
     good = deboost(sources[[0, 7]], noise="rms", flux_unit="mJy")
     assert_array_equal(interval(table)[[0, 7]], interval(good))
 
@@ -188,9 +189,9 @@ def test_refusals(changes, message):
 
 
 @pytest.mark.parametrize("beam", [PIXEL, adb.Beam.gaussian(21 * u.arcsec).sampled(3 * u.arcsec)])
-def test_a_code_for_no_value_is_flagged_and_is_no_detection(beam):
+def test_an_unknown_code_for_no_value_is_flagged_and_is_no_detection(beam):
     with pytest.warns(adb.DeboostWarning, match="3 with a flux .* far below zero") as seen:
-        table = adb.deboost([-12, -99, -999, -1e6] * u.mJy, GEACH, beam=beam, noise=1.2 * u.mJy)
+        table = adb.deboost([-12, -88, -777, -1e6] * u.mJy, GEACH, beam=beam, noise=1.2 * u.mJy)
     assert seen[0].filename == __file__
     assert (interval(table)[1:, 1] <= interval(table)[0, 1] + 0.1).all()
 

@@ -135,4 +135,7 @@ def _flux_unit(setting: Setting) -> str:
 
 
 def _radius(setting: Setting) -> u.Quantity | float:
-    return read.angle(setting) if isinstance(setting.value, str) else read.number(setting)
+    if not isinstance(setting.value, str):
+        return read.number(setting)
+    number, unit = read.split_quantity(setting.value) or (0.0, "?")
+    return read.angle(setting) if unit else number

@@ -43,11 +43,16 @@ class Flag(enum.IntFlag):
     OFF_MAP
         The position is outside the noise map, so that band has no usable measurement.
     DUPLICATE_ID
-        An earlier row has the same id. The results are NaN.
+        An earlier row has the same id, as in a stack of fields. It is a notice: both are deboosted.
     BELOW_CONFUSION
         The total noise is less than the confusion noise that the counts predict.
     OUTSIDE_SIMULATION
         The noise or the S/N is outside what the simulated likelihood was made from.
+    FINDER
+        The finder marked the measurement as bad, or its table shows that it is. The row is
+        deboosted as it stands.
+    UPPER_LIMIT
+        A flux is a limit and not a measurement, so that band has no usable one.
     """
 
     BAD_INPUT = 1
@@ -60,3 +65,5 @@ class Flag(enum.IntFlag):
     DUPLICATE_ID = 128
     BELOW_CONFUSION = 256
     OUTSIDE_SIMULATION = 512
+    FINDER = 1024
+    UPPER_LIMIT = 2048

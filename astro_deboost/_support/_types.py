@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from astropy.io.fits import HDUList, ImageHDU, PrimaryHDU
     from astropy.nddata import NDData, NDUncertainty
     from pandas import DataFrame
+    from photutils.aperture import Aperture
 
 
 class MakesTable(Protocol):
@@ -48,3 +49,5 @@ NoiseLike: TypeAlias = "str | u.Quantity | ArrayLike | MapLike"
 
 #: From a map, and its ``error`` if it takes one, to a table: any photutils finder or photometry.
 FinderLike: TypeAlias = Callable[..., Table | None]
+#: What made a table: such a finder, or the aperture or apertures that were summed.
+PhotometryLike: TypeAlias = "FinderLike | Aperture | Sequence[Aperture]"

@@ -40,7 +40,7 @@ def select(
         raise ValueError(f"snr_min must be positive and finite, not {snr_min}.")
     job = survey.job(sources)
     flux, noise = job.measured.flux, job.measured.noise
-    rows = np.flatnonzero(np.isfinite(flux[:, number]))
+    rows = np.flatnonzero(np.isfinite(flux[:, number]) & ~job.measured.listed_again(number))
     snr = flux[rows, number] / job.model.bands[number].noise_levels(noise[rows, number])[1]
     if len(snr) >= 50 and snr.min() > snr_min + _gap(snr):
         raise ValueError(

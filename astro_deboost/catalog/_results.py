@@ -13,18 +13,22 @@ from astro_deboost._support._flags import Flag
 from astro_deboost._support._types import Metadata
 from astro_deboost.inference.results._summary import Summary
 
-_META_KEY = re.compile(r"DB(COLS|VERS|FORMAT|PRIOR|LIKE|DETECT|ALPHA|MEAN|NCORR|CALIB|BAND\d+)")
+_META_KEY = re.compile(
+    r"DB(COLS|VERS|FORMAT|PRIOR|LIKE|DETECT|ALPHA|MEAN|NCORR|CALIB|(BAND|NOTE)\d+)"
+)
 _ALWAYS_OURS = re.compile(r"(flux|alpha)_deboosted(_.+)?|deboost_flags")
 
 _WORTH_A_WARNING = {
     Flag.BAD_INPUT: "no usable flux and noise",
     Flag.MISSING_BAND: "a band missing",
     Flag.OFF_MAP: "a position off the noise map",
-    Flag.DUPLICATE_ID: "the id of an earlier row (renumber them)",
+    Flag.DUPLICATE_ID: "the id of an earlier row (all are deboosted)",
     Flag.OUT_OF_RANGE: "a flux at or beyond an end of the counts (widen them), or far below zero",
     Flag.NOT_CONVERGED: "a poorly converged posterior",
     Flag.BELOW_CONFUSION: "a total noise below the counts' confusion noise",
     Flag.OUTSIDE_SIMULATION: "a noise or S/N outside the simulated range",
+    Flag.FINDER: "a measurement that the finder's table shows to be bad",
+    Flag.UPPER_LIMIT: "a limit in place of a flux",
 }
 
 

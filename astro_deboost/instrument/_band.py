@@ -9,7 +9,7 @@ from astropy.modeling import Model
 
 from astro_deboost._support._arrays import read_only
 from astro_deboost._support._options import check_choices, option
-from astro_deboost._support._types import NoiseLike, UnitLike
+from astro_deboost._support._types import NoiseLike, PhotometryLike, UnitLike
 from astro_deboost._support._units import (
     check_temperature,
     parse_unit,
@@ -19,7 +19,10 @@ from astro_deboost._support._units import (
 from astro_deboost.instrument.beams._beam import BeamLike, as_beam, resolve_beam
 
 from ._flux_map import is_map
+from ._photometry import Photometry
 from ._resolved import Noise, ResolvedBand, read_noise_map
+
+_PSF_PARAMETERS = {"x": "x_0", "y": "y_0", "flux": "flux"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,16 +39,16 @@ class Band:
         The response to a point source in the map that was measured, filtering included. For
         PSF photometry, that is the map given to the fitter, or the fitted PSF model itself.
     flux : str, optional
-        The name of the flux column. It is found unaided in tables from photutils, PyBDSF and
-        Aegean, and where it is called ``flux`` or ``flux_<name>``.
+        The name of the flux column. It is found unaided in tables from photutils, PyBDSF, Aegean,
+        Selavy, SExtractor and sep, and where it is called ``flux`` or ``flux_<name>``.
     noise : str, `~astropy.units.Quantity` or map, optional
         The rms error of the flux: a column's name, one value, one value a row, or a map (a 2-D
         Quantity, NDData, an HDU or a `~pathlib.Path`) read at the sources' pixel positions.
-        The default is the flux's own error column.
+        The default is the finder's column of the map's rms, or else the flux's own error column.
     noise_kind : {"instrumental", "total"}, optional
         Confusion noise is added to instrumental noise, and total noise already holds it. The
-        default is instrumental, or what `matched_filter` found if the beam comes from there
-        and the noise is not a column.
+        default is instrumental, unless the noise is a finder's rms of the map, or is not a column
+        and the beam comes from `matched_filter`, which then says.
     pixel_scale : `~astropy.units.Quantity` ['angle'], optional
         The side of the map's pixels. Sums over pixels, values per pixel, and beams given as
         arrays or PSF models need it.
@@ -55,6 +58,15 @@ class Band:
         The scale of values in kelvin.
     aperture_radius : float or `~astropy.units.Quantity` ['angle'], optional
         The radius of aperture photometry, in pixels or as an angle, if the table has lost it.
+    flux_kind : {"peak", "psf", "aperture", "sum", "integrated"}, optional
+        What the flux column holds: a peak, a PSF fit's flux, a sum in an aperture or over all the
+        source's pixels, or the total of a fit of free size. The default is from the table.
+    photometry : photutils finder, ``PSFPhotometry``, aperture or callable, optional
+        What made the table; a function takes an image and returns a table. It is run on the beam
+        to find the column's scale, and on mock maps by ``likelihood="simulated"`` and `validate`.
+    background : {"mean", "clipped", "none"}, optional
+        What was subtracted from the map. A clipped level is one from ``Background2D``, BANE,
+        PyBDSF or SExtractor. The default is the finder's, or else follows ``mean_subtracted``.
 
     Examples
     --------
@@ -91,8 +103,25 @@ class Band:
     flux_unit: UnitLike | None = option(
         "flux_unit", "UNIT", "of fluxes and noise that have none, such as mJy", default=None
     )
-    temperature: str | None = option("text", default=None)
-    aperture_radius: u.Quantity | float | None = option("radius", default=None)
+    temperature: str | None = option(
+        "text", "SCALE", "of values in kelvin: cmb or rayleigh-jeans", default=None
+    )
+    aperture_radius: u.Quantity | float | None = option(
+        "radius", "SIZE", "of a circular aperture: in pixels, or an angle", default=None
+    )
+    flux_kind: str | None = option(
+        ("peak", "psf", "aperture", "sum", "integrated"),
+        "KIND",
+        "what the flux column is: peak, psf, aperture, sum or integrated (default: as it shows)",
+        default=None,
+    )
+    photometry: "PhotometryLike | None" = None
+    background: str | None = option(
+        ("mean", "clipped", "none"),
+        "LEVEL",
+        "what was subtracted from the map: mean, clipped or none (default: the finder's, or mean)",
+        default=None,
+    )
 
     _resolved: ResolvedBand = field(init=False)
 
@@ -121,26 +150,29 @@ class Band:
         response = resolve_beam(beam)
         _check_pixel_scale(pixel, response.map_pixel)
         from_filter = None if isinstance(noise, str | None) else response.noise_kind
-        noise_kind = self.noise_kind or from_filter or "instrumental"
+        noise_kind = self.noise_kind or from_filter
         band = ResolvedBand(
             self.name,
             spectral,
             response,
             self.flux,
             None,
-            noise_kind == "total",
+            noise_kind,
             pixel,
             self.flux_unit,
             temperature,
             _checked_radius(self.aperture_radius),
-            _describe_psf(self.beam),
+            _psf_model(self.beam),
+            self.flux_kind,
+            None if self.photometry is None else Photometry.of(self.photometry),
+            self.background,
         ).with_noise(noise)
         vars(self).update(
             _resolved=band,
             spectral=spectral,
             beam=beam,
             noise=band.noise.stated if isinstance(band.noise, Noise) else band.noise,
-            noise_kind=noise_kind,
+            noise_kind=noise_kind or "instrumental",
             pixel_scale=None if pixel is None else read_only(pixel * u.arcsec),
             temperature=temperature,
             aperture_radius=band.aperture_radius,
@@ -190,12 +222,7 @@ def _checked_radius(radius: u.Quantity | float | None) -> u.Quantity | float | N
     return float(pixels)
 
 
-def _describe_psf(model: Model) -> tuple[str, float] | None:
-    """What a fit of this photutils model takes for a flux, which making a beam of it forgets."""
-    if not {"flux", "x_0", "y_0"} <= set(getattr(model, "param_names", ())):
-        return None
-    model = model.copy()
-    model.flux = 1 if model.flux.unit is None else 1 * model.flux.unit
-    x, y = np.meshgrid(*2 * [np.linspace(-1, 1, 9)])  # An image's peak may be off its centre.
-    values = np.asarray(model(model.x_0.value + x, model.y_0.value + y))
-    return type(model).__name__, float(values.max())
+def _psf_model(beam: Model) -> "Model | None":
+    """A beam given as a photutils model keeps its normalisation, which a fit of it depends on."""
+    names = [getattr(beam, f"{key}_name", default) for key, default in _PSF_PARAMETERS.items()]
+    return beam.copy() if set(names) <= set(getattr(beam, "param_names", ())) else None

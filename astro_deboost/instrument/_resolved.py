@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import astropy.units as u
 import numpy as np
+from astropy.modeling import Model
 
 from astro_deboost._support._arrays import Array, read_only
 from astro_deboost._support._types import MapLike, NoiseLike, UnitLike
@@ -14,6 +15,7 @@ from astro_deboost.io.text._cells import float_values
 
 from ._brightness import mjy_per_unit
 from ._flux_map import is_map, read_map
+from ._photometry import Photometry
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,12 +51,19 @@ class ResolvedBand:
     beam: ResolvedBeam
     flux: str | None
     noise: Noise | str | None  # unless it is a Noise, the table holds it
-    noise_is_total: bool
+    noise_kind: str | None  # None until a table settles it
     given_pixel: float | None
     flux_unit: UnitLike | None
     temperature: str | None
     aperture_radius: u.Quantity | float | None
-    psf: tuple[str, float] | None  # of a beam given as a PSF model: its class, and peak at flux=1
+    psf: "Model | None"  # the beam, if it was given as a PSF model
+    flux_kind: str | None = None
+    photometry: Photometry | None = None
+    background: str | None = None
+
+    @property
+    def noise_is_total(self) -> bool:
+        return self.noise_kind == "total"
 
     @property
     def frequency(self) -> float | None:

@@ -28,7 +28,7 @@ def describe_setup(measured: Measurements, prior: PriorLike, options: Options) -
         likelihood = options.likelihood_name(band.beam, len(bands))
         if LIKELIHOODS[likelihood].reads_peaks:
             likelihood += f" within {options.radius(band):.4g} arcsec"
-        noise = band.noise if isinstance(band.noise, str) else "varying"
+        noise = measured.noise_columns[number] or "varying"
         if isinstance(band.noise, Noise) and band.noise.is_level:
             noise = str(band.noise.stated)
         record[f"DBBAND{number + 1}"] = (
@@ -36,6 +36,7 @@ def describe_setup(measured: Measurements, prior: PriorLike, options: Options) -
             f"{'total' if band.noise_is_total else 'instrumental'} noise {noise}; {band.beam}; "
             f"likelihood {likelihood}"
         )
+    record |= {f"DBNOTE{number}": line for number, line in enumerate(explanation(measured), 1)}
     if len(bands) > 1:
         record |= {"DBDETECT": options.detection_band, "DBALPHA": options.alpha_threshold}
     for key, matrix in (("DBNCORR", options.noise_correlation), ("DBCALIB", options.calibration)):
@@ -44,6 +45,15 @@ def describe_setup(measured: Measurements, prior: PriorLike, options: Options) -
     return {
         key: _ascii(value) if isinstance(value, str) else value for key, value in record.items()
     }
+
+
+def explanation(measured: Measurements) -> list[str]:
+    """How the table was read, a sentence an item."""
+    return [
+        f"Band {band.name}: {sentence}" if len(measured.bands) > 1 else sentence
+        for band, notes in zip(measured.bands, measured.notes, strict=True)
+        for sentence in notes.sentences
+    ]
 
 
 def _ascii(text: str) -> str:

@@ -108,8 +108,11 @@ class Survey:
                 build_model(bands, self.sky, options), levels, options.alpha_threshold
             )
 
-        # A table's route through photutils makes one of a few beams from each band's.
-        key = options.likelihood, *((band.beam.is_filtered, band.beam.map_pixel) for band in bands)
+        # A table settles only these of a band.
+        key = (
+            options.likelihood,
+            *((band.beam.is_filtered, band.beam.map_pixel, band.noise_is_total) for band in bands),
+        )
         return self._summarisers.get(key, build)
 
     def summarise(self, measured: Measurements, client: "Client | None" = None) -> Summary:
@@ -156,6 +159,7 @@ class Survey:
         )
 
     def _warn(self, job: Job, flags: Array) -> None:
-        for message in (count_flags(flags), implausible_prior(job.model, self.sky, job.measured)):
+        prior = implausible_prior(job.model, self.sky, job.measured)
+        for message in (*job.measured.doubts, count_flags(flags), prior):
             if message:
                 warn_the_caller(message)

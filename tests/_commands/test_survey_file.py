@@ -56,7 +56,7 @@ def test_every_argument_of_band_and_debooster_has_a_key():
         return {p.name for p in parameters if p.kind is p.KEYWORD_ONLY}
 
     assert set(readers(Options)) == keywords(adb.Debooster)
-    assert set(readers(adb.Band)) == keywords(adb.Band)
+    assert set(readers(adb.Band)) == keywords(adb.Band) - {"photometry"}
     assert keywords(adb.deboost) - {"spectral", "overwrite", "client"} == (
         keywords(adb.Band) | keywords(adb.Debooster)
     )

@@ -176,19 +176,20 @@ def test_same_result(form, clean_result):
         ("1904_comp.fits", ("peak_flux", "local_rms"), 15 * u.arcmin, "Jy/beam"),
         (
             "tbdsf_process_image.in_fits.pybdsf.srl",
-            ("Peak_flux", "E_Peak_flux"),
+            ("Peak_flux", "Isl_rms"),
             45 * u.arcsec,
             "Jy/beam",
         ),
         (
             "tbdsf_process_image.in_fits.pybdsf.srl.FITS",
-            ("Peak_flux", "E_Peak_flux"),
+            ("Peak_flux", "Isl_rms"),
             45 * u.arcsec,
             None,
         ),
         ("sources_4C23_850_cal_crop_MF.dat", ("flux", "err"), 20 * u.arcsec, "mJy"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:5 of 51 rows.*shows to be bad")  # Aegean could not fit them
 def test_real_catalogues_are_deboosted_unaided(public_data, name, columns, fwhm, unit):
     path = public_data / "formats" / name
     radio = PowerLawCounts(200 / (u.Jy * u.sr), 1 * u.Jy, 2.0, s_min=0.01 * u.mJy, s_max=100 * u.Jy)

@@ -6,7 +6,7 @@ from astropy.utils.masked import Masked
 from hypothesis import given
 from hypothesis import strategies as st
 
-from astro_deboost import Band, DeboostWarning, Flag
+from astro_deboost import Band, Flag
 from astro_deboost.catalog._measurements import read_measurements
 from astro_deboost.catalog._positions import pixel_positions
 from astro_deboost.instrument._band import resolve_bands
@@ -98,7 +98,7 @@ def test_ids(columns, ids, repeats):
     assert found.ids.tolist() == ids
     assert found.ids.dtype.isnative
     assert np.flatnonzero(found.flags == Flag.DUPLICATE_ID).tolist() == repeats
-    assert np.flatnonzero(np.isnan(found.flux)).tolist() == repeats
+    assert found.flux.ravel().tolist() == [1, 2, 3]
 
 
 def test_nothing_found():
@@ -119,8 +119,9 @@ def test_the_input_is_never_touched():
 
 
 def test_flux_unit_does_not_override_a_column_s_own():
-    with pytest.warns(DeboostWarning, match="is in Jy, which is used"):
-        assert read({"flux": [1] * u.Jy, "err": [1] * u.Jy}, flux_unit="mJy").flux == 1000
+    found = read({"flux": [1] * u.Jy, "err": [1] * u.Jy}, flux_unit="mJy")
+    assert found.flux == 1000
+    assert "is in Jy, which is used" in found.doubts[0]
 
 
 ONE = [1.0] * u.mJy

@@ -12,7 +12,7 @@ from photutils.detection import DAOStarFinder, IRAFStarFinder, StarFinder, find_
 from photutils.psf import CircularGaussianPRF, CircularGaussianPSF, ImagePSF, PSFPhotometry
 from photutils.segmentation import SourceCatalog, detect_sources
 
-from astro_deboost import Band, Beam, DeboostWarning, read_catalog, write_catalog
+from astro_deboost import Band, Beam, read_catalog, write_catalog
 from astro_deboost.catalog._measurements import read_measurements
 from astro_deboost.catalog._positions import pixel_positions
 from astro_deboost.instrument._band import resolve_bands
@@ -121,9 +121,11 @@ def made(name):
     return MAKERS[name]()
 
 
-def read(table, **options):
+def read(table, doubts=False, **options):
     defaults = {"beam": BEAM, "pixel_scale": PIXEL, "noise": 1 * u.mJy}
-    return read_measurements(table, resolve_bands([Band("a", None, **(defaults | options))]))
+    found = read_measurements(table, resolve_bands([Band("a", None, **(defaults | options))]))
+    assert bool(found.doubts) == doubts, found.doubts
+    return found
 
 
 def bare(table):
@@ -235,8 +237,7 @@ def test_a_gaussian_fitted_to_a_beam_with_wings():
 
 
 def test_the_error_of_one_pixel_is_not_that_of_a_fit():
-    with pytest.warns(DeboostWarning, match="3.0 times the error 'flux_err'"):
-        read(made("prf"), noise=ERROR)
+    assert "3.0 times the error 'flux_err'" in read(made("prf"), noise=ERROR, doubts=True).doubts[0]
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,26 @@
+"""Selavy's components and islands, as in ASKAPsoft's CasdaComponent.cc and IslandCatalogue.cc."""
+
+from astro_deboost._support._arrays import Array
+
+from ._entry import Finder, Flux, Kind, Origin
+
+
+def _fit_failed(origin: Origin) -> Array:
+    return origin.values("fit_is_estimate") == 1
+
+
+FINDERS = (
+    Finder(
+        "Selavy",
+        marks=("rms_image", "rms_fit_gauss", "ra_deg_cont", "flux_peak background_noise"),
+        fluxes={
+            "flux_peak": Flux(Kind.PEAK, ("flux_peak_err",)),
+            "flux_int": Flux(Kind.INTEGRATED, ("flux_int_err",)),
+        },
+        not_fluxes={"rms_fit_gauss": "the rms of the fit's residuals"},
+        map_rms=("rms_image", "background_noise"),
+        ids=("component_id",),
+        sky_positions=(("ra_deg_cont", "dec_deg_cont"),),
+        is_bad=_fit_failed,
+    ),
+)
