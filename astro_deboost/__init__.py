@@ -19,11 +19,12 @@ from astro_deboost.maps._matched_filter import FilteredMap, matched_filter
 from astro_deboost.models._population import DetectionBandPrior, Population
 from astro_deboost.models.counts._analytic import (
     DoublePowerLawCounts,
+    PolynomialCounts,
     PowerLawCounts,
     SchechterCounts,
 )
 from astro_deboost.models.counts._published import published_counts
-from astro_deboost.models.counts._tabulated import TabulatedCounts
+from astro_deboost.models.counts._tabulated import SplineCounts, TabulatedCounts
 from astro_deboost.models.spectra._index import (
     FluxDependentIndex,
     GaussianIndex,
@@ -52,10 +53,12 @@ __all__ = [
     "MockSurvey",
     "MockTile",
     "MultivariateGaussianIndex",
+    "PolynomialCounts",
     "Population",
     "PowerLawCounts",
     "SchechterCounts",
     "SimulatedLikelihood",
+    "SplineCounts",
     "TabulatedCounts",
     "TabulatedIndex",
     "UniformIndex",

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from astro_deboost._version import __version__
+from astro_deboost.models.counts._published import PUBLISHED
 
 from ._demo import demo
 from ._run import run
@@ -87,7 +88,7 @@ def _setup_flags(parser: argparse.ArgumentParser) -> None:
         "--counts",
         metavar="NAME_OR_FILE",
         action="append",
-        help="geach2017, perera2008, fujimoto2023, a table or ASDF file, or a TOML table such as "
+        help=f"{', '.join(PUBLISHED)}, a table or ASDF file, or a TOML table such as "
         '\'{file="counts.txt", flux_unit="Jy", dnds_unit="1/(Jy sr)"}\'; repeat it for a sum',
     )
 

@@ -14,11 +14,12 @@ from astro_deboost.io.text._decode import local_file
 from astro_deboost.models._population import DetectionBandPrior, Population
 from astro_deboost.models.counts._analytic import (
     DoublePowerLawCounts,
+    PolynomialCounts,
     PowerLawCounts,
     SchechterCounts,
 )
 from astro_deboost.models.counts._published import PUBLISHED, published_counts
-from astro_deboost.models.counts._tabulated import TabulatedCounts
+from astro_deboost.models.counts._tabulated import SplineCounts, TabulatedCounts
 from astro_deboost.models.spectra._index import (
     GaussianIndex,
     MultivariateGaussianIndex,
@@ -39,6 +40,8 @@ _COUNTS_MODELS: dict[str, tuple[Callable[..., Any], Keys]] = {
         DoublePowerLawCounts,
         {**_N0_S0, "faint_slope": read.number, "bright_slope": read.number},
     ),
+    "polynomial": (PolynomialCounts, {"coefficients": _NUMBERS, "s0": read.flux}),
+    "spline": (SplineCounts, {"flux": read.list_of(read.flux), "dnds": read.list_of(_AMPLITUDE)}),
 }
 _INDEX_MODELS: dict[str, tuple[Callable[..., Any], Keys]] = {
     "uniform": (UniformIndex, {"low": read.number, "high": read.number}),
@@ -50,6 +53,7 @@ _INDEX_MODELS: dict[str, tuple[Callable[..., Any], Keys]] = {
     ),
 }
 _LIMITS: Keys = {"s_min": read.flux, "s_max": read.flux}
+_POLYNOMIAL_KEYS: Keys = {"flux_range": read.list_of(read.flux), **_LIMITS}
 _ASDF_KEYS: Keys = {"file": read.path, "key": read.text}
 _TABLE_KEYS: Keys = {
     "file": read.path,
@@ -100,7 +104,9 @@ def _scaled_counts(setting: Setting) -> Any:
         is_file = isinstance(read.name_or_path(setting, PUBLISHED), Path)
         setting = setting.holding({"file" if is_file else "published": setting.value})
     parameters = [key for _, keys in _COUNTS_MODELS.values() for key in keys]
-    known = dict.fromkeys(["published", "model", *_TABLE_KEYS, "key", *parameters, "flux_factor"])
+    known = dict.fromkeys(
+        ["published", "model", *_TABLE_KEYS, "key", *parameters, "flux_range", "flux_factor"]
+    )
     kind = setting.which_key(("published", "model", "file"), known)
     unscaled = setting.holding({k: v for k, v in setting.value.items() if k != "flux_factor"})
     with setting.blamed():
@@ -114,7 +120,8 @@ def _scaled_counts(setting: Setting) -> Any:
 
 def _one_counts(setting: Setting, kind: str) -> Any:
     if kind == "model":
-        return _model(setting, _COUNTS_MODELS, _LIMITS)
+        is_polynomial = setting.value["model"] == "polynomial"
+        return _model(setting, _COUNTS_MODELS, _POLYNOMIAL_KEYS if is_polynomial else _LIMITS)
     if kind == "published":
         values = setting.table({"published": read.choice(*PUBLISHED), **_LIMITS})
         return published_counts(values.pop("published"), **values)

@@ -1,6 +1,7 @@
 """Fits a counts model to the measured fluxes of a catalogue."""
 
 import copy
+import re
 from collections.abc import Callable
 
 import astropy.units as u
@@ -14,8 +15,9 @@ from astro_deboost.debooster import Debooster, survey_of
 from astro_deboost.inference.results._ranks import log_rate
 from astro_deboost.inference.results._selection import noise_groups
 from astro_deboost.inference.sky._counts import even_grid
+from astro_deboost.models._claims import note_wavelength, set_covariance
 from astro_deboost.models._population import DetectionBandPrior
-from astro_deboost.models._resolve import build_sky
+from astro_deboost.models._resolve import build_sky, counts_table
 from astro_deboost.pipeline._model import build_model
 from astro_deboost.pipeline._survey import Survey
 
@@ -65,8 +67,6 @@ def fit_counts(
     DeboostWarning
         If the fit did not converge, or the catalogue leaves a parameter unconstrained.
     """
-    from astropy.modeling.fitting import Covariance, StandardDeviations
-
     survey = survey_of(debooster)
     sample = select(survey, sources, band, area, snr_min, depth)
     parameters = _Parameters(_starting_model(survey, sample.band) if model is None else model)
@@ -83,18 +83,13 @@ def fit_counts(
     # Where the depth was inferred from the sources, so was the effective area.
     with_area = covariance @ slopes @ expected
     covariance += np.outer(with_area, with_area) * catalogue.area_variance(fitted)
-    loose = [name for name, v in zip(parameters.names, np.diag(covariance), strict=True) if v > 4]
-    if loose:
+    if loose := parameters.loose(covariance):
         warn_the_caller(
             f"The catalogue hardly constrains {loose}. Fix them, or fit a simpler model."
         )
 
-    scale = np.where(parameters.is_log, np.exp(theta), 1.0)
-    covariance *= np.outer(scale, scale)
-    fitted.cov_matrix = Covariance(covariance, parameters.names)
-    fitted.stds = StandardDeviations(covariance, parameters.names)
-    for name, variance in zip(parameters.names, np.diag(covariance), strict=True):
-        getattr(fitted, name).std = np.sqrt(variance)
+    set_covariance(fitted, parameters.covariance_at(theta, covariance), parameters.names)
+    note_wavelength(fitted, survey.bands[sample.band].spectral)
     return fitted
 
 
@@ -123,13 +118,47 @@ class _Parameters:
                 for name, p in zip(self.names, free, strict=True)
             ]
         )
-        self.start = self._encode([p.value for p in free])
-        self.low = self._encode([-np.inf if p.min is None else p.min for p in free])
-        self.high = self._encode([np.inf if p.max is None else p.max for p in free])
+        start = self._encode([p.value for p in free])
+        low = self._encode([-np.inf if p.min is None else p.min for p in free])
+        high = self._encode([np.inf if p.max is None else p.max for p in free])
+        self._terms = [i for i, name in enumerate(self.names) if re.fullmatch(r"c\d[\d_]*", name)]
+        self._basis = np.eye(len(free))
+        self._basis = self._orthogonal_basis(start, np.isfinite(low) | np.isfinite(high))
+        self.start = np.linalg.solve(self._basis, start)
+        self.low, self.high = low / np.diag(self._basis), high / np.diag(self._basis)
+
+    def _orthogonal_basis(self, start: Array, bounded: Array) -> Array:
+        """Steps in a polynomial's coefficients that each change ln dN/dS in its own way, by 1.
+
+        A plain step of 0.01 in a sixth power would change the counts ten million times over.
+        """
+        basis = np.eye(len(start))
+        terms = self._terms
+        # A bound holds for one coefficient, so that one is only scaled.
+        for group in [[i for i in terms if not bounded[i]], *([i] for i in terms if bounded[i])]:
+            if group:
+                steps = 1e-6 * np.vstack([np.zeros(len(start)), np.eye(len(start))[group]])
+                curves = np.array([counts_table(self.model_at(start + s)).values for s in steps])
+                slopes = (curves[1:] - curves[0]).T / (1e-6 * np.sqrt(curves.shape[1]))
+                root = np.linalg.qr(np.vstack([slopes, 1e-3 * np.eye(len(group))]), mode="r")
+                basis[np.ix_(group, group)] = np.linalg.inv(root) * np.sign(np.diag(root))
+        return basis
+
+    def loose(self, covariance: Array) -> list[str]:
+        """The parameters that are hardly constrained. A polynomial gives up its highest powers."""
+        is_loose, terms = np.diag(covariance) > 4, self._terms
+        known = np.count_nonzero(np.linalg.eigvalsh(covariance[np.ix_(terms, terms)]) <= 4)
+        is_loose[terms] = np.arange(len(terms)) >= known
+        return [name for name, flag in zip(self.names, is_loose, strict=True) if flag]
+
+    def covariance_at(self, theta: Array, covariance: Array) -> Array:
+        """The covariance of the parameters, each in its own unit, from that of ``theta``."""
+        scale = np.exp(np.where(self.is_log, theta, 0.0))[:, None] * self._basis
+        return scale @ covariance @ scale.T
 
     def model_at(self, theta: Array) -> CountsLike:
         model = copy.deepcopy(self._model)
-        for name, value, is_log in zip(self.names, theta, self.is_log, strict=True):
+        for name, value, is_log in zip(self.names, self._basis @ theta, self.is_log, strict=True):
             getattr(model, name).value = np.exp(value) if is_log else value
         for name, tie in model.tied.items():
             if tie:

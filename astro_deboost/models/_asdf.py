@@ -7,6 +7,7 @@ every earlier version stays readable.
 
 import warnings
 from collections.abc import Mapping
+from itertools import starmap
 from typing import Any
 
 import astropy.units as u
@@ -18,11 +19,12 @@ from astro_deboost._support._types import Metadata
 from astro_deboost.models.counts._algebra import CountsSum, ModifiedCounts
 from astro_deboost.models.counts._analytic import (
     DoublePowerLawCounts,
+    PolynomialCounts,
     PowerLawCounts,
     SchechterCounts,
 )
-from astro_deboost.models.counts._published import PublishedCounts
-from astro_deboost.models.counts._tabulated import TabulatedCounts
+from astro_deboost.models.counts._published import reclaim_published
+from astro_deboost.models.counts._tabulated import SplineCounts, TabulatedCounts
 from astro_deboost.models.spectra._index import (
     FluxDependentIndex,
     GaussianIndex,
@@ -31,6 +33,7 @@ from astro_deboost.models.spectra._index import (
     UniformIndex,
 )
 
+from ._claims import set_covariance
 from ._describe import Described, arguments_of
 from ._population import DetectionBandPrior, Population
 
@@ -41,7 +44,8 @@ _CLASSES: dict[str, type] = {
     "schechter_counts": SchechterCounts,
     "double_power_law_counts": DoublePowerLawCounts,
     "tabulated_counts": TabulatedCounts,
-    "published_counts": PublishedCounts,
+    "polynomial_counts": PolynomialCounts,
+    "spline_counts": SplineCounts,
     "modified_counts": ModifiedCounts,
     "counts_sum": CountsSum,
     "uniform_index": UniformIndex,
@@ -59,7 +63,7 @@ class _Converter:
 
     def __init__(self, tag_name: str, cls: type) -> None:
         self.tags = [f"asdf://astro-deboost/tags/{tag_name}-1.0.0"]
-        self.types = [cls]
+        self.types, self._class = [cls], cls
 
     def to_yaml_tree(self, obj: Described, tag: str, ctx: object) -> Metadata:
         node = {"format_version": FORMAT_VERSION, "arguments": _plain(arguments_of(obj))}
@@ -69,13 +73,26 @@ class _Converter:
         version = node.get("format_version")
         if version not in range(1, FORMAT_VERSION + 1):
             raise ValueError(
-                f"this {self.types[0].__name__} is stored in format version {version}, but this "
+                f"this {self._class.__name__} is stored in format version {version}, but this "
                 f"astro_deboost reads up to version {FORMAT_VERSION}: upgrade astro_deboost"
             )
-        obj = self.types[0](**_plain(node["arguments"]))
+        obj = self._class(**_plain(node["arguments"]))
         if isinstance(obj, Model):
             _apply_settings(obj, node)
         return obj
+
+
+class _PublishedReader(_Converter):
+    """Release 0.1 gave published Schechter fits a tag of their own, even after a change."""
+
+    def __init__(self) -> None:
+        super().__init__("published_counts", SchechterCounts)
+        self.types = []
+
+    def from_yaml_tree(self, node: Metadata, tag: str, ctx: object) -> Described:
+        model = super().from_yaml_tree(node, tag, ctx)
+        reclaim_published(model)
+        return model
 
 
 def _settings(model: Model) -> Metadata:
@@ -86,6 +103,11 @@ def _settings(model: Model) -> Metadata:
         node["meta"] = _plain(model.meta)
     if model.has_user_bounding_box and model.n_inputs == 1:
         node["valid_range"] = _plain(model.bounding_box.bounding_box())
+    if (errors := model.cov_matrix) is not None:
+        node["covariance"] = {
+            "names": list(errors.param_names),
+            "matrix": errors.cov_matrix.tolist(),
+        }
     if model.param_names and not isinstance(model, CompoundModel):  # whose terms keep their own
         node["constraints"] = {
             name: {"fixed": bool(model.fixed[name]), "bounds": list(model.bounds[name])}
@@ -109,6 +131,9 @@ def _apply_settings(model: Model, node: Metadata) -> None:
     for name, constraints in node.get("constraints", {}).items():
         parameter = getattr(model, name)
         parameter.fixed, parameter.bounds = constraints["fixed"], tuple(constraints["bounds"])
+    if "covariance" in node:
+        errors = _plain(node["covariance"])
+        set_covariance(model, np.array(errors["matrix"]), errors["names"])
 
 
 def _plain(value: Any) -> Any:
@@ -130,7 +155,7 @@ def get_extensions() -> list[object]:
 
     class DeboostExtension(Extension):
         extension_uri = "asdf://astro-deboost/extensions/models-1.0.0"
-        converters = tuple(_Converter(name, cls) for name, cls in _CLASSES.items())
+        converters = (*starmap(_Converter, _CLASSES.items()), _PublishedReader())
         tags = tuple(tag for converter in converters for tag in converter.tags)
 
     return [DeboostExtension()]

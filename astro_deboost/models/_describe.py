@@ -42,16 +42,10 @@ def describe(model: object) -> str:
 
 
 def _text(value: object) -> str:
-    if isinstance(value, CompoundModel):
-        sides = [
-            f"({_text(side)})"
-            if isinstance(side, CompoundModel) and not side.op == value.op == "+"
-            else _text(side)
-            for side in (value.left, value.right)
-        ]
-        return f" {value.op} ".join(sides)
+    if isinstance(value, Model) and value.has_user_bounding_box:
+        return f"({_model(value)} within {_text(value.bounding_box.bounding_box())})"
     if isinstance(value, (Described, Model)):
-        return _call(value)
+        return _model(value)
     if isinstance(value, u.Quantity):
         return f"{_text(value.value)} {value.unit.to_string().removeprefix('1 ')}".rstrip()
     if isinstance(value, Mapping):
@@ -66,7 +60,15 @@ def _text(value: object) -> str:
     return f"{value:.6g}" if isinstance(value, float) else repr(value)
 
 
-def _call(model: "Described | Model") -> str:
+def _model(model: "Described | Model") -> str:
+    if isinstance(model, CompoundModel):
+        sides = [
+            f"({_text(side)})"
+            if isinstance(side, CompoundModel) and not side.op == model.op == "+"
+            else _text(side)
+            for side in (model.left, model.right)
+        ]
+        return f" {model.op} ".join(sides)
     name = getattr(model, "name", None)
     arguments = {**({} if name is None else {"name": name}), **arguments_of(model)}
     listed = ", ".join(f"{key}={_text(value)}" for key, value in arguments.items())

@@ -12,6 +12,7 @@ from astro_deboost.inference.sky._index import IndexPrior
 from astro_deboost.inference.sky._prior import Component
 from astro_deboost.inference.sky._sky import Sky
 from astro_deboost.models.counts._curve import counts_curve
+from astro_deboost.models.counts._published import warn_if_far
 from astro_deboost.models.spectra._index import IndexLike, index_prior
 
 from ._population import DetectionBandPrior, Population, PriorLike
@@ -35,6 +36,9 @@ def build_sky(prior: PriorLike, names: Sequence[str], frequencies: Sequence[floa
                 f"The prior has counts for {unknown}, but the bands are {list(names)}."
             )
         if len(names) > 1:
+            for name, frequency in zip(names, frequencies, strict=True):
+                if name in prior.counts:
+                    warn_if_far(prior.counts[name], frequency, f"band {name!r}")
             return _from_band_counts(prior, names, _log_frequencies(names, frequencies))
         prior = prior.counts[names[0]]
     if len(names) > 1:
@@ -43,6 +47,7 @@ def build_sky(prior: PriorLike, names: Sequence[str], frequencies: Sequence[floa
             "DetectionBandPrior or a list of Population."
         )
     counts = counts_table(prior)
+    warn_if_far(prior, frequencies[0], "the band")
     component = Component(counts, IndexPrior(), np.zeros(0))
     return Sky(np.zeros((1, 0)), [[component]], [counts], [_limits([component])], [True], [])
 
@@ -75,7 +80,9 @@ def _from_populations(populations: Sequence[Population], log_frequency: Array) -
     components = []
     for population in populations:
         index = _index_prior_for_bands(population.index, log_frequency)
-        lever = _lever(np.log(to_ghz(population.reference)), log_frequency, index.size)
+        reference = to_ghz(population.reference)
+        warn_if_far(population.counts, reference, f"the reference of {population.name!r}")
+        lever = _lever(np.log(reference), log_frequency, index.size)
         components.append(Component(counts_table(population.counts), index, lever))
     sizes = {component.index.size for component in components}
     if len(sizes) > 1:

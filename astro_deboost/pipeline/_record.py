@@ -5,8 +5,8 @@ from astro_deboost._version import __version__
 from astro_deboost.catalog._measurements import Measurements
 from astro_deboost.inference.likelihoods import LIKELIHOODS
 from astro_deboost.instrument._resolved import Noise
-from astro_deboost.models._describe import describe
 from astro_deboost.models._population import PriorLike
+from astro_deboost.models._record import prior_record
 
 from ._options import Options
 
@@ -17,11 +17,10 @@ RESULT_FORMAT = 1
 def describe_setup(measured: Measurements, prior: PriorLike, options: Options) -> Metadata:
     """Short upper-case keys and ASCII values, which FITS, ECSV and netCDF all keep."""
     bands = measured.bands
-    priors = prior if isinstance(prior, list | tuple) else [prior]
     record = {
         "DBVERS": __version__,
         "DBFORMAT": RESULT_FORMAT,
-        "DBPRIOR": "; ".join(map(describe, priors)),
+        "DBPRIOR": prior_record(prior),
         "DBMEAN": "subtracted" if options.mean_subtracted else "kept",
     }
     for number, band in enumerate(bands):
@@ -57,4 +56,6 @@ def explanation(measured: Measurements) -> list[str]:
 
 
 def _ascii(text: str) -> str:
-    return text.encode("unicode_escape").decode("ascii")
+    # Astropy misreads a long FITS card that holds either of these two characters.
+    text = text.encode("unicode_escape").decode("ascii")
+    return text.replace("'", r"\x27").replace("&", r"\x26")

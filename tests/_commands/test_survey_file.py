@@ -50,6 +50,31 @@ def assert_same_as(prior, bands=None, flux=FLUX, **options):
             assert_allclose(found[name], wanted[name], rtol=1e-6, atol=0, err_msg=name)
 
 
+def test_polynomial_spline_and_moved_published_counts():
+    text = """
+[[band.counts]]
+model = "polynomial"
+coefficients = [0.5, 0.4, -0.1]
+s0 = "1 mJy"
+flux_range = ["0.01 mJy", "1 Jy"]
+[[band.counts]]
+model = "spline"
+flux = ["0.1 mJy", "1 mJy", "30 mJy"]
+dnds = ["3e4 / (mJy deg2)", "5e5 / (Jy deg2)", "1e-3 / (mJy deg2)"]
+[[band.counts]]
+published = "hopkins2003"
+s_max = "10 Jy"
+flux_factor = 0.04
+"""
+    assert run(INDEX + FIRST + text + SECOND) == 0
+    counts = (
+        adb.PolynomialCounts([0.5, 0.4, -0.1], 1 * u.mJy, flux_range=[0.01, 1000] * u.mJy)
+        + adb.SplineCounts([0.1, 1, 30] * u.mJy, [3e4, 500, 1e-3] / (u.mJy * u.deg**2))
+        + adb.published_counts("hopkins2003", s_max=10 * u.Jy).scaled(0.04)
+    )
+    assert_same_as(adb.DetectionBandPrior({"2mm": counts}, PRIOR.index))
+
+
 def test_every_argument_of_band_and_debooster_has_a_key():
     def keywords(function):
         parameters = inspect.signature(function).parameters.values()

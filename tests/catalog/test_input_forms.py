@@ -30,7 +30,7 @@ Byte-by-byte Description of file: sources.dat
 """
 FIXED = " 7.25 1.25\n-0.50 1.50\n12.00 0.75\n"
 GHZ = 150 * u.GHz
-COUNTS = published_counts("geach2017")
+COUNTS = published_counts("geach2017").scaled(1)  # used at any frequency, without a warning
 MJY = {"flux_unit": "mJy"}
 
 

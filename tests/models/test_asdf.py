@@ -5,6 +5,7 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.modeling import models
+from astropy.modeling.fitting import Covariance
 from numpy.testing import assert_allclose
 
 import astro_deboost as adb
@@ -14,6 +15,8 @@ from astro_deboost.models.counts._curve import counts_curve
 DNDS = 1 / (u.mJy * u.deg**2)
 # Written once from `one_of_each`, and never again: every release must read it.
 VERSION_1 = Path(__file__).parent / "version_1.asdf"
+# Likewise, from `many_parameters`.
+VERSION_1_MANY = Path(__file__).parent / "version_1_many_parameters.asdf"
 
 
 def one_of_each():
@@ -39,6 +42,22 @@ def one_of_each():
         "population": adb.Population("dusty", geach, indices, reference=850 * u.um),
         "paper": adb.DetectionBandPrior(counts, joint),
     }
+
+
+def many_parameters():
+    spline = adb.SplineCounts([1, 10] * u.mJy, [1000, 1] * DNDS)
+    spline.cov_matrix = Covariance(np.array([[400, -1], [-1, 0.01]]), ["dnds0", "dnds1"])
+    return {"spline": spline, "polynomial": adb.published_counts("hopkins2003")}
+
+
+def test_stored_splines_and_polynomials_come_back():
+    with asdf.open(VERSION_1_MANY) as file:
+        spline, polynomial = file["spline"], file["polynomial"]
+    assert repr([spline, polynomial]) == repr(list(many_parameters().values()))
+    assert_allclose(spline(2 * u.mJy).to_value(DNDS), 125)
+    assert_allclose(spline.stds.stds, [20, 0.1])
+    assert_allclose(polynomial(1 * u.mJy).to_value("1 / (Jy sr)"), 10 ** (0.859 + 7.5))
+    assert polynomial.citation == "Hopkins et al. 2003"
 
 
 def round_trip(tree, path):

@@ -51,6 +51,11 @@ COUNTS = {
     "open ends": lambda: adb.DoublePowerLawCounts(900 / u.deg**2, 4 * u.mJy, 0.6, 3.2),
     "table": table,
     "published": lambda: adb.published_counts("fujimoto2023"),
+    "polynomial": lambda: adb.PolynomialCounts(
+        [0.9, 0.5, -0.1], 1 * u.mJy, flux_range=[0.05, 10] * u.mJy, s_max=0.3 * u.Jy
+    ),
+    "spline": lambda: adb.SplineCounts(NODES[:3].to(u.Jy), [9e4, 900, 2] * DNDS, s_max=1 * u.Jy),
+    "published polynomial": lambda: adb.published_counts("hopkins2003"),
     "sum": lambda: schechter() + power_law(),
     "sum of three": lambda: power_law() + table() + schechter(),
     "wrapped": lambda: as_counts(foreign()),

@@ -5,9 +5,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import astropy.units as u
-from astropy.modeling import CompoundModel, Model, Parameter
+from astropy.modeling import CompoundModel, Model
 
 from astro_deboost._support._types import CountsLike, Metadata
+from astro_deboost.models._claims import (
+    CHANGED,
+    FitParameter,
+    carry_errors,
+)
 from astro_deboost.models._quantities import Values, as_number, as_scalar
 
 from ._base import Counts, ParametricCounts, scale_bounding_box
@@ -86,6 +91,13 @@ class CountsSum(Adds, Counts, CompoundModel):
             self, [as_counts(term).scaled(factor) for term in (self.left, self.right)], factor
         )
 
+    def __getitem__(self, index: int | str | slice) -> Model:
+        # A term that a fit has marked as changed still answers to the name that it had.
+        if isinstance(index, str) and index not in self.submodel_names:
+            marked = f"{index} {CHANGED}"
+            index = marked if marked in self.submodel_names else index
+        return super().__getitem__(index)
+
     def _data_for(self, term: Model, data: dict[str, Values]) -> dict[str, Values]:
         return {term.inputs[0]: data[self.inputs[0]], term.outputs[0]: data[self.outputs[0]]}
 
@@ -107,8 +119,7 @@ class CountsSum(Adds, Counts, CompoundModel):
             for term, units in zip((self.left, self.right), self._product_units, strict=True)
         ]
         model = _like(self, terms)
-        if self.cov_matrix is not None:
-            model.cov_matrix, model.stds = self.cov_matrix, self.stds
+        carry_errors(self, model)
         return model
 
 
@@ -137,8 +148,8 @@ class ModifiedCounts(CountsModel):
     The model inside is a copy, and its own parameters are not fitted.
     """
 
-    amplitude = Parameter(default=1.0, description="Factor on dN/dS at the pivot")
-    slope = Parameter(default=0.0, description="Addition to the slope")
+    amplitude = FitParameter(default=1.0, description="Factor on dN/dS at the pivot")
+    slope = FitParameter(default=0.0, description="Addition to the slope")
 
     def __init__(
         self,

@@ -2,20 +2,35 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, ClassVar
+from types import MappingProxyType
+from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.modeling import Parameter
+from numpy.polynomial import polynomial
 
-from astro_deboost.models._quantities import DNDS_UNIT, NUMBER_UNIT, as_number, as_scalar
+from astro_deboost.models._claims import FitParameter
+from astro_deboost.models._quantities import (
+    DNDS_UNIT,
+    NUMBER_UNIT,
+    Values,
+    as_number,
+    as_numbers,
+    as_quantity,
+    as_scalar,
+    read_only,
+)
 
 from ._algebra import CountsModel
 from ._piece import Piece
 
+_RADIO_UNIT = (u.Jy * u.sr) ** -1
+
 
 class _AnalyticCounts(CountsModel):
     """Counts with an amplitude, a flux scale ``s0`` and slopes, in that order."""
+
+    _positive = ("s0",)
 
     def __init__(
         self, amplitude: u.Quantity, s0: u.Quantity, *slopes: float, **kwargs: Any
@@ -57,10 +72,10 @@ class PowerLawCounts(_AnalyticCounts):
         As for any `~astropy.modeling.Model`: ``name``, ``meta``, ``fixed``, ``bounds``, ``tied``.
     """
 
-    amplitude = Parameter(description="dN/dS at s0")
-    s0 = Parameter(description="Pivot flux", fixed=True)
-    slope = Parameter(description="Negative of the logarithmic slope")
-    _dimensions: ClassVar = {"amplitude": (0, 1), "s0": (1, 0)}
+    amplitude = FitParameter(description="dN/dS at s0")
+    s0 = FitParameter(description="Pivot flux", fixed=True)
+    slope = FitParameter(description="Negative of the logarithmic slope")
+    _dimensions = MappingProxyType({"amplitude": (0, 1), "s0": (1, 0)})
 
     def __init__(
         self,
@@ -95,10 +110,10 @@ class SchechterCounts(_AnalyticCounts):
         As for any `~astropy.modeling.Model`: ``name``, ``meta``, ``fixed``, ``bounds``, ``tied``.
     """
 
-    n0 = Parameter(description="Normalisation, per solid angle")
-    s0 = Parameter(description="Flux of the cut-off")
-    slope = Parameter(description="Negative of the logarithmic slope at the faint end")
-    _dimensions: ClassVar = {"n0": (1, 1), "s0": (1, 0)}
+    n0 = FitParameter(description="Normalisation, per solid angle")
+    s0 = FitParameter(description="Flux of the cut-off")
+    slope = FitParameter(description="Negative of the logarithmic slope at the faint end")
+    _dimensions = MappingProxyType({"n0": (1, 1), "s0": (1, 0)})
 
     def __init__(
         self,
@@ -134,11 +149,11 @@ class DoublePowerLawCounts(_AnalyticCounts):
         As for any `~astropy.modeling.Model`: ``name``, ``meta``, ``fixed``, ``bounds``, ``tied``.
     """
 
-    n0 = Parameter(description="Normalisation, per solid angle")
-    s0 = Parameter(description="Flux of the knee")
-    faint_slope = Parameter(description="Negative of the logarithmic slope below the knee")
-    bright_slope = Parameter(description="Negative of the logarithmic slope above the knee")
-    _dimensions: ClassVar = {"n0": (1, 1), "s0": (1, 0)}
+    n0 = FitParameter(description="Normalisation, per solid angle")
+    s0 = FitParameter(description="Flux of the knee")
+    faint_slope = FitParameter(description="Negative of the logarithmic slope below the knee")
+    bright_slope = FitParameter(description="Negative of the logarithmic slope above the knee")
+    _dimensions = MappingProxyType({"n0": (1, 1), "s0": (1, 0)})
 
     def __init__(
         self,
@@ -157,6 +172,87 @@ class DoublePowerLawCounts(_AnalyticCounts):
         return [Piece(partial(_log_double_power_law, parameters))]
 
 
+class PolynomialCounts(CountsModel):
+    """Radio counts: log10(S^2.5 dN/dS in Jy^1.5/sr) = c0 + c1 x + c2 x^2 ..., x = log10(S/s0).
+
+    Parameters
+    ----------
+    coefficients : array-like
+        From the constant upwards. They become the parameters ``c0``, ``c1`` and so on.
+    s0 : `~astropy.units.Quantity`
+        The flux at which x is 0: 1 mJy or 1 Jy, in most papers. It is not a parameter.
+    flux_range : `~astropy.units.Quantity`, optional
+        The two fluxes between which the polynomial holds. Beyond them it would soon run wild, so
+        the counts go on as the power laws that touch it there.
+    s_min, s_max : `~astropy.units.Quantity`, optional
+        There are no sources outside these fluxes. The defaults are the ends of `flux_range`;
+        without that, both are required.
+    **kwargs
+        As for any `~astropy.modeling.Model`: ``name``, ``meta``, ``fixed``, ``bounds``, ``tied``.
+    """
+
+    def __init__(
+        self,
+        coefficients: Values,
+        s0: u.Quantity,
+        *,
+        flux_range: u.Quantity | None = None,
+        s_min: u.Quantity | None = None,
+        s_max: u.Quantity | None = None,
+        **kwargs: Any,
+    ) -> None:
+        numbers = as_numbers(coefficients, "coefficients")
+        if numbers.ndim != 1 or not numbers.size:
+            raise ValueError("coefficients must be a list of numbers, from the constant upwards")
+        self._s0 = as_scalar(s0, u.mJy, "s0")
+        as_number(self._s0.value, "s0", positive=True)
+        if flux_range is None and (s_min is None or s_max is None):
+            raise ValueError(
+                "a polynomial holds only over the fluxes that it was fitted to: give flux_range, "
+                "or s_min and s_max"
+            )
+        what = "[s_min, s_max]" if flux_range is None else "flux_range"
+        ends = as_quantity([s_min, s_max] if flux_range is None else flux_range, u.mJy, what)
+        if ends.shape != (2,) or not 0 < ends.value[0] < ends.value[1] < np.inf:
+            raise ValueError(f"{what} must be two positive, finite fluxes in order, not {ends}")
+        self._range = ends
+        self._declare([f"c{power}" for power in range(numbers.size)])
+        super().__init__(
+            *numbers,
+            units=(self._s0.unit, _RADIO_UNIT),
+            s_min=ends[0] if s_min is None else s_min,
+            s_max=ends[1] if s_max is None else s_max,
+            **kwargs,
+        )
+
+    s0 = read_only("_s0", "The flux at which x is 0.")
+    flux_range = read_only("_range", "The two fluxes between which the polynomial holds.")
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """The present values of ``c0``, ``c1`` and so on."""
+        return np.array(list(self._current().values()))
+
+    def _with_amplitude(self, parameters: list[float]) -> list[float]:
+        return [1.0, *parameters]
+
+    def _shape(self, *parameters: float) -> list[Piece]:
+        s0, ends = self._s0.to_value(u.mJy), self._range.to_value(u.mJy)
+        formula = partial(_log_polynomial, np.ravel(parameters), s0, np.log10(ends / s0))
+        return [Piece(formula, kinks=tuple(ends.tolist()))]
+
+    def _arguments(self) -> dict[str, object]:
+        shape = {"coefficients": self.coefficients.tolist(), "s0": self._s0}
+        return shape | {"flux_range": self._range, "s_min": self.s_min, "s_max": self.s_max}
+
+    def _brighten(self, factor: float) -> None:
+        super()._brighten(factor)
+        self._s0, self._range = self._s0 * factor, self._range * factor
+        shift = 1.5 * np.log10(factor)
+        self.c0.bounds = tuple(end if end is None else end + shift for end in self.c0.bounds)
+        self.c0.value = self.c0.value + shift
+
+
 def _log_power_law(parameters: Sequence[float], flux: np.ndarray) -> np.ndarray:
     s0, slope = parameters
     return -slope * np.log(flux / s0)
@@ -171,3 +267,14 @@ def _log_double_power_law(parameters: Sequence[float], flux: np.ndarray) -> np.n
     s0, faint, bright = parameters
     log_ratio = np.log(flux / s0)
     return -np.log(s0) - np.logaddexp(faint * log_ratio, bright * log_ratio)
+
+
+def _log_polynomial(
+    coefficients: np.ndarray, s0: float, ends: np.ndarray, flux: np.ndarray
+) -> np.ndarray:
+    x = np.log10(flux / s0)
+    inside = np.clip(x, *ends)
+    tangent = polynomial.polyval(inside, polynomial.polyder(coefficients))
+    weighted = polynomial.polyval(inside, coefficients) + tangent * (x - inside)
+    log_jansky = np.log(flux * u.mJy.to(u.Jy))
+    return np.log(10) * weighted - 2.5 * log_jansky + np.log(_RADIO_UNIT.to(DNDS_UNIT))

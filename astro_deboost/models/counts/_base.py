@@ -1,15 +1,21 @@
 """What all counts models share: limits, units, integrals and fitting."""
 
 import copy
-from collections.abc import Iterable
-from typing import Any, ClassVar, Self
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
 
 import astropy.units as u
 import numpy as np
 from astropy.modeling import Fittable1DModel, Model, Parameter
 
 from astro_deboost._support._types import Seed
-from astro_deboost.models._describe import DescribedModel
+from astro_deboost.models._claims import (
+    FitParameter,
+    WithErrors,
+    WithOrigin,
+    carry_errors,
+    note_scaling,
+)
 from astro_deboost.models._quantities import (
     DNDS_UNIT,
     NUMBER_UNIT,
@@ -28,7 +34,7 @@ from ._piece import Piece, log_sum, within
 MAX_SOURCES = 100_000_000
 
 
-class Counts(DescribedModel):
+class Counts(WithErrors):
     """The methods of every counts model, single or a sum. Calling one gives dN/dS."""
 
     @property
@@ -101,9 +107,11 @@ class Counts(DescribedModel):
         Returns
         -------
         `~astropy.modeling.Model`
-            New counts, whose limits have moved with the fluxes.
+            New counts, whose limits and errors have moved with the fluxes.
         """
-        return self._scaled(as_number(factor, "factor", positive=True))
+        model = self._scaled(as_number(factor, "factor", positive=True))
+        carry_errors(self, model)
+        return model
 
     def _scaled(self, factor: float) -> Model:
         raise NotImplementedError
@@ -127,15 +135,16 @@ def _expected_numbers(parts: list[Cells], area: u.Quantity) -> np.ndarray:
     return expected
 
 
-class ParametricCounts(Counts, Fittable1DModel):
-    """Counts whose first parameter multiplies a shape, between two limits.
+class ParametricCounts(WithOrigin, Counts, Fittable1DModel):
+    """Counts that are an amplitude times a shape, between two limits.
 
     A subclass declares its parameters and gives `_shape`. Astropy's fitters strip the units from
     the parameters and the data; `_bare_units` then says what the plain numbers mean.
     """
 
     # The powers of flux and of dN/dS in each parameter that has a unit.
-    _dimensions: ClassVar[dict[str, tuple[int, int]]] = {}
+    _dimensions: Mapping[str, tuple[int, int]] = {}
+    _positive: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -151,9 +160,20 @@ class ParametricCounts(Counts, Fittable1DModel):
         super().__init__(*parameters, **copy.deepcopy(kwargs))
         self._checked_parameters()
 
+    def _declare(self, names: list[str]) -> None:
+        """Give this one model its parameters. Astropy's polynomials share theirs in the class."""
+        self.param_names = tuple(names)
+        for name in names:
+            parameter = self.__dict__[name] = FitParameter(name)
+            parameter.model = self
+
     def _shape(self, *parameters: float) -> list[Piece]:
-        """The counts for a first parameter of 1, given the others in internal units."""
+        """The counts for an amplitude of 1, given the other parameters in internal units."""
         raise NotImplementedError
+
+    def _with_amplitude(self, parameters: list[float]) -> list[float]:
+        """The amplitude, then the parameters of the shape."""
+        return parameters
 
     @property
     def s_min(self) -> u.Quantity:
@@ -217,9 +237,9 @@ class ParametricCounts(Counts, Fittable1DModel):
         named = dict(zip(self.param_names, values, strict=True))
         for name, unit in self._parameter_units(*self._units).items():
             if not isinstance(named[name], u.Quantity):
-                # A fitter may step to a negative flux scale. Only its size matters.
-                is_flux = self._dimensions[name] == (1, 0)
-                named[name] = (np.abs(named[name]) if is_flux else named[name]) * unit
+                # A fitter may step below zero, where only the size matters.
+                value = named[name] * unit
+                named[name] = abs(value) if name in self._positive else value
         return named
 
     def _current(self) -> dict[str, u.Quantity]:
@@ -236,16 +256,17 @@ class ParametricCounts(Counts, Fittable1DModel):
         ]
 
     def _checked_parameters(self) -> list[float]:
-        """The parameters in internal units. They can change, so each use checks them."""
+        """The amplitude and the rest, in internal units. They can change, so each use checks."""
         named = self._current()
-        values = []
-        for position, (name, value) in enumerate(zip(named, self._internal(named), strict=True)):
-            what = f"{name} of {type(self).__name__}"
-            values.append(as_number(value, what))
-            if position == 0 and value < 0:
-                raise ValueError(f"{what} is {named[name]:g}, but counts cannot be negative")
-            if self._dimensions.get(name) == (1, 0) and value <= 0:
-                raise ValueError(f"{what} must be positive, not {named[name]:g}")
+        labels = {name: f"{name} of {type(self).__name__}" for name in named}
+        values = list(map(as_number, self._internal(named), labels.values()))
+        for name, value in zip(named, values, strict=True):
+            if name in self._positive and value <= 0:
+                raise ValueError(f"{labels[name]} must be positive, not {named[name]:g}")
+        values = self._with_amplitude(values)
+        if values[0] < 0:
+            name = self.param_names[0]
+            raise ValueError(f"{labels[name]} is {named[name]:g}, but counts cannot be negative")
         return values
 
     def _limited_shape(self, parameters: list[float]) -> list[Piece]:
@@ -259,7 +280,7 @@ class ParametricCounts(Counts, Fittable1DModel):
     def evaluate(self, flux: Values, *parameters: Values) -> np.ndarray:
         """dN/dS for the given parameters. Plain numbers are in the model's own units."""
         flux_unit, dnds_unit = self._units
-        amplitude, *others = self._internal(self._with_units(parameters))
+        amplitude, *others = self._with_amplitude(self._internal(self._with_units(parameters)))
         with_unit = isinstance(flux, u.Quantity)
         mjy = as_quantity(flux if with_unit else flux * flux_unit, u.mJy, "flux").to_value(u.mJy)
         with np.errstate(over="ignore", under="ignore"):
@@ -270,6 +291,7 @@ class ParametricCounts(Counts, Fittable1DModel):
     def _scaled(self, factor: float) -> Model:
         model = self.copy()
         model._brighten(factor)
+        note_scaling(self, model, factor)
         scale_bounding_box(self, model, factor)
         return model
 
@@ -305,6 +327,7 @@ class ParametricCounts(Counts, Fittable1DModel):
         for name in self._dimensions:
             getattr(model, name).quantity = current[name]
         model._stripped = False
+        carry_errors(self, model)
         return model
 
     def _parameter_units_for_data_units(
@@ -313,7 +336,7 @@ class ParametricCounts(Counts, Fittable1DModel):
         # Only astropy's own compound models come here. They convert the parameters, and give us
         # no chance to convert a limit or a table.
         units = self._data_units(*inputs_unit.values(), *outputs_unit.values())
-        if self._dimensions:
+        if "s0" in self._dimensions:  # the parameters alone then fix the formula's units
             limited = any(0 < limit.value < np.inf for limit in self._limits)
             safe = not limited or units[0] == self._bare_units[0]
         else:

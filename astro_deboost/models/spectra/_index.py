@@ -6,11 +6,11 @@ from typing import Any, TypeAlias
 
 import astropy.units as u
 import numpy as np
-from astropy.modeling import Fittable1DModel, Model, Parameter
+from astropy.modeling import Fittable1DModel, Model
 
 from astro_deboost._support._types import Seed
 from astro_deboost.inference.sky._index import GaussianFactor, IndexPrior, TableFactor
-from astro_deboost.models._describe import DescribedModel
+from astro_deboost.models._claims import FitParameter, WithErrors
 from astro_deboost.models._quantities import (
     Values,
     as_number,
@@ -20,7 +20,7 @@ from astro_deboost.models._quantities import (
 )
 
 
-class SpectralPrior(DescribedModel):
+class SpectralPrior(WithErrors):
     """What the spectral priors share. Calling one gives the probability density."""
 
     # Otherwise astropy takes the annotations of evaluate for units.
@@ -53,8 +53,8 @@ class UniformIndex(SpectralPrior, Fittable1DModel):
         As for any `~astropy.modeling.Model`.
     """
 
-    low = Parameter(description="Lowest index")
-    high = Parameter(description="Highest index")
+    low = FitParameter(description="Lowest index")
+    high = FitParameter(description="Highest index")
 
     def __init__(self, low: float, high: float, **kwargs: Any) -> None:
         super().__init__(as_number(low, "low"), as_number(high, "high"), **copy.deepcopy(kwargs))
@@ -92,8 +92,8 @@ class GaussianIndex(SpectralPrior, Fittable1DModel):
         As for any `~astropy.modeling.Model`.
     """
 
-    mean = Parameter(description="Mean index")
-    stddev = Parameter(description="Standard deviation of the index")
+    mean = FitParameter(description="Mean index")
+    stddev = FitParameter(description="Standard deviation of the index")
 
     def __init__(self, mean: float, stddev: float, **kwargs: Any) -> None:
         stddev = as_number(stddev, "stddev", positive=True)

@@ -198,3 +198,35 @@ def test_builtin_sum_and_tied_parameters():
     assert fit.slope_0.value == fit.slope_1.value == pytest.approx(1.5)
     with pytest.raises(TypeError):
         terms[0] + 1
+
+
+def test_polynomial_is_its_formula_and_then_its_tangent():
+    counts = adb.PolynomialCounts(
+        [3, 0.5, -0.25], 1 * u.Jy, flux_range=[0.01, 10] * u.Jy, s_min=0, s_max=1000 * u.Jy
+    )
+    flux = [0.001, 0.1, 1, 10, 1000] * u.Jy
+    weighted = (counts(flux) * flux**2.5).to_value(u.Jy**1.5 / u.sr)
+    assert_allclose(np.log10(weighted), [-0.5, 2.25, 3, 3.25, 3.25])
+
+
+def test_spline_follows_its_heights_and_models_share_no_parameters():
+    counts = adb.SplineCounts([100, 1, 10] * u.mJy, [0.01, 1000, 1] * DNDS)
+    assert adb.SplineCounts([1, 2] * u.mJy, [2, 1] * DNDS).param_names == ("dnds0", "dnds1")
+    counts.dnds1 = 10 * DNDS
+    assert_allclose(counts([2, 20, 101] * u.mJy).to_value(DNDS), [250, 1.25, 0])
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: adb.PolynomialCounts([1, 2], 1 * u.mJy), "give flux_range"),
+        (lambda: adb.PolynomialCounts([], 1 * u.mJy, flux_range=[1, 2] * u.Jy), "coefficients"),
+        (lambda: adb.PolynomialCounts([1], 1, flux_range=[1, 2] * u.Jy), "s0 has no unit"),
+        (lambda: adb.PolynomialCounts([1], 1 * u.Jy, flux_range=[2, 1] * u.Jy), "in order"),
+        (lambda: adb.SplineCounts([1] * u.mJy, [1] * DNDS), "two knots"),
+        (lambda: adb.SplineCounts([1, 2] * u.mJy, [1, 0] * DNDS), "dnds1.*must be positive"),
+    ],
+)
+def test_bad_polynomials_and_splines(make, message):
+    with pytest.raises((ValueError, u.UnitsError), match=message):
+        make()

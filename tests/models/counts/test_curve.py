@@ -137,7 +137,7 @@ def test_varied_takes_any_model():
 def test_descriptions():
     other = models.PowerLaw1D(2 / (u.Jy * u.sr), 1 * u.uJy, 2.5)
     assert describe(adb.published_counts("geach2017") + other) == (
-        "PublishedCounts(name='geach2017', n0=7180 / deg2, s0=2.5 mJy, slope=1.5, s_min=0.1 mJy, "
+        "SchechterCounts(name='geach2017', n0=7180 / deg2, s0=2.5 mJy, slope=1.5, s_min=0.1 mJy, "
         "s_max=1000 Jy) + PowerLaw1D(amplitude=2 / (Jy sr), x_0=1 uJy, alpha=2.5)"
     )
     assert describe([adb.UniformIndex(-3, 5)]) == "[UniformIndex(low=-3, high=5)]"
