@@ -8,12 +8,22 @@ from contextlib import contextmanager
 
 import astropy.units as u
 
+from astro_deboost._commands._outputs import reserve_outputs
 from astro_deboost._commands._parser import make_parser
+from astro_deboost._support._files import SharedFileError, inputs_protected
 from astro_deboost._support._flags import DeboostWarning
 
 __all__ = ["main"]
 
-_EXPECTED = (ValueError, TypeError, u.UnitsError, OSError, ImportError, MemoryError)
+_EXPECTED = (
+    ValueError,
+    TypeError,
+    u.UnitsError,
+    OSError,
+    ImportError,
+    MemoryError,
+    SharedFileError,
+)
 _FAILED, _INTERRUPTED, _PIPE_CLOSED = 1, 130, 141  # the last two as shells report those signals
 
 
@@ -37,13 +47,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say("interrupted")
         return _INTERRUPTED
     except BrokenPipeError:
-        # Python flushes again on its way out, and would complain.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _drop_unprintable_output()
         return _PIPE_CLOSED
     except Exception as error:
         if sys.flags.dev_mode:
             raise
         _say(f"error: {_explain(error)}")
+        _drop_unprintable_output()
         return _FAILED
     return status
 
@@ -55,9 +65,18 @@ def _dispatch(argv: Sequence[str] | None) -> int:
         return int(stop.code or 0)
     if hasattr(sys.stdout, "reconfigure"):  # A name may hold letters that the terminal lacks.
         sys.stdout.reconfigure(errors="backslashreplace")
-    with _warnings_as_lines():
+    with _warnings_as_lines(), inputs_protected():
+        reserve_outputs(arguments)
         arguments.command(arguments)
     return 0
+
+
+def _drop_unprintable_output() -> None:
+    """Python flushes again on its way out, and would complain of a closed pipe or a full disk."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _explain(error: Exception) -> str:

@@ -1,6 +1,8 @@
 """Labels posteriors as xarray objects. Private: use the methods of `Debooster`."""
 
+import math
 import operator
+import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
@@ -10,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from astro_deboost._support._arrays import Array
-from astro_deboost._support._files import require_memory
+from astro_deboost._support._memory import require_memory
 from astro_deboost._support._parallel import Task, run_on_rows
 from astro_deboost._support._types import Seed
 from astro_deboost.catalog._measurements import Measurements
@@ -26,6 +28,10 @@ __all__: list[str] = []
 
 _CHUNK_BYTES = 32e6
 _ROWS_AT_ONCE = 32
+# What one thread takes besides the result, as measured. The solver's own arrays have a fixed size.
+_SOLVER_BYTES = 50e6
+_GRID_COPIES_ONE_BAND, _GRID_COPIES = 14, 6  # of one source's result
+_BYTES_A_DRAW, _BYTES_A_VALUE = 130, 27
 
 
 def cube(
@@ -65,12 +71,17 @@ def flux_pair(
     first, second = map(_flux_nodes, flux_grid if is_pair else (flux_grid, flux_grid))
     coords: dict[str, object] = {"source": job.measured.ids}
     for band, nodes in zip(pair, (first, second), strict=True):
-        name = f"S_max_{job.labels.bands[band]}"
+        name = _variable_name(f"S_max_{job.labels.bands[band]}")
         coords[name] = name, nodes.value, {"units": str(nodes.unit)}
     grids = first.to_value(u.mJy), second.to_value(u.mJy)
     solve = partial(_cells.flux_pair, job.model, pair=pair, grids=grids)
     unit = (first.unit * second.unit) ** -1
     return _labelled(job, solve, (len(first), len(second)), unit, coords, chunks)
+
+
+def _variable_name(name: str) -> str:
+    """With %2F and the like for what Zarr would take for a folder, or netCDF would refuse."""
+    return re.sub(r"[/\\\x00-\x1f\x7f]| $", lambda found: f"%{ord(found[0]):02X}", name)
 
 
 def draws(job: Job, size: int, rng: Seed) -> "xr.Dataset":
@@ -80,16 +91,22 @@ def draws(job: Job, size: int, rng: Seed) -> "xr.Dataset":
         raise ValueError(f"size must be at least 1, not {size}.")
     measured, bands, indices = job.measured, len(job.labels.bands), job.model.indices
     shape = (len(measured.flux), bands + indices + 1, size)
+    names = np.array([*job.labels.populations, ""])
+    count = float(size) * shape[0]
+    work = _SOLVER_BYTES + float(size) * (_BYTES_A_DRAW + _BYTES_A_VALUE * shape[1])
+    # The populations are named afterwards, through an array of their numbers.
+    naming = count * (names.itemsize + 8) if job.labels.populations else 0
     require_memory(
-        2 * 8 * np.prod(shape, dtype=float),
+        8 * shape[1] * count + max(work, naming),
         f"{size:,} draws for each of {shape[0]:,} sources",
         "ask for fewer draws, or sample a part of the table at a time",
     )
     seed = np.random.default_rng(rng).integers(2**63, size=2).tolist()
     values = np.empty(shape)
-    _fill(values, partial(_draw, job.model, size, seed), measured, np.arange(shape[0]))
+    _fill(values, partial(_draw, job.model, size, seed), work, measured, np.arange(shape[0]))
 
-    flux = values[:, :bands] * u.mJy.to(job.unit)
+    flux = values[:, :bands]
+    flux *= u.mJy.to(job.unit)
     variables: dict[str, object] = {
         "S_max": (("source", "band", "draw"), flux, {"units": str(job.unit)})
     }
@@ -100,11 +117,8 @@ def draws(job: Job, size: int, rng: Seed) -> "xr.Dataset":
         variables["alpha"] = ("source", "pair", "draw"), values[:, bands:-1]
         coords["pair"] = np.array(job.labels.pairs)
     if job.labels.populations:
-        number = np.nan_to_num(values[:, -1], nan=-1).astype(int)
-        variables["population"] = (
-            ("source", "draw"),
-            np.array([*job.labels.populations, ""])[number],
-        )
+        number = np.fmax(values[:, -1], -1, out=values[:, -1])  # NaN becomes -1.
+        variables["population"] = ("source", "draw"), names[number.astype(np.intp)]
     return xr.Dataset(variables, coords, job.record)
 
 
@@ -128,22 +142,24 @@ def _labelled(
     import xarray as xr
 
     rows, row_bytes = len(job.measured.flux), 8 * np.prod(shape, dtype=float)
-    require_memory(100 * row_bytes, "work on one source of this grid", "use a coarser grid")
+    copies = _GRID_COPIES if job.model.indices else _GRID_COPIES_ONE_BAND
+    work = _SOLVER_BYTES + copies * row_bytes
+    require_memory(work + row_bytes, f"one source on a grid of {shape}", "use a coarser grid")
     scaled = partial(_scaled, solve, (u.mJy ** sum(unit.powers)).to(unit))
     if chunks is None:
         require_memory(
-            rows * row_bytes,
+            rows * row_bytes + work,
             f"a posterior of shape {(rows, *shape)}",
             "give chunks='auto' for a lazy array that streams to disk, or use a coarser grid",
         )
         values = np.empty((rows, *shape))
-        _fill(values, scaled, job.measured)
+        _fill(values, scaled, work, job.measured)
     else:
         step = max(int(_CHUNK_BYTES // row_bytes), 1) if chunks == "auto" else chunks
         if not isinstance(step, int | np.integer) or step < 1:
             raise ValueError(f"chunks must be 'auto' or a number of sources, not {chunks!r}.")
         require_memory(
-            min(step, rows) * row_bytes, f"a chunk of {step} sources", "use smaller chunks"
+            min(step, rows) * row_bytes + work, f"a chunk of {step} sources", "use smaller chunks"
         )
         values = _lazy(scaled, job.measured, shape, step)
     attrs = job.record | {"units": str(unit)}
@@ -157,10 +173,12 @@ def _scaled(solve: Callable[..., Array], factor: float, flux: Array, noise: Arra
 
 
 def _fill(
-    values: Array, solve: Callable[..., Array], measured: Measurements, *extra: Array
+    values: Array, solve: Callable[..., Array], work: float, measured: Measurements, *extra: Array
 ) -> None:
     step = _ROWS_AT_ONCE * (32 if measured.flux.shape[1] == 1 else 1)
-    for part, found in run_on_rows(solve, (measured.flux, measured.noise, *extra), step):
+    step = max(min(step, _cells.VALUES_AT_ONCE // math.prod(values.shape[1:])), 1)
+    arrays = measured.flux, measured.noise, *extra
+    for part, found in run_on_rows(solve, arrays, step, piece_bytes=work):
         values[part] = found
 
 

@@ -1,4 +1,5 @@
 import dataclasses
+import io
 import sys
 
 import astropy.units as u
@@ -11,6 +12,7 @@ from surveys import PIXEL, radio, spt_like, two_bands
 
 import astro_deboost as adb
 from astro_deboost import plot
+from astro_deboost.plot._figures import new_figure, plain
 
 PAIR = [[7.0, 18.0], [14.0, 20.0], [8.0, -2.0], [8.0, np.nan]] * u.mJy
 
@@ -139,3 +141,14 @@ def test_refusals(one_band, joint, ax, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="plot extra"):
         plot.posterior(one_band, flux)
+
+
+def test_a_name_is_drawn_as_it_was_typed():
+    from matplotlib import rc_context
+
+    figure = new_figure()
+    label = figure.text(0, 0, plain("$\\frac{$ 5%_\x07\udc80"))
+    figure.savefig(io.BytesIO(), format="pdf")  # Mathematics or a missing glyph would fail here.
+    assert label.get_text() == r"\$\frac{\$ 5%_\x07\udc80"
+    with rc_context({"text.usetex": True}):
+        assert plain(r"\input{a}_5%") == r"\textbackslash{}input\{a\}\_5\%"

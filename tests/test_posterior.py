@@ -1,5 +1,7 @@
 """The cube, the joint density of two fluxes, and samples."""
 
+from dataclasses import replace
+
 import astropy.units as u
 import numpy as np
 import pytest
@@ -199,3 +201,20 @@ def test_the_default_grid_reaches_the_few_bright_sources_of_many(name):
     bright = np.flatnonzero((flux > 60) & (flux < 1e3))
     cube = cube[bright, 0]
     assert_allclose((cube * cube.S_max).integrate(list(cube.dims[1:])), flux[bright], rtol=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")  # Zarr's, on text
+def test_odd_band_names_and_long_ids_survive_storage(tmp_path):
+    bands = [
+        replace(b, name=n, flux=b.name) for b, n in zip(two_bands(), ("2/1", "z "), strict=True)
+    ]
+    ids = [2**60 + 1, 2**60 + 2]
+    table = {"id": ids, "2mm": [8, 9] * u.mJy, "1p4mm": [20, 21] * u.mJy}
+    joint = adb.Debooster(bands, mixture()).flux_posterior(table, np.linspace(0, 50, 8) * u.mJy)
+    assert joint.dims == ("source", "S_max_2%2F1", "S_max_z%20")
+    joint.to_zarr(tmp_path / "a.zarr")
+    joint.to_netcdf(tmp_path / "a.nc", engine="h5netcdf")
+    for name, engine in (("a.zarr", "zarr"), ("a.nc", "h5netcdf")):
+        back = xr.load_dataarray(tmp_path / name, engine=engine)
+        xr.testing.assert_equal(back, joint)
+        assert back["source"].values.tolist() == ids

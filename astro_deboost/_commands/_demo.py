@@ -9,7 +9,7 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from astro_deboost._support._files import atomic_write, check_writable
+from astro_deboost._support._files import atomic_write, reserve_output
 from astro_deboost.debooster import deboost
 from astro_deboost.instrument._band import Band
 from astro_deboost.instrument.beams._beam import Beam
@@ -35,7 +35,7 @@ def demo(arguments: Namespace) -> None:
     paths = [arguments.folder / f"deboost_demo.{suffix}" for suffix in ("ecsv", "png")]
     wanted = [path for path in paths if arguments.overwrite or not path.is_file()]
     for path in wanted:
-        check_writable(path, overwrite=arguments.overwrite)
+        reserve_output(path, overwrite=arguments.overwrite)
 
     table, filtered = _observe()
     _print_summary(table, filtered)

@@ -7,6 +7,7 @@ from astro_deboost._version import __version__
 from astro_deboost.models.counts._published import PUBLISHED
 
 from ._demo import demo
+from ._outputs import Output
 from ._run import run
 from ._survey_file import ONE_BAND_FLAGS
 from ._validate import validate
@@ -36,7 +37,7 @@ def make_parser() -> argparse.ArgumentParser:
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
-        subparser.set_defaults(command=command)
+        subparser.set_defaults(command=command, may_renew_catalog=command is run)
         add_flags(subparser)
         subparser.add_argument(
             "--overwrite", action="store_true", help="replace the results of an earlier run"
@@ -48,8 +49,16 @@ def _run_flags(parser: argparse.ArgumentParser) -> None:
     parser.epilog = _RUN_EXAMPLES
     add = parser.add_argument
     add("catalog", metavar="CATALOG", help="the detections: FITS, ECSV, VOTable, CSV or text")
-    add("-o", "--output", metavar="OUT", help="a .fits, .ecsv, .vot or .csv file (default: print)")
-    add("--report", metavar="FILE.pdf", help="also write figures that check the result")
+    add(
+        "-o",
+        "--output",
+        metavar="OUT",
+        type=Output,
+        help="a .fits, .ecsv, .vot or .csv file (default: print)",
+    )
+    add(
+        "--report", metavar="FILE.pdf", type=Output, help="also write figures that check the result"
+    )
     add("--area", help="the survey's area, such as 2.2deg2: adds number counts to the report")
     _setup_flags(parser)
 
@@ -57,7 +66,13 @@ def _run_flags(parser: argparse.ArgumentParser) -> None:
 def _validate_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("catalog", metavar="CATALOG", nargs="?", help="gives its median noise, if that is a column")
-    add("-o", "--output", metavar="OUT", help="also save the table: .fits, .ecsv, .vot or .csv")
+    add(
+        "-o",
+        "--output",
+        metavar="OUT",
+        type=Output,
+        help="also save the table: .fits, .ecsv, .vot or .csv",
+    )
     add("--area", help="to simulate, such as 10deg2 (default: a million times the FWHM squared)")
     add("--snr-bins", metavar="EDGES", help="from the threshold up (default: 4,4.5,5,6,9)")
     add("--seed", type=_seed, default=0, help="of the mock survey (default: 0)")

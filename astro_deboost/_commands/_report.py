@@ -35,9 +35,14 @@ _LEAST_COUNTED_SNR = 4.5
 def write_report(
     debooster: Debooster, table: QTable, path: str, area: u.Quantity | None, *, overwrite: bool
 ) -> None:
+    from matplotlib import rc_context
     from matplotlib.backends.backend_pdf import PdfPages
 
-    with atomic_write(path, overwrite=overwrite) as draft, PdfPages(draft) as pdf:
+    with (
+        rc_context({"text.usetex": False}),
+        atomic_write(path, overwrite=overwrite) as draft,
+        PdfPages(draft) as pdf,
+    ):
         pdf.savefig(_summary_page(table, area))
         for title, panels in _sections(debooster, table, area):
             for start in range(0, len(panels), 4):

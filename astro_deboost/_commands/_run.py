@@ -6,7 +6,7 @@ from pathlib import Path
 import astropy.units as u
 from astropy.table import QTable
 
-from astro_deboost._support._files import check_writable
+from astro_deboost.io._storable import printable
 from astro_deboost.io._write import output_format, write_catalog
 from astro_deboost.plot._figures import new_figure
 
@@ -22,7 +22,6 @@ def run(arguments: Namespace) -> None:
     if arguments.report is not None:
         if Path(arguments.report).suffix.lower() != ".pdf":
             Setting(arguments.report, "--report").expected("a name that ends in .pdf")
-        check_writable(arguments.report, overwrite=arguments.overwrite)
         new_figure()  # to find out now whether matplotlib is missing
     elif area is not None:
         raise ValueError("--area is for the number counts in the report: give --report too.")
@@ -42,7 +41,6 @@ def run(arguments: Namespace) -> None:
 def check_output(arguments: Namespace) -> None:
     """Refuse, before any work, a table that could not be saved."""
     if arguments.output is not None:
-        check_writable(arguments.output, overwrite=arguments.overwrite)
         output_format(arguments.output)
 
 
@@ -59,4 +57,4 @@ def print_table(table: QTable) -> None:
     for name in str(table.meta.get("DBCOLS", "")).split(","):
         if name in shown.colnames and shown[name].dtype.kind == "f":
             shown[name].info.format = ".6g"
-    print("\n".join(shown.pformat(max_lines=-1, max_width=-1)))
+    print("\n".join(map(printable, shown.pformat(max_lines=-1, max_width=-1))))

@@ -10,6 +10,7 @@ from astropy.table import QTable
 
 from astro_deboost._commands import _priors
 from astro_deboost._commands import _settings as read
+from astro_deboost._support._files import inputs_protected, same_file
 from astro_deboost._support._options import options_of
 from astro_deboost._support._types import CountsLike
 from astro_deboost.debooster import Debooster
@@ -19,6 +20,7 @@ from astro_deboost.io.text._decode import read_text
 from astro_deboost.models._population import DetectionBandPrior, PriorLike
 from astro_deboost.pipeline._options import Options
 
+from ._outputs import is_untouched_result
 from ._readers import readers
 from ._settings import Setting
 
@@ -63,7 +65,13 @@ def _read_sources(arguments: Namespace, options: dict[str, Any]) -> QTable | Non
     options = options | Setting(given, "--read").table(read.READER_KEYS)
     if arguments.catalog is None:
         return None
-    return read_catalog(arguments.catalog, **options)
+    catalog, output = arguments.catalog, arguments.output
+    if arguments.may_renew_catalog and output is not None and same_file(catalog, output):
+        with inputs_protected():  # A block of its own, in which the output may be opened.
+            table = read_catalog(catalog, **options)
+            if is_untouched_result(table, output):
+                return table
+    return read_catalog(catalog, **options)
 
 
 def _from_flags(flags: dict[str, Setting], columns: Collection[str]) -> Debooster:

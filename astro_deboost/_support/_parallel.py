@@ -6,11 +6,13 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from itertools import chain, islice
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from ._arrays import Array
+from ._memory import available_memory
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
 Result = TypeVar("Result")
 
 _MOST_THREADS = 8  # beyond this they only queue for the interpreter
+_THREAD_BYTES = 2**27  # of address space: a stack, a heap of its own, and BLAS's buffer
 _LARGE_BLOCK = 31 * 2**20
 _QUIET_SECONDS = 3.0
 
@@ -37,10 +40,15 @@ class Task:
 
 def run(
     function: Callable[..., Result],
-    pieces: Sequence[tuple[Any, ...]],
+    pieces: Iterable[tuple[Any, ...]],
     client: "Client | None" = None,
+    *,
+    piece_bytes: float = 0,
 ) -> Iterator[Result]:
-    """Yield ``function(*piece)`` for each piece in order, with only a few results waiting."""
+    """Yield ``function(*piece)`` for each piece in order, with only a few results waiting.
+
+    If each piece takes ``piece_bytes`` at its peak, no more run at once than fit in memory.
+    """
     # Freeing one large block makes glibc keep NumPy's temporaries, not map each afresh.
     np.empty(_LARGE_BLOCK, np.uint8)
     if client is not None:
@@ -51,12 +59,18 @@ def run(
         ahead = 4 * max(sum(client.nthreads().values()), 1)
         futures = (client.submit(Task.__call__, task, *piece, pure=False) for piece in pieces)
         yield from _in_order(futures, ahead)
-    elif len(pieces) < 2:
-        yield from (function(*piece) for piece in pieces)
-    else:
-        with ThreadPoolExecutor(thread_count()) as pool:
-            futures = (pool.submit(function, *piece) for piece in pieces)
-            yield from _in_order(futures, 2 * thread_count())
+        return
+    threads = thread_count()
+    if piece_bytes:
+        threads = min(threads, int(available_memory()[0] // (piece_bytes + _THREAD_BYTES)))
+    rest = iter(pieces)
+    first = list(islice(rest, 2))
+    if len(first) < 2 or threads < 2:
+        yield from (function(*piece) for piece in chain(first, rest))
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        futures = (pool.submit(function, *piece) for piece in chain(first, rest))
+        yield from _in_order(futures, 2 * threads)
 
 
 def batches(size: int, step: int) -> list[slice]:
@@ -69,11 +83,13 @@ def run_on_rows(
     arrays: Sequence[Array],
     step: int,
     client: "Client | None" = None,
+    *,
+    piece_bytes: float = 0,
 ) -> Iterator[tuple[slice, Result]]:
     """Yield each batch of rows, and ``function`` of those rows of the arrays."""
     parts = batches(len(arrays[0]), step)
-    pieces = [tuple(array[part] for array in arrays) for part in parts]
-    return zip(parts, run(function, pieces, client), strict=True)
+    pieces = (tuple(array[part] for array in arrays) for part in parts)
+    return zip(parts, run(function, pieces, client, piece_bytes=piece_bytes), strict=True)
 
 
 def thread_count() -> int:

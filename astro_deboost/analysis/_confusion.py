@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import astropy.units as u
 import numpy as np
 
+from astro_deboost._support._memory import require_memory
 from astro_deboost._support._types import CountsLike
 from astro_deboost.inference.confusion._noise import Confusion
 from astro_deboost.inference.confusion._pofd import Deflections, Sources
@@ -14,6 +15,8 @@ from astro_deboost.models._resolve import counts_table
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_LATTICE_BYTES, _BYTES_A_NODE = 5e6, 88  # the peak, as measured
 
 
 def confusion_noise(
@@ -118,6 +121,11 @@ def pofd(
         flux_grid = (centre + core * np.sinh(np.arange(ends[0], ends[1], 0.004)) - mean) * u.mJy
     elif not isinstance(flux_grid, u.Quantity) or not flux_grid.unit.is_equivalent(u.Jy):
         raise u.UnitsError("flux_grid must be a flux, such as np.linspace(-5, 20, 251) * u.mJy.")
+    require_memory(
+        _LATTICE_BYTES + _BYTES_A_NODE * flux_grid.size,
+        f"P(D) at {flux_grid.size:,} fluxes",
+        "use a coarser grid",
+    )
     flux = np.asarray_chkfinite(flux_grid.to_value(u.mJy), float).reshape(1, -1)
     # Tilting serves the far tail, at a slight cost to the moments of the bulk.
     bulk, tail = (

@@ -11,7 +11,7 @@ from astro_deboost._support._parallel import run_on_rows
 from astro_deboost._support._types import MapLike, TableLike
 from astro_deboost.catalog._results import Labels
 from astro_deboost.debooster import Debooster, survey_of
-from astro_deboost.inference.results._cells import for_each_source
+from astro_deboost.inference.results._cells import VALUES_AT_ONCE, for_each_source
 from astro_deboost.inference.results._selection import completeness, detection_rate, noise_groups
 from astro_deboost.inference.results._summary import rows_at_once
 from astro_deboost.inference.solvers._model import Model
@@ -89,7 +89,8 @@ def number_counts(
 
     model, threshold = sample.job.model, survey.options.alpha_threshold
     count = partial(_tally, model, sample.band, edges, correction, by, len(groups), threshold)
-    parts = run_on_rows(count, (sample.flux, sample.noise), min(rows_at_once(model), 2048))
+    step = min(rows_at_once(model), 2048, VALUES_AT_ONCE // (len(groups) * len(edges)) + 1)
+    parts = run_on_rows(count, (sample.flux, sample.noise), step)
     sums = sum(found for _, found in parts)
     in_bin, in_bin_squared, above, above_squared = np.asarray(sums)[..., :-1]
 

@@ -11,6 +11,7 @@ import numpy as np
 from astropy.table import QTable
 
 from astro_deboost._support._arrays import Array
+from astro_deboost._support._memory import require_memory
 from astro_deboost._support._parallel import run_on_rows
 from astro_deboost._support._types import FinderLike, NoiseLike, Seed
 from astro_deboost._support._units import to_arcsec, to_square_arcsec
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _DEFAULT_BEAMS = 1e6  # the area simulated, in squares of the FWHM
+_COPIES = 5  # of the detections, at the peak of their scoring
 _DESCRIPTIONS = {
     "quantity": "The column that is checked",
     "snr_low": "Lower edge of the bin in S/N",
@@ -135,8 +137,19 @@ def validate(
             parts.append(found.take(found.snr < edges[-1]))
             bands = [replace(band, beam=seen.get(b, band.beam)) for b, band in enumerate(bands)]
             recovered += counted
+            if len(parts) == 1:
+                _require_room_for(parts[0], mock)
     trials = _Trials(Detections.joined(parts), bands, recovered, mock.area)
     return _score(survey, trials, edges, rng, client)
+
+
+def _require_room_for(first_tile: Detections, mock: Mock) -> None:
+    """The tiles come and go, but their detections are all kept."""
+    require_memory(
+        _COPIES * mock.tiles * sum(values.nbytes for values in vars(first_tile).values()),
+        f"the {mock.tiles * len(first_tile.snr):.2g} detections in {mock.area:.3g}",
+        "give a smaller area, or a higher threshold",
+    )
 
 
 def _one_a_band(noise: u.Quantity, bands: int) -> list[u.Quantity]:

@@ -2,6 +2,7 @@
 
 import csv
 import gzip
+import re
 import shutil
 import warnings
 from collections.abc import Iterator
@@ -14,16 +15,33 @@ from astropy.time import Time
 from astropy.utils.masked import Masked
 
 from astro_deboost._support._files import atomic_write
+from astro_deboost._support._parallel import batches
 from astro_deboost._support._types import Metadata, PathLike, TableLike
-from astro_deboost.io.text._cells import escape_formula
+from astro_deboost.io.text._cells import escape_formula, is_null, is_number
 
 from ._formats import decode_column
 from ._meta import pack_meta, unpack_meta
 from ._read import as_table
-from ._storable import as_column, blank_masked, escape_text, without_objects
+from ._storable import (
+    TextRules,
+    all_text,
+    as_column,
+    blank_masked,
+    escape_text,
+    lift_marks,
+    printable,
+    without_objects,
+)
 
 _OTHER_SUFFIXES = {"fit": "fits", "fts": "fits", "vot": "votable", "xml": "votable"}
-_ROWS_AT_ONCE = 50_000
+_CELLS_AT_ONCE = 200_000
+
+_NO_TEXT = r"\x00\ud800-\udfff"  # These have no place in UTF-8 text.
+_CONTROLS = rf"{_NO_TEXT}\x01-\x08\x0b-\x1f\x85\u2028\u2029\ufeff\ufffe\uffff"
+_FITS_TEXT = TextRules("[^ -~]| $", "[^ -~]", only_ascii=True, longest_name=68)
+_VOTABLE_TEXT = TextRules(rf"[{_CONTROLS}\t\n]", f"[{_CONTROLS}]")
+# Readers of ECSV strip each line, and drop blank ones and comments, even within quotes.
+_ECSV_TEXT = TextRules(rf"[{_CONTROLS}\n]|^\s|\s$", rf"[{_CONTROLS}]|\n[\s#]|\s\n")
 
 
 def write_catalog(
@@ -90,25 +108,51 @@ def _plain_table(source: Table) -> Table:
     return table
 
 
-def _write_ecsv(table: Table, path: Path) -> None:
-    import yaml
-    from astropy.io import ascii
-    from astropy.io.misc.yaml import dump
+def _parts(table: Table) -> list[slice]:
+    """Text takes ten times the memory of numbers, so it is made a few rows at a time."""
+    return batches(len(table), _CELLS_AT_ONCE // len(table.columns) + 1)
 
-    table.meta = unpack_meta(table.meta)
-    try:
-        dump(dict(table.meta))
-    except yaml.YAMLError:
-        table.meta = unpack_meta(pack_meta(table.meta))  # which turns strange objects into text
-    writer = ascii.Ecsv()
+
+def _one_line_descriptions(table: Table) -> None:
+    for column in table.itercols():
+        if not (text := str(column.info.description)).isprintable():
+            column.info.description = printable(" ".join(text.split()))
+
+
+def _write_ecsv(table: Table, path: Path) -> None:
+    from astropy.io import ascii
+
+    meta = unpack_meta(table.meta)
+    kept = {key: value for key, value in meta.items() if _survives_yaml({key: value})}
+    table.meta = kept | pack_meta({key: meta[key] for key in meta if key not in kept})
+    escape_text(table, _ECSV_TEXT)
+    _one_line_descriptions(table)
     first = table.columns[0]
     is_text = isinstance(first, Column) and first.dtype.kind == "U"
-    # Unless it is quoted, a line that starts with # is read back as a comment.
-    if is_text and np.strings.startswith(np.strings.lstrip(np.asarray(first)), "#").any():
-        writer.data.splitter.quoting = csv.QUOTE_ALL
-    if table.colnames[0].startswith("#"):
-        writer.header.splitter.quoting = csv.QUOTE_ALL
-    path.write_bytes(("\n".join(writer.write(table)) + "\n").encode())
+    with path.open("w", encoding="utf-8", newline="") as stream:
+        for part in _parts(table):
+            writer, rows = ascii.Ecsv(), table[part]
+            # Unless it is quoted, a line that starts with # is read back as a comment.
+            if (
+                is_text
+                and np.strings.startswith(np.strings.lstrip(np.asarray(first[part])), "#").any()
+            ):
+                writer.data.splitter.quoting = csv.QUOTE_ALL
+            if table.colnames[0].lstrip().startswith("#"):
+                writer.header.splitter.quoting = csv.QUOTE_ALL
+            lines = writer.write(rows)
+            stream.writelines(f"{line}\n" for line in lines[-len(rows) if part.start else 0 :])
+
+
+def _survives_yaml(meta: Metadata) -> bool:
+    """A line end within text becomes a blank line, which is dropped from ECSV's header."""
+    import yaml
+    from astropy.io.misc.yaml import dump
+
+    try:
+        return "\n\n" not in dump(meta)
+    except yaml.YAMLError:
+        return False
 
 
 def _write_fits(table: Table, path: Path) -> None:
@@ -116,12 +160,13 @@ def _write_fits(table: Table, path: Path) -> None:
 
     table.meta = pack_meta(table.meta)
     _times_as_text(table)
-    escape_text(table)
+    escape_text(table, _FITS_TEXT)
     strange = {}
     for column in [column for column in table.itercols() if isinstance(column, Column)]:
         column.format = None  # FITS has few of Python's formats.
         if not _has_fits_unit(column):
-            strange[column.name], column.unit = str(column.unit), None
+            spelling = re.sub("[\u00b5\u03bc]", "u", str(column.unit))
+            strange[column.name], column.unit = spelling.encode("unicode_escape").decode(), None
         # Only integers have a null in FITS that is not also a value.
         if isinstance(column, MaskedColumn) and column.dtype.kind != "i":
             column.info.serialize_method["fits"] = "data_mask"
@@ -162,9 +207,12 @@ def _flat_columns(table: Table) -> Table:
 def _write_votable(table: Table, path: Path) -> None:
     from astropy.io import votable
 
+    table = _flat_columns(table)
+    escape_text(table, _VOTABLE_TEXT)
+    lift_marks(table)
+    _one_line_descriptions(table)
     # Astropy escapes these characters twice in a PARAM.
-    meta, table = pack_meta(table.meta, avoid="<>&"), _flat_columns(table)
-    table.meta = {}
+    meta, table.meta = pack_meta(table.meta, avoid="<>&"), {}
     for column in list(table.itercols()):
         column.format = "{!s}" if column.dtype.kind == "f" else None  # every digit
         if isinstance(column.unit, u.FunctionUnitBase):  # mag(AB) has no spelling in a VOTable
@@ -195,13 +243,21 @@ def _param(value: str | float) -> Metadata:
 
 def _write_csv(table: Table, path: Path) -> None:
     columns = dict(_scalar_columns(_flat_columns(table)))
+    for name, column in columns.items():
+        if found := re.search(f"[{_NO_TEXT}]", name + all_text(column)):
+            raise ValueError(
+                f"The column {name!r} has the character {found[0]!r}, which CSV cannot hold. "
+                "Write ECSV, FITS or VOTable."
+            )
     # A reader skips a line with nothing in it.
     blank = ["" if column.dtype.kind in "Ub" else "NA" for column in columns.values()]
     with path.open("w", encoding="utf-8", newline="") as stream:
-        names = (name if name.isidentifier() else _quoted(name) for name in columns)
+        # Quotes round every name mark the line as a header.
+        is_doubtful = any(is_null(name) or is_number(name) for name in columns)
+        names = (n if n.isidentifier() and not is_doubtful else _quoted(n) for n in columns)
         stream.write(",".join(names) + "\n")
-        for start in range(0, len(table), _ROWS_AT_ONCE):
-            cells = [_cells(column[start : start + _ROWS_AT_ONCE]) for column in columns.values()]
+        for part in _parts(table):
+            cells = [_cells(column[part]) for column in columns.values()]
             for row in zip(*cells, strict=True):
                 stream.write(",".join(row if any(row) else blank) + "\n")
 

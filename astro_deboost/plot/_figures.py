@@ -3,17 +3,26 @@
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from astro_deboost.io._storable import printable
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
 
-def _matplotlib(module: str) -> ModuleType:
+_TEX = str.maketrans(
+    {sign: f"\\{sign}" for sign in "#$%&_{}"}
+    | {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}"}
+    | {"\N{GREEK SMALL LETTER ALPHA}": r"$\alpha$"}
+)
+
+
+def _matplotlib(*module: str) -> ModuleType:
     from importlib import import_module
 
     try:
-        return import_module(f"matplotlib.{module}")
+        return import_module(".".join(["matplotlib", *module]))
     except ImportError as error:
         raise ImportError(
             "Plots need matplotlib: run 'pip install matplotlib', or install astro_deboost with "
@@ -31,8 +40,11 @@ def axes(ax: "Axes | None") -> "Axes":
 
 
 def plain(text: str) -> str:
-    """Text that matplotlib does not read as mathematics."""
-    return text.replace("$", r"\$")
+    """Text that matplotlib shows as it is, and does not read as mathematics or as TeX."""
+    settings = _matplotlib().rcParams
+    if settings["text.usetex"]:
+        return printable(text).translate(_TEX)
+    return printable(text).replace("$", r"\$") if settings["text.parse_math"] else printable(text)
 
 
 def plain_log_ticks(*logarithmic_axes: "Axis") -> None:

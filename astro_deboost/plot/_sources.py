@@ -228,7 +228,7 @@ def _contours(
 
     ax = axes(ax)
     enclosed = ", ".join(f"{100 * p:g}" for p in probabilities[::-1])
-    colour = ax.plot([], [], label=f"posterior: {enclosed} %")[0].get_color()
+    colour = ax.plot([], [], label=plain(f"posterior: {enclosed} %"))[0].get_color()
     for height in heights:
         ax.contourf(x, y, density.values.T, [height, np.inf], colors=[colour], alpha=0.2)
     ax.contour(x, y, density.values.T, heights, colors=[colour], linewidths=1)

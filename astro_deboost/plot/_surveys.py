@@ -147,7 +147,7 @@ def coverage(table: Table, *, ax: "Axes | None" = None) -> "Axes":
     ax.set_xticks(np.union1d(table["snr_low"], table["snr_high"]))
     ax.grid(axis="x", lw=0.5)
     ax.set(xlabel="S/N (measured flux / total noise)", ylim=(0, 100))
-    ax.set_ylabel("Truth within the 68 % interval [%]")
+    ax.set_ylabel(plain("Truth within the 68 % interval [%]"))
     ax.legend(fontsize="small", loc="lower right")
     return ax
 

@@ -1,5 +1,6 @@
 """A mock survey on plain arrays, made one tile at a time."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
@@ -7,7 +8,7 @@ import astropy.units as u
 import numpy as np
 
 from astro_deboost._support._arrays import Array
-from astro_deboost._support._files import require_memory
+from astro_deboost._support._memory import require_memory
 from astro_deboost._support._parallel import run, with_progress
 from astro_deboost._support._types import Seed
 from astro_deboost.inference.confusion._noise import Confusion
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 Result = TypeVar("Result")
 
 _SIDE_WITH_BEAMS, _SIDE_IN_PIXELS = 1024, 256
+_MOST_PIXELS = 1e12  # days of work for one machine
 _FEWEST_BEAMS = 12  # across a tile, so that wrapping round does not matter
 
 
@@ -52,7 +54,7 @@ class Mock:
         ]
         self.noise = list(map(_instrumental_noise, bands, self.confusion))
         (rows, columns), self.tiles = _tiling(bands, self.noise, pixel, area and area / pixel**2)
-        self.area = (self.tiles * rows * columns * (pixel * u.arcsec) ** 2).to(u.deg**2)
+        self.area = (float(self.tiles) * rows * columns * (pixel * u.arcsec) ** 2).to(u.deg**2)
         correlation = np.eye(len(bands)) if noise_correlation is None else noise_correlation
         self.telescope = Telescope(beams, (rows, columns), pixel, white_noise, correlation)
 
@@ -60,9 +62,15 @@ class Mock:
         own = [b for b in range(len(bands)) if sky.has_own_counts[b]]
         components = sky.components[min(own, key=lambda b: bands[b].frequency or 0)]
         self._drawer = SourceDrawer(components, sky.levers, element)
-        drawn = len(components) * DRAWN_PER_ELEMENT * pixel**2 / element
+        density = sum(
+            min(float(c.counts.number_above(np.array(c.counts.low))), DRAWN_PER_ELEMENT / element)
+            for c in components
+        )
+        # The peak as measured, in bytes for each pixel and for each source that is drawn.
+        a_pixel, a_source = 24 + 40 * len(bands), 42 + 22 * len(bands)
+        self.tile_bytes = rows * columns * (a_pixel + a_source * density * pixel**2)
         require_memory(
-            rows * columns * 8 * (len(bands) + 1) * (6 + 8 * drawn),
+            self.tile_bytes,
             f"a mock tile of {rows} x {columns} pixels",
             "simulate a cut-out of the noise map, or give one noise level and an area",
         )
@@ -71,8 +79,20 @@ class Mock:
         self, function: Callable[[int], Result], client: "Client | None", progress: bool
     ) -> Iterator[Result]:
         """Yield the function of each tile's number in order, working in parallel."""
-        results = run(function, [(number,) for number in range(self.tiles)], client)
+        self.refuse_endless_work()
+        pieces = ((number,) for number in range(self.tiles))
+        results = run(function, pieces, client, piece_bytes=self.tile_bytes)
         return with_progress(results, self.tiles, "Mock tiles", progress)
+
+    def refuse_endless_work(self) -> None:
+        """For work on every tile. Single tiles can be had of any area."""
+        pixels = float(self.tiles) * math.prod(self.telescope.shape)
+        if pixels > _MOST_PIXELS:
+            raise MemoryError(
+                f"An area of {self.area:.3g} is {pixels:.2g} pixels, and at most "
+                f"{_MOST_PIXELS:.0e} are simulated: {self.area * _MOST_PIXELS / pixels:.3g} at "
+                "this pixel scale. The whole sky is 41253 deg2. Give a smaller area."
+            )
 
     def tile(
         self, number: int, noise: list[Array] | None = None, injected: MockSources | None = None

@@ -1,10 +1,14 @@
 import os
+import signal
 import stat
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 
-from astro_deboost._support import _files
-from astro_deboost._support._files import atomic_write, require_memory
+from astro_deboost._support._files import SharedFileError, atomic_write, inputs_protected
 
 
 def test_file_appears_only_at_the_end_with_ordinary_permissions(tmp_path):
@@ -63,11 +67,64 @@ def test_impossible_targets(tmp_path):
         write(tmp_path, "")
 
 
-def test_memory_limit_is_half_of_the_container_s(tmp_path, monkeypatch):
-    unlimited, limited = tmp_path / "a", tmp_path / "b"
-    unlimited.write_text("max\n")
-    limited.write_text("400000000\n")
-    monkeypatch.setattr(_files, "_CGROUP_LIMITS", (unlimited, limited, tmp_path / "absent"))
-    require_memory(2e8, "the cube", "use fewer sources")
-    with pytest.raises(MemoryError, match=r"The cube would take 0.3 GB.* 0.4 GB. Use fewer sour"):
-        require_memory(3e8, "the cube", "use fewer sources")
+posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and links")
+
+
+def start_writing(folder, before, during):
+    """The exit status of a program that does something in the middle of a write."""
+    program = f"""
+import os, signal, sys
+from astro_deboost._support._files import atomic_write
+{before}
+with atomic_write(sys.argv[1], overwrite=True) as draft:
+    draft.write_text("half")
+    {during}
+    draft.write_text("whole")
+"""
+    (folder / "out").write_text("old")
+    return subprocess.run([sys.executable, "-c", program, folder / "out"], check=False).returncode
+
+
+@posix
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP"])
+def test_a_signal_ends_the_process_as_usual_and_leaves_no_draft(tmp_path, name):
+    before = f"signal.signal(signal.{name}, signal.SIG_DFL)"
+    status = start_writing(tmp_path, before, f"os.kill(os.getpid(), signal.{name})")
+    assert status == -getattr(signal, name)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+@posix
+def test_a_signal_that_is_ignored_as_under_nohup_stays_so(tmp_path):
+    before = "signal.signal(signal.SIGHUP, signal.SIG_IGN)"
+    assert start_writing(tmp_path, before, "os.kill(os.getpid(), signal.SIGHUP)") == 0
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["whole"]
+
+
+def test_handlers_are_put_back_and_any_thread_may_write(tmp_path):
+    before = signal.getsignal(signal.SIGTERM)
+    write(tmp_path / "a", "main")
+    assert signal.getsignal(signal.SIGTERM) == before
+    with ThreadPoolExecutor() as pool:
+        pool.submit(write, tmp_path / "b", "thread").result()
+    assert (tmp_path / "b").read_text() == "thread"
+
+
+def test_a_file_is_protected_whoever_opens_it_and_only_within_the_block(tmp_path):
+    source = tmp_path / "map.npy"
+    np.save(source, [1.0])
+    with inputs_protected(), ThreadPoolExecutor() as pool:
+        pool.submit(np.load, source).result()
+        with pytest.raises(SharedFileError, match="never overwritten"):
+            write(source, "lost")
+    assert np.load(source) == [1.0]
+    write(source, "replaced")
+    assert source.read_text() == "replaced"
+
+
+def test_a_command_cannot_write_one_file_twice(tmp_path):
+    with inputs_protected():
+        write(tmp_path / "out", "first")
+        with pytest.raises(SharedFileError):
+            write(tmp_path / "out", "second")
+    assert (tmp_path / "out").read_text() == "first"

@@ -1,4 +1,5 @@
 import csv
+import os
 
 import astropy.units as u
 import numpy as np
@@ -165,3 +166,77 @@ def test_metadata_from_a_newer_version_are_refused(tmp_path):
 def test_a_row_with_no_values_stays_in_a_csv(tmp_path):
     table = Table({"name": ["a", "", "b"], "flux": MaskedColumn([1.5, 2, 3], mask=GAP)})
     assert round_trip(table, tmp_path / "a.csv")["flux"].tolist() == [1.5, None, 3]
+
+
+ODD_TEXT = [
+    *("a\x07", "a\nb", "a\n\n#b", "a\r\nb", "a\tb", "a\x00b", "\ufeffa", "\udc80", "\uffff"),
+    *("a\u2028b", "\\n\u00e9\x01", "L" * 70, "\u00e9" * 30, "a'b " * 20 + "c", "<a&b>", "#a"),
+]
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES[:3])
+def test_odd_names_cells_and_metadata_come_back(tmp_path, suffix):
+    columns = {
+        text: MaskedColumn([text, "x", "y"], mask=GAP, description=text) for text in ODD_TEXT
+    }
+    columns |= {"L" * 71: [1, 2, 3], "a ": [1, 2, 3], "\u00e9": [1, 2, 3], "\\xe9": [4, 5, 6]}
+    table = Table(columns, meta={text: text for text in ODD_TEXT})
+    back = round_trip(table, tmp_path / f"a.{suffix}")
+    assert back.colnames == table.colnames
+    assert [c.tolist() for c in back.itercols()] == [c.tolist() for c in table.itercols()]
+    assert {key: back.meta[key] for key in table.meta} == table.meta
+
+
+def test_fits_holds_a_mixin_with_an_odd_name_and_a_unit_with_a_greek_letter(tmp_path):
+    name = "posici\u00f3n " * 8 + "x"
+    table = Table({name: SkyCoord([1.0], [2.0], unit="deg"), "T": [1.0]})
+    table["T"].unit = u.UnrecognizedUnit("\u00b5K_CMB")
+    back = round_trip(table, tmp_path / "a.fits")
+    assert (back[name].dec.deg, str(back["T"].unit)) == (2.0, "uK_CMB")
+
+
+def test_what_csv_cannot_hold_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="CSV cannot hold"):
+        write_catalog(Table({"name": ["a\x00b"]}), tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+@pytest.mark.parametrize(
+    "ids",
+    [
+        Column([2**60 + 1, 2**60 + 2, 3], format=".3g"),
+        MaskedColumn([2**64 - 1, 1, 2**63 + 1], mask=GAP, dtype=np.uint64),
+        Column([2**63 + 1, -1, 3], dtype=object),
+        Column([2**60 + 1, 0.5, 2**70 + 1], dtype=object),
+        Column([2**60 + 1, 0.5, 3], dtype=object),
+    ],
+)
+def test_long_ids_keep_every_digit(tmp_path, suffix, ids):
+    back = round_trip(Table({"id": ids, "flux": [1.5] * 3}), tmp_path / f"a.{suffix}")
+    assert list(map(str, back["id"].tolist())) == list(map(str, ids.tolist()))
+
+
+@pytest.mark.parametrize("suffix", ["ecsv", "csv"])
+def test_text_written_in_parts_is_whole(table, tmp_path, monkeypatch, suffix):
+    table["lines"] = ["a", "b\nc", "d"]
+    whole = round_trip(table[::-1], tmp_path / f"a.{suffix}")
+    monkeypatch.setattr(_write, "_CELLS_AT_ONCE", 1)
+    parts = round_trip(table[::-1], tmp_path / f"b.{suffix}")
+    np.testing.assert_equal(*([values(c) for c in t.itercols()] for t in (parts, whole)))
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a limit on the size of files")
+@pytest.mark.parametrize("suffix", [*SUFFIXES, "csv.gz"])
+def test_a_full_disk_is_named_and_leaves_the_old_file(tmp_path, suffix):
+    import resource
+
+    path, table = tmp_path / f"a.{suffix}", Table({"flux": np.linspace(1, 2, 200_000)})
+    path.write_text("old")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (10**6, limits[1]))
+    try:
+        with pytest.raises(OSError, match=f"Cannot write {path}: .*Nothing was written"):
+            write_catalog(table, path, overwrite=True)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from astro_deboost._support._arrays import IMPOSSIBLE, Array, even_points, safe_log, split_position
+from astro_deboost._support._parallel import batches
 from astro_deboost.inference.solvers._density import along
 from astro_deboost.inference.solvers._grid import GridSolution, evaluate
 from astro_deboost.inference.solvers._model import Model
@@ -14,7 +15,9 @@ from astro_deboost.inference.solvers._sampler import SampledSolution
 
 from ._summary import usable_sources
 
+VALUES_AT_ONCE = 2**19  # of the result, unless one source has more
 _EFFORT = 2
+_MOST_LOG_SHARE = 300.0  # against overflow, where the solver's own grid missed the mode
 _HISTOGRAM_DRAWS = 2**17
 
 
@@ -34,7 +37,7 @@ def for_each_source(
     """Gather ``describe(rows, posterior)``, of this shape a source, with NaN for unusable rows."""
     usable, sources, _ = usable_sources(model, flux, noise)
     result = np.full((len(flux), *shape), np.nan)
-    at_most = max(2**22 // max(int(np.prod(shape)), 1), 1)
+    at_most = max(VALUES_AT_ONCE // max(int(np.prod(shape)), 1), 1)
     for rows, posterior in posteriors(model, sources, effort, at_most):
         values = describe(usable[rows], posterior)
         values[posterior.log_evidence < IMPOSSIBLE] = np.nan
@@ -163,18 +166,31 @@ def _integrate(
         # A thin ridge crosses a whole cell between two nodes, so add the crossings.
         cuts.append((edges - along_inner * middle) / along_outer)
     cut = np.unique(np.clip(np.concatenate(cuts), own[0], own[-1]))
-    axes[outer] = Panels(cut[None])
-    mass = evaluate(solution.density, [(a.nodes, a.weights) for a in axes])[0][0]
-    mass = mass.T if outer else mass
-    nodes = axes[outer].nodes[0]
 
-    given = Panels(np.broadcast_to(inner.edges, (len(nodes), inner.edges.shape[1]))).marginal(mass)
+    # In parts, since the crossings make as many nodes as there are edges.
+    result, total = np.zeros((len(outer_edges) - 1, len(edges) - 1)), 0.0
+    nodes_a_part = VALUES_AT_ONCE // (len(edges) + 2 * inner.nodes.size)
+    for part in batches(len(cut) - 1, nodes_a_part // 2 + 1):
+        axes[outer] = Panels(cut[None, part.start : part.stop + 1])
+        nodes = axes[outer].nodes[0]
+        mass, log_total = evaluate(solution.density, [(a.nodes, a.weights) for a in axes])
+        share = np.exp(min(log_total[0] - solution.log_evidence[0], _MOST_LOG_SHARE))
+        points = (edges - along_outer * nodes[:, None]) / along_inner
+        cells = _mass_between(inner, mass[0].T if outer else mass[0], points)
+        summed = np.vstack([np.zeros(cells.shape[1]), np.cumsum(cells, axis=0)])
+        ends = np.searchsorted(nodes, outer_edges)
+        reached = np.flatnonzero(np.diff(ends))
+        result[reached] += share * (summed[ends[reached + 1]] - summed[ends[reached]])
+        total += share
+    result /= max(total, 1e-300)
+    return result
+
+
+def _mass_between(axis: Panels, mass: Array, points: Array) -> Array:
+    """For each row of ``mass``, on the axis's nodes, what lies between that row's points."""
+    given = Panels(np.broadcast_to(axis.edges, (len(mass), axis.edges.shape[1]))).marginal(mass)
     size = given.edges.shape[1]
-    points = (edges - along_outer * nodes[:, None]) / along_inner
     cell, fraction = split_position(np.interp(points, given.edges[0], np.arange(size)), size)
-    cell += size * np.arange(len(nodes))[:, None]
+    cell += size * np.arange(len(mass))[:, None]
     below = (1 - fraction) * given.cdf.take(cell) + fraction * given.cdf.take(cell + 1)
-    cells = np.abs(np.diff(below)) * mass.sum(axis=1, keepdims=True)
-
-    summed = np.vstack([np.zeros(cells.shape[1]), np.cumsum(cells, axis=0)])
-    return np.diff(summed[np.searchsorted(nodes, outer_edges)], axis=0)
+    return np.abs(np.diff(below)) * mass.sum(axis=1, keepdims=True)
