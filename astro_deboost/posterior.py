@@ -1,6 +1,5 @@
 """Labels posteriors as xarray objects. Private: use the methods of `Debooster`."""
 
-import math
 import operator
 import re
 from collections.abc import Callable, Sequence
@@ -26,7 +25,7 @@ if TYPE_CHECKING:
 
 __all__: list[str] = []
 
-_CHUNK_BYTES = 32e6
+_CHUNK_BYTES, _PIECE_BYTES = 32e6, 24e6
 _ROWS_AT_ONCE = 32
 # What one thread takes besides the result, as measured. The solver's own arrays have a fixed size.
 _SOLVER_BYTES = 50e6
@@ -93,17 +92,17 @@ def draws(job: Job, size: int, rng: Seed) -> "xr.Dataset":
     shape = (len(measured.flux), bands + indices + 1, size)
     names = np.array([*job.labels.populations, ""])
     count = float(size) * shape[0]
-    work = _SOLVER_BYTES + float(size) * (_BYTES_A_DRAW + _BYTES_A_VALUE * shape[1])
+    row_work = float(size) * (_BYTES_A_DRAW + _BYTES_A_VALUE * shape[1])
     # The populations are named afterwards, through an array of their numbers.
     naming = count * (names.itemsize + 8) if job.labels.populations else 0
     require_memory(
-        8 * shape[1] * count + max(work, naming),
+        8 * shape[1] * count + max(_SOLVER_BYTES + row_work, naming),
         f"{size:,} draws for each of {shape[0]:,} sources",
         "ask for fewer draws, or sample a part of the table at a time",
     )
     seed = np.random.default_rng(rng).integers(2**63, size=2).tolist()
     values = np.empty(shape)
-    _fill(values, partial(_draw, job.model, size, seed), work, measured, np.arange(shape[0]))
+    _fill(values, partial(_draw, job.model, size, seed), row_work, measured, np.arange(shape[0]))
 
     flux = values[:, :bands]
     flux *= u.mJy.to(job.unit)
@@ -153,7 +152,7 @@ def _labelled(
             "give chunks='auto' for a lazy array that streams to disk, or use a coarser grid",
         )
         values = np.empty((rows, *shape))
-        _fill(values, scaled, work, job.measured)
+        _fill(values, scaled, copies * row_bytes, job.measured)
     else:
         step = max(int(_CHUNK_BYTES // row_bytes), 1) if chunks == "auto" else chunks
         if not isinstance(step, int | np.integer) or step < 1:
@@ -173,12 +172,17 @@ def _scaled(solve: Callable[..., Array], factor: float, flux: Array, noise: Arra
 
 
 def _fill(
-    values: Array, solve: Callable[..., Array], work: float, measured: Measurements, *extra: Array
+    values: Array,
+    solve: Callable[..., Array],
+    row_work: float,
+    measured: Measurements,
+    *extra: Array,
 ) -> None:
+    """``row_work`` is the bytes that solving one source takes, besides the solver's own."""
     step = _ROWS_AT_ONCE * (32 if measured.flux.shape[1] == 1 else 1)
-    step = max(min(step, _cells.VALUES_AT_ONCE // math.prod(values.shape[1:])), 1)
+    step = max(min(step, int(_PIECE_BYTES // row_work)), 1)
     arrays = measured.flux, measured.noise, *extra
-    for part, found in run_on_rows(solve, arrays, step, piece_bytes=work):
+    for part, found in run_on_rows(solve, arrays, step, piece_bytes=_SOLVER_BYTES + row_work):
         values[part] = found
 
 
