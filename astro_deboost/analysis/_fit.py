@@ -3,6 +3,7 @@
 import copy
 import re
 from collections.abc import Callable
+from dataclasses import replace
 
 import astropy.units as u
 import numpy as np
@@ -175,7 +176,9 @@ class _BinnedCatalogue:
 
     def __init__(self, survey: Survey, sample: Sample, start: CountsLike) -> None:
         b = sample.band
-        self._sample, self._band = sample, sample.job.measured.bands[b]
+        band, restorer = sample.job.measured.bands[b], sample.job.model.bands[b].restorer
+        # A finder's fit is undone once, under the debooster's own prior: that takes a simulation.
+        self._sample, self._band = sample, replace(band, settled=replace(band.reduction, fit=None))
         self._options = survey.one_band_options(sample.job.measured, b)
         noise, flux = sample.noise[:, b], sample.flux[:, b]
         if sample.depth is None:
@@ -188,7 +191,7 @@ class _BinnedCatalogue:
             group = np.searchsorted(middles, noise)
 
         # The threshold stays where the debooster's own prior put it, whatever is tried.
-        self._total = sample.job.model.bands[b].noise_levels(self._noise)[1]
+        instrumental, self._total = restorer.noise_levels(self._noise)
         brightest = build_sky(start, ["model"], [None]).flux_limits[0][1]
         top = min(brightest / self._total.max() - 3, _HIGHEST_SNR)
         if top <= sample.threshold or (flux > brightest).any():
@@ -196,6 +199,10 @@ class _BinnedCatalogue:
         self._edges = 4 * np.sinh(
             even_grid(np.arcsinh(sample.threshold / 4), np.arcsinh(top / 4), 0.05)
         )
+        self._flux_edges = np.outer(self._total, self._edges)
+        if band.reduction.fit is not None:
+            levels = np.broadcast_to(instrumental[:, None], self._flux_edges.shape)
+            self._flux_edges += restorer.shortfall(self._flux_edges, levels)
         groups = np.arange(len(self._noise) + 1)
         self.observed = np.histogram2d(group, sample.snr, (groups, self._edges))[0].ravel()
 
@@ -204,12 +211,12 @@ class _BinnedCatalogue:
         sky = build_sky(counts, [self._band.name], [None])
         model = build_model([self._band], sky, self._options)
         nodes, weights = gauss_legendre(2)
-        snr = self._edges[:-1, None] + np.diff(self._edges)[:, None] * nodes
-        flux = np.outer(self._total, snr)
-        rate = log_rate(model, flux.reshape(-1, 1), np.repeat(self._noise, snr.size)[:, None])
+        widths = np.diff(self._flux_edges)
+        flux = self._flux_edges[:, :-1, None] + widths[..., None] * nodes
+        rate = log_rate(model, flux.reshape(-1, 1), np.repeat(self._noise, flux[0].size)[:, None])
         rate = np.nan_to_num(rate, nan=-1e4).reshape(len(self._noise), -1, 2)
         rate = np.logaddexp(*np.moveaxis(rate + np.log(weights), -1, 0))
-        return rate + np.log(np.outer(self._total, np.diff(self._edges)))
+        return rate + np.log(widths)
 
     def log_expected(self, counts: CountsLike) -> Array:
         rate, share = self._log_rate(counts), self._share

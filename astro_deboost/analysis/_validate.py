@@ -1,7 +1,7 @@
 """Checks a set-up end to end on mock maps: bias, coverage, completeness and purity."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING
@@ -21,7 +21,6 @@ from astro_deboost.inference.results._ranks import ranks
 from astro_deboost.inference.results._summary import rows_at_once
 from astro_deboost.inference.solvers._model import Model
 from astro_deboost.instrument._resolved import ResolvedBand
-from astro_deboost.instrument.beams._resolved import ResolvedBeam
 from astro_deboost.models._population import PriorLike
 from astro_deboost.pipeline._survey import Survey
 from astro_deboost.simulation._detect import Detections, Detector, empty_tiles_allowed
@@ -135,7 +134,7 @@ def validate(
     with empty_tiles_allowed():
         for found, seen, counted in mock.map(partial(_examine, detector, edges), client, progress):
             parts.append(found.take(found.snr < edges[-1]))
-            bands = [replace(band, beam=seen.get(b, band.beam)) for b, band in enumerate(bands)]
+            bands = [seen.get(b, band) for b, band in enumerate(bands)]
             recovered += counted
             if len(parts) == 1:
                 _require_room_for(parts[0], mock)
@@ -162,9 +161,9 @@ def _one_a_band(noise: u.Quantity, bands: int) -> list[u.Quantity]:
 
 def _examine(
     detector: Detector, edges: Array, number: int
-) -> tuple[Detections, dict[int, ResolvedBeam], Array]:
+) -> tuple[Detections, dict[int, ResolvedBand], Array]:
     tile = detector.mock.tile(number)
-    found, beams = detector(tile)
+    found, bands = detector(tile)
     telescope, sources = tile.telescope, tile.sources
     true_snr = np.zeros(len(sources))
     for band in detector.searched:
@@ -176,7 +175,7 @@ def _examine(
         true_snr[bright] = np.fmax(true_snr[bright], sources.flux[bright, band] / total[at])
     detected = np.unique(found.source[found.source >= 0])
     counted = [np.histogram(snr[snr > 0], edges)[0] for snr in (true_snr[detected], true_snr)]
-    return found, beams, np.array(counted)
+    return found, bands, np.array(counted)
 
 
 def _score(

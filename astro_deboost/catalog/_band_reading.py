@@ -10,6 +10,7 @@ from astro_deboost._support._flags import Flag
 from astro_deboost._support._units import plain_flux_unit
 from astro_deboost.instrument._resolved import Noise, ResolvedBand
 
+from ._background import settle_reduction
 from ._flux_column import FluxColumn, choose_flux, classify, refuse_if_no_flux
 from ._index import TableIndex
 from ._noise_column import NoiseColumn, choose_noise, own_error
@@ -205,12 +206,7 @@ def _settle(
     """The band, with the response of such a measurement and the kind of its noise."""
     beam = band.beam if column.kind in (Kind.PEAK, Kind.INTEGRATED) else band.beam.sampled(None)
     if column.kind is Kind.PSF and not beam.is_filtered:
-        beam = beam.matched()
+        band, beam = replace(band, unfiltered=beam, given_pixel=band.pixel), beam.matched()
         notes.say("A PSF fit to an unfiltered map is a matched filter, which widens the response.")
     kind = band.noise_kind or ("total" if noise and noise.map_rms_of else "instrumental")
-    notes.say(
-        "That noise holds the confusion already."
-        if kind == "total"
-        else "That noise is instrumental, so the confusion noise of the counts is added to it."
-    )
-    return replace(band, beam=beam, noise_kind=kind)
+    return settle_reduction(replace(band, beam=beam, noise_kind=kind), column, noise, notes)

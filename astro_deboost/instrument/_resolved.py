@@ -9,6 +9,10 @@ from astropy.modeling import Model
 from astro_deboost._support._arrays import Array, read_only
 from astro_deboost._support._types import MapLike, NoiseLike, UnitLike
 from astro_deboost._support._units import has_unit, parse_unit, to_ghz, unit_of
+from astro_deboost.inference.confusion._clipping import Statistic
+from astro_deboost.inference.confusion._noise import Confusion
+from astro_deboost.inference.confusion._reduction import Reduction, Restorer, Unfiltered
+from astro_deboost.inference.sky._counts import CountsTable
 from astro_deboost.instrument.beams._beam import BeamLike
 from astro_deboost.instrument.beams._resolved import ResolvedBeam
 from astro_deboost.io.text._cells import float_values
@@ -60,6 +64,38 @@ class ResolvedBand:
     flux_kind: str | None = None
     photometry: Photometry | None = None
     background: str | None = None
+    mean_subtracted: bool = True  # the survey's word, for a band with no background
+    settled: Reduction | None = None  # what a table has shown of how it was made
+    unfiltered: ResolvedBeam | None = None  # the map's beam, if the measurement is a filter
+
+    @property
+    def reduction(self) -> Reduction:
+        if self.settled is not None:
+            return self.settled
+        level = Statistic() if self.background == "clipped" else None
+        return Reduction(level, level if self.noise_is_total else None)
+
+    @property
+    def subtracted(self) -> str:
+        """The `background` that holds: the band's own, or its finder's, or the survey's."""
+        if self.reduction.level is not None:
+            return "clipped"
+        return self.background or ("mean" if self.mean_subtracted else "none")
+
+    def restorer(self, counts: CountsTable) -> Restorer:
+        pixels, response = None, self.beam.response
+        if self.unfiltered is not None and self.pixel:
+            ratio = np.sqrt(self.unfiltered.overlap(self.unfiltered)) / self.pixel
+            pixels = Unfiltered(self.unfiltered.response, ratio)
+        return Restorer(
+            self.reduction,
+            Confusion(counts, response),
+            response,
+            self.beam.fwhm,
+            is_centred=self.subtracted == "mean",
+            noise_is_total=self.noise_is_total,
+            unfiltered=pixels,
+        )
 
     @property
     def noise_is_total(self) -> bool:

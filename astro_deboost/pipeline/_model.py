@@ -19,24 +19,25 @@ def build_model(bands: Sequence[ResolvedBand], sky: Sky, options: Options) -> Mo
     size = len(bands)
     rank = np.array(sky.has_own_counts, int)
     rank += 2 * np.array([band.name == options.detection_band for band in bands])
+    models = [_band_model(b, band, sky, options) for b, band in enumerate(bands)]
     overlaps = np.eye(size)
-    if sum(not band.noise_is_total for band in bands) > 1:
+    if sum(not model.restorer.noise_is_total for model in models) > 1:
         overlaps = np.array([[a.beam.overlap(b.beam) for b in bands] for a in bands])
     norm = np.sqrt(np.diag(overlaps))
     return Model(
-        [_band_model(b, band, sky, options) for b, band in enumerate(bands)],
+        models,
         sky.levers,
         rank,
         np.eye(size) if options.noise_correlation is None else options.noise_correlation,
         np.zeros((size, size)) if options.calibration is None else options.calibration,
         (overlaps + overlaps.T) / 2 / np.outer(norm, norm),
-        options.mean_subtracted,
         bool(sky.populations),
     )
 
 
 def _band_model(b: int, band: ResolvedBand, sky: Sky, options: Options) -> BandModel:
-    conditions = band.beam.conditions(sky.counts[b], options.radius(band), options.mean_subtracted)
+    restorer = band.restorer(sky.counts[b])
+    conditions = band.beam.conditions(sky.counts[b], options.radius(band), restorer.is_centred)
     likelihood: Likelihood
     if isinstance(options.likelihood, Trained):
         likelihood = options.likelihood.likelihood(conditions)
@@ -46,7 +47,7 @@ def _band_model(b: int, band: ResolvedBand, sky: Sky, options: Options) -> BandM
         sky.components[b],
         conditions.confusion,
         likelihood,
-        band.noise_is_total,
+        restorer,
         4 * np.log(2) / band.beam.fwhm**2,
         sky.flux_limits[b],
     )

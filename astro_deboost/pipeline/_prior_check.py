@@ -29,14 +29,14 @@ def implausible_prior(model: Model, sky: Sky, measured: Measurements) -> str | N
         if sky.has_own_counts[b]:
             if reason := _absurdity(band, flux[flux > 4 * noise], confusion, typical):
                 return f"The counts look wrong for {where}: {reason}. Check the units of both."
-            if (level := _mean_of_bright_sources(model, band, typical)) > 1:
+            if (level := _mean_of_bright_sources(band, typical)) > 1:
                 return (
                     f"The counts' bright sources give the map of {where} a mean of {level:.2g} "
                     "times its noise, which is added back to every flux. If the map's mean was not "
                     "subtracted, as in a cleaned image, set mean_subtracted to false; otherwise "
                     "check that s_max is near the map's brightest source."
                 )
-        elif not band.noise_is_total and confusion > typical / 2:
+        elif not band.restorer.noise_is_total and confusion > typical / 2:
             (component,) = band.components
             lever = model.levers[b] - component.lever
             if lever @ component.index.covariance @ lever > _BROAD_COLOUR**2:
@@ -47,9 +47,9 @@ def implausible_prior(model: Model, sky: Sky, measured: Measurements) -> str | N
     return None
 
 
-def _mean_of_bright_sources(model: Model, band: BandModel, noise: float) -> float:
+def _mean_of_bright_sources(band: BandModel, noise: float) -> float:
     """The part of the subtracted mean that is due to detectable sources, over the total noise."""
-    if not model.mean_subtracted or isinstance(band.likelihood, GaussianLikelihood):
+    if not band.restorer.is_centred or isinstance(band.likelihood, GaussianLikelihood):
         return 0.0
     total = band.noise_levels(np.array(noise))[1]
     return float((band.confusion.map_mean - band.confusion.mean(np.log(CLIP * total))) / total)

@@ -12,16 +12,18 @@ from ._options import Options
 
 # The version of the columns, the cube's layout and these keys. See the docs on conventions.
 RESULT_FORMAT = 1
+_MEAN_IN_WORDS = {"mean": "subtracted", "none": "kept", "clipped": "clipped"}
 
 
 def describe_setup(measured: Measurements, prior: PriorLike, options: Options) -> Metadata:
     """Short upper-case keys and ASCII values, which FITS, ECSV and netCDF all keep."""
     bands = measured.bands
+    means = [_MEAN_IN_WORDS[band.subtracted] for band in bands]
     record = {
         "DBVERS": __version__,
         "DBFORMAT": RESULT_FORMAT,
         "DBPRIOR": prior_record(prior),
-        "DBMEAN": "subtracted" if options.mean_subtracted else "kept",
+        "DBMEAN": ", ".join(means if len(set(means)) > 1 else means[:1]),
     }
     for number, band in enumerate(bands):
         likelihood = options.likelihood_name(band.beam, len(bands))

@@ -41,10 +41,10 @@ class Survey:
         self, bands: Sequence[ResolvedBand], prior: PriorLike, options: Mapping[str, object]
     ) -> None:
         names = [band.name for band in bands]
-        self.bands = bands
         self.sky = build_sky(prior, names, [band.frequency for band in bands])
         self.prior = copy.deepcopy(prior)
         self.options = Options.checked(bands, options)
+        self.bands = [replace(band, mean_subtracted=self.options.mean_subtracted) for band in bands]
         fixed = self.options.detection_band
         if fixed in names and not self.sky.has_own_counts[names.index(fixed)]:
             raise ValueError(f"The prior has no counts for the detection band {fixed!r}.")
@@ -112,6 +112,7 @@ class Survey:
         key = (
             options.likelihood,
             *((band.beam.is_filtered, band.beam.map_pixel, band.noise_is_total) for band in bands),
+            *((band.reduction, band.unfiltered and band.pixel) for band in bands),
         )
         return self._summarisers.get(key, build)
 

@@ -5,19 +5,19 @@ import inspect
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
 from astro_deboost._support._arrays import Array, Rows
+from astro_deboost._support._cache import Cache
 from astro_deboost._support._types import FinderLike
 from astro_deboost.catalog._measurements import read_measurements
 from astro_deboost.catalog._positions import pixel_positions
-from astro_deboost.inference.confusion._noise import Confusion
+from astro_deboost.inference.confusion._reduction import Restorer
 from astro_deboost.instrument._resolved import Noise, ResolvedBand
-from astro_deboost.instrument.beams._resolved import ResolvedBeam
 
 from ._mock import Mock
 from ._tile import Tile, pick_sources
@@ -41,6 +41,7 @@ class Detector:
     """Finds sources in each of ``searched``, and keeps them where that band has the highest S/N.
 
     The other bands are read at the same pixel. ``noise`` is as each band's ``noise_kind`` means it.
+    If it ``restores``, fluxes are as a likelihood takes them, with a level and a fit undone.
     """
 
     mock: Mock
@@ -49,50 +50,52 @@ class Detector:
     threshold: float
     radius: float | None
     searched: Sequence[int] = (0,)
+    restores: bool = False
+    _restorers: Cache[object, Restorer] = field(default_factory=Cache, repr=False)
 
-    def __call__(self, tile: Tile) -> tuple[Detections, dict[int, ResolvedBeam]]:
-        """The detections, and the response of the measurements in each band that found any."""
-        parts, beams = [], {}
-        for band in self.searched:
-            found, beam = self._search(tile, band)
+    def __call__(self, tile: Tile) -> tuple[Detections, dict[int, ResolvedBand]]:
+        """The detections, and each band that found any as the finder's table has settled it."""
+        parts, bands = [], {}
+        for number in self.searched:
+            found, band = self._search(tile, number)
             parts.append(found)
-            if beam is not None:
-                beams[band] = beam
-        return Detections.joined(parts), beams
+            if band is not None:
+                bands[number] = band
+        return Detections.joined(parts), bands
 
-    def _search(self, tile: Tile, d: int) -> tuple[Detections, ResolvedBeam | None]:
+    def _search(self, tile: Tile, d: int) -> tuple[Detections, ResolvedBand | None]:
         table = self._find(tile, d)
         x, y = pixel_positions(table) if len(table) else (np.empty(0), np.empty(0))
         inside = tile.telescope.is_interior(x, y)
         table, x, y = table[inside], x[inside], y[inside]
         at = np.rint(y).astype(np.intp), np.rint(x).astype(np.intp)
         flux = np.column_stack([data[at] for data in tile.maps])
-        noise = np.column_stack([_at(rms, at) for rms in tile.noise])
-        for b, band in enumerate(self.bands):
-            if band.noise_is_total:
-                noise[:, b] = self.mock.confusion[b].total_noise(noise[:, b])
+        rms, restorers = [_at(rms, at) for rms in tile.noise], list(self.mock.restorers)
+        noise = np.column_stack(list(map(Restorer.stated_noise, restorers, rms)))
 
-        beam = None
+        band = None
         if len(table):
-            measured = read_measurements(
-                table, [_reader(self.bands[d], table, noise[:, d], tile.telescope.pixel)]
-            )
-            flux[:, d], noise[:, d], beam = (
+            reader = _reader(self.bands[d], table, noise[:, d], tile.telescope.pixel)
+            measured = read_measurements(table, [reader])
+            flux[:, d], noise[:, d], (band,) = (
                 measured.flux[:, 0],
                 measured.noise[:, 0],
-                measured.bands[0].beam,
+                measured.bands,
             )
-        total = noise.copy()
-        for b, band in enumerate(self.bands):
-            if not band.noise_is_total:
-                confusion = self.mock.confusion[b]
-                if b == d and beam is not None:
-                    confusion = Confusion(confusion.counts, beam.response)
-                total[:, b] = confusion.total_noise(noise[:, b])
+            counts, key = restorers[d].confusion.counts, (d, band.reduction, band.noise_is_total)
+            restorers[d] = self._restorers.get(key, lambda _: measured.bands[0].restorer(counts))
+            if isinstance(reader.noise, Noise) and band.reduction.rms is not None:
+                noise[:, d] = restorers[d].stated_noise(rms[d])
+        total = np.empty(noise.shape)
+        for b, restorer in enumerate(restorers):
+            instrumental, total[:, b] = restorer.noise_levels(noise[:, b])
+            if self.restores:
+                known = np.isfinite(instrumental)
+                flux[known, b] = restorer.maximum(flux[known, b], instrumental[known])
         snr = np.nan_to_num(flux / total, nan=-np.inf)
         kept = (snr[:, d] >= self.threshold) & (snr[:, d] >= snr[:, self.searched].max(axis=1))
 
-        radius = (beam or self.bands[d].beam).association_radius(self.radius)
+        radius = (band or self.bands[d]).beam.association_radius(self.radius)
         source = tile.brightest(x[kept], y[kept], d, radius)
         found = Detections(
             flux[kept],
@@ -103,7 +106,7 @@ class Detector:
             pick_sources(tile.sources.flux, source, 0.0),
             pick_sources(tile.sources.alpha, source, np.nan),
         )
-        return found, beam
+        return found, band
 
     def _find(self, tile: Tile, band: int) -> QTable:
         data, rms = tile.maps[band] << u.mJy, tile.noise[band] << u.mJy
@@ -119,6 +122,8 @@ class Detector:
             table = finder(data, **error)
         else:
             limit = self.threshold * self.mock.confusion[band].total_noise(rms.value)
+            if self.restores:
+                limit = limit - self.mock.restorers[band].level(rms.value)
             table = _highest_pixels(
                 data, np.nan_to_num(limit, nan=np.inf), tile.telescope.has_beams
             )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, TypeVar
 
 import astropy.units as u
@@ -11,7 +12,7 @@ from astro_deboost._support._arrays import Array
 from astro_deboost._support._memory import require_memory
 from astro_deboost._support._parallel import run, with_progress
 from astro_deboost._support._types import Seed
-from astro_deboost.inference.confusion._noise import Confusion
+from astro_deboost.inference.confusion._reduction import Restorer
 from astro_deboost.instrument._resolved import Noise, ResolvedBand
 from astro_deboost.models._population import PriorLike
 from astro_deboost.models._resolve import build_sky
@@ -47,12 +48,12 @@ class Mock:
     ) -> None:
         pixel, beams = mock_pixel(bands, pixel), [band.beam for band in bands]
         sky = build_sky(prior, [band.name for band in bands], [band.frequency for band in bands])
-        self.bands, self.populations, self.mean_subtracted = bands, sky.populations, mean_subtracted
+        self.bands = [replace(band, mean_subtracted=mean_subtracted) for band in bands]
+        self.populations = sky.populations
         self.seed = np.random.default_rng(rng).integers(2**63, size=2).tolist()
-        self.confusion = [
-            Confusion(counts, beam.response) for beam, counts in zip(beams, sky.counts, strict=True)
-        ]
-        self.noise = list(map(_instrumental_noise, bands, self.confusion))
+        self.restorers = list(map(ResolvedBand.restorer, self.bands, sky.counts))
+        self.confusion = [restorer.confusion for restorer in self.restorers]
+        self.noise = list(map(_instrumental_noise, bands, self.restorers))
         (rows, columns), self.tiles = _tiling(bands, self.noise, pixel, area and area / pixel**2)
         self.area = (float(self.tiles) * rows * columns * (pixel * u.arcsec) ** 2).to(u.deg**2)
         correlation = np.eye(len(bands)) if noise_correlation is None else noise_correlation
@@ -104,16 +105,20 @@ class Mock:
         if injected is not None:
             sources = MockSources.joined([injected, sources])
         sky = deposit(sources, telescope.shape)
-        level = drawer.faint_mean - self.mean_subtracted * drawer.mean
+        level = drawer.faint_mean - [each.is_centred for each in self.restorers] * drawer.mean
         sky += telescope.pixel**2 * level[:, None, None]
         if drawer.faint_covariance.any():
             variances, axes = np.linalg.eigh(drawer.faint_covariance * telescope.pixel**2)
             root = axes * np.sqrt(np.maximum(variances, 0.0))
             sky += np.tensordot(root, rng.standard_normal(sky.shape), 1)
-        return Tile(telescope, sources, telescope.observe(sky, noise, rng), noise)
+        maps = telescope.observe(sky, noise, rng)
+        for data, rms, restorer in zip(maps, noise, self.restorers, strict=True):
+            if restorer.reduction.level is not None:
+                data -= restorer.level(rms)
+        return Tile(telescope, sources, maps, noise)
 
 
-def _instrumental_noise(band: ResolvedBand, confusion: Confusion) -> Array:
+def _instrumental_noise(band: ResolvedBand, restorer: Restorer) -> Array:
     if not isinstance(band.noise, Noise) or band.noise.values.ndim == 1:
         raise ValueError(
             f"To be simulated, band {band.name!r} needs its noise as one value or as a map, such "
@@ -122,7 +127,7 @@ def _instrumental_noise(band: ResolvedBand, confusion: Confusion) -> Array:
     noise = band.noise.values
     usable = (noise > 0) & np.isfinite(noise)
     if band.noise_is_total:
-        noise = confusion.instrumental_noise(np.where(usable, noise, 1.0))
+        noise = restorer.noise_levels(np.where(usable, noise, 1.0))[0]
     return np.where(usable, noise, np.nan)
 
 

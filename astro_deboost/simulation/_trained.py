@@ -69,8 +69,8 @@ class Trained:
         )
         levels = np.geomspace(low, high, 1 + int(np.ceil(np.log(high / low) / 0.4)))
         if band.noise_is_total:
-            levels = mock.confusion[0].instrumental_noise(levels)
-        detector = Detector(mock, [band], finder, threshold, radius)
+            levels = mock.restorers[0].noise_levels(levels)[0]
+        detector = Detector(mock, mock.bands, finder, threshold, radius, restores=True)
         correction, beam = train(detector, levels, client, progress)
         rms = _confusion_rms(Confusion(mock.confusion[0].counts, beam.response), correction)
         return cls(correction, beam.fwhm, beam.association_radius(radius), beam.map_pixel, rms)

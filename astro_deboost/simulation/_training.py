@@ -8,7 +8,7 @@ import numpy as np
 
 from astro_deboost._support._arrays import Array, running_sum, safe_log
 from astro_deboost._support._parallel import run, with_progress
-from astro_deboost.inference.confusion._noise import Confusion
+from astro_deboost.inference.confusion._reduction import Restorer
 from astro_deboost.inference.likelihoods._protocol import Readings
 from astro_deboost.inference.likelihoods._simulated import (
     Correction,
@@ -17,6 +17,7 @@ from astro_deboost.inference.likelihoods._simulated import (
     natural_sources,
 )
 from astro_deboost.inference.sky._prior import log_none_brighter
+from astro_deboost.instrument._resolved import ResolvedBand
 from astro_deboost.instrument.beams._resolved import ResolvedBeam
 
 from ._detect import Detections, Detector, empty_tiles_allowed
@@ -41,7 +42,7 @@ class _Run:
     noise: float
     injected: int
     detections: Detections
-    beam: ResolvedBeam | None
+    band: ResolvedBand | None  # as the finder's table has settled it
 
 
 def train(
@@ -55,12 +56,13 @@ def train(
     with empty_tiles_allowed():
         results = run(partial(_run_tile, detector), pieces, client)
         runs = list(with_progress(results, tiles, "Simulating the likelihood", progress))
-    beam = next((item.beam for item in runs if item.beam is not None), None)
-    if beam is None:
+    band = next((item.band for item in runs if item.band is not None), None)
+    if band is None:
         raise ValueError("The finder found nothing in the mock maps. Lower its threshold.")
 
+    beam, restorer = band.beam, band.restorer(mock.confusion[0].counts)
     radius = beam.association_radius(detector.radius)
-    conditions = beam.conditions(mock.confusion[0].counts, radius, mock.mean_subtracted)
+    conditions = beam.conditions(mock.confusion[0].counts, radius, restorer.is_centred)
     trials, lowest = [], detector.threshold
     for rms in noise:
         for is_injected in (False, True):
@@ -69,17 +71,17 @@ def train(
             if len(found.snr) and is_injected:
                 lowest = max(lowest, float(found.snr.min()))  # the finder's own threshold
             if len(found.snr):
-                trials.append(_trial(mock, conditions.confusion, np.pi * radius**2, chosen, found))
+                trials.append(_trial(mock, restorer, np.pi * radius**2, chosen, found))
     return fit_correction(conditions, trials, (lowest, _HIGHEST_SNR)), beam
 
 
 def _run_tile(detector: Detector, number: int, rms: float, inject: bool) -> _Run:
     injected = _injected(detector.mock, number, rms) if inject else None
-    found, beams = detector(detector.mock.tile(number, [np.array(rms)], injected))
+    found, bands = detector(detector.mock.tile(number, [np.array(rms)], injected))
     if injected is None:
-        return _Run(rms, 0, found, beams.get(0))
+        return _Run(rms, 0, found, bands.get(0))
     ours = (found.source >= 0) & (found.source < len(injected.x))
-    return _Run(rms, len(injected.x), found.take(ours), beams.get(0))
+    return _Run(rms, len(injected.x), found.take(ours), bands.get(0))
 
 
 def _injected(mock: Mock, number: int, rms: float) -> MockSources:
@@ -101,20 +103,20 @@ def _unit_flux(mock: Mock, rms: float) -> float:
 
 
 def _trial(
-    mock: Mock, confusion: Confusion, disc: float, runs: list[_Run], found: Detections
+    mock: Mock, restorer: Restorer, disc: float, runs: list[_Run], found: Detections
 ) -> Trial:
     # A fit's error varies a little from source to source; the maps' noise does not.
     noise = np.full(len(found.snr), np.median(found.noise))
-    if mock.bands[0].noise_is_total:
-        readings = Readings(found.flux[:, 0], confusion.instrumental_noise(noise), noise)
-    else:
-        readings = Readings(found.flux[:, 0], noise, confusion.total_noise(noise))
+    readings, counts = (
+        Readings(found.flux[:, 0], *restorer.noise_levels(noise)),
+        restorer.confusion.counts,
+    )
     edges = _LOG_SNR + np.log(_unit_flux(mock, runs[0].noise))
     if runs[0].injected:
         log_flux = (edges[1:] + edges[:-1]) / 2
         number = sum(item.injected for item in runs) * np.diff(_INJECTED_CDF)
-        number *= np.exp(log_none_brighter(confusion.counts, disc, log_flux))
+        number *= np.exp(log_none_brighter(counts, disc, log_flux))
     else:
         area = len(runs) * np.prod(mock.telescope.interior[1:]) * mock.telescope.pixel**2
-        log_flux, number = natural_sources(confusion.counts, disc, area, edges[-1])
+        log_flux, number = natural_sources(counts, disc, area, edges[-1])
     return Trial(readings, safe_log(found.true_flux[:, 0]), log_flux, number)

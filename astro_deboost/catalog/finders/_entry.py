@@ -8,6 +8,7 @@ import numpy as np
 
 from astro_deboost._support._arrays import Array
 from astro_deboost.catalog._index import TableIndex
+from astro_deboost.inference.confusion._reduction import Reduction
 
 
 class Kind(enum.StrEnum):
@@ -62,6 +63,10 @@ class Finder:
         The position of the centre of the first pixel.
     is_bad
         Which rows the finder has marked as badly measured.
+    reduction
+        What it does to a map's values, as far as the table shows: its level, its rms and its fit.
+    level
+        The column that holds the level it subtracted, which is zero if it subtracted none.
     writes_all
         Whether every table of its has all the fluxes, so that a missing one may have been renamed.
     is_guess
@@ -78,6 +83,8 @@ class Finder:
     sky_positions: tuple[tuple[str, str], ...] = ()
     first_pixel: int = 0
     is_bad: Callable[["Origin"], Array] | None = None
+    reduction: Callable[["Origin"], Reduction] | None = None
+    level: str | None = None
     writes_all: bool = True
     is_guess: bool = False
 

@@ -1,6 +1,8 @@
 """The array from ``sep.extract``, as in its reference (1.4)."""
 
 from astro_deboost._support._arrays import Array
+from astro_deboost.inference.confusion._clipping import Statistic
+from astro_deboost.inference.confusion._reduction import Reduction
 
 from ._entry import Finder, Flux, Kind, Origin
 
@@ -10,6 +12,11 @@ _ISOPHOTAL = Flux(Kind.SUM, refusal="it sums only the pixels above the threshold
 
 def _is_bad(origin: Origin) -> Array:
     return origin.has_bits("flag", _BAD)
+
+
+def _reduction(_: Origin) -> Reduction:
+    """``sep.Background`` is SExtractor's."""
+    return Reduction(Statistic(), Statistic())
 
 
 FINDERS = (
@@ -24,5 +31,6 @@ FINDERS = (
         },
         not_fluxes={"thresh": "a threshold"},
         is_bad=_is_bad,
+        reduction=_reduction,
     ),
 )

@@ -1,6 +1,8 @@
 """SExtractor's catalogues, as in the chapters Photometry and Flagging of its manual."""
 
 from astro_deboost._support._arrays import Array
+from astro_deboost.inference.confusion._clipping import Statistic
+from astro_deboost.inference.confusion._reduction import Reduction
 
 from ._entry import Finder, Flux, Kind, Origin
 
@@ -23,6 +25,10 @@ def _is_bad(origin: Origin) -> Array:
     return origin.has_bits("FLAGS", _BAD)
 
 
+def _reduction(_: Origin) -> Reduction:
+    return Reduction(Statistic(), Statistic())
+
+
 FINDERS = (
     Finder(
         "SExtractor",
@@ -38,6 +44,8 @@ FINDERS = (
         sky_positions=(("ALPHA_J2000", "DELTA_J2000"),),
         first_pixel=1,
         is_bad=_is_bad,
+        reduction=_reduction,
+        level="BACKGROUND",
         writes_all=False,
     ),
 )

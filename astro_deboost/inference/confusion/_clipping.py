@@ -5,11 +5,12 @@ clipped rms holds the instrumental noise and a part of the confusion. That histo
 both follow from the counts and the beam: the finder's recipe is applied to P(D) itself.
 """
 
+import math
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Literal
 
 import numpy as np
-from scipy.special import erf, ndtri
 
 from astro_deboost._support._arrays import Array, running_sum
 
@@ -36,6 +37,16 @@ class Statistic:
     level: Literal["mode", "mean"] = "mode"
     rms: Literal["std", "restored", "mad"] = "std"
 
+    @property
+    def level_in_words(self) -> str:
+        return f"the {self.level} of the pixels within {self.kappa:g} sigma"
+
+    @property
+    def rms_in_words(self) -> str:
+        if self.rms == "mad":
+            return "from the pixels' median absolute deviation"
+        return f"the rms of the pixels within {self.kappa:g} sigma"
+
     def of(self, height: Array, density: Array) -> tuple[float, float]:
         """The level and the rms of pixels with this density, tabulated at even steps."""
         powers = density * height ** np.arange(3)[:, None]
@@ -53,14 +64,14 @@ class Statistic:
         mode = 2.5 * median - 1.5 * mean if abs(mean - median) < 0.3 * std else median
         level = mode if self.level == "mode" else mean
         if self.rms == "mad":
-            return level, _median_deviation(height, below[0]) / ndtri(0.75)
+            return level, _median_deviation(height, below[0]) / NormalDist().inv_cdf(0.75)
         return level, std / _kept_by_cut(self.kappa) if self.rms == "restored" else std
 
 
 def _kept_by_cut(kappa: float) -> float:
     """The standard deviation of a unit Gaussian that is cut at plus and minus kappa."""
     edge = np.sqrt(2 / np.pi) * kappa * np.exp(-(kappa**2) / 2)
-    return np.sqrt(1 - edge / erf(kappa / np.sqrt(2)))
+    return np.sqrt(1 - edge / math.erf(kappa / np.sqrt(2)))
 
 
 def _median_deviation(height: Array, below: Array) -> float:

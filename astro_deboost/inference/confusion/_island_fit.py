@@ -36,13 +36,15 @@ class IslandFit:
 
     An island is above ``flood``, and each summit above ``seed`` gets a Gaussian. If the finder
     ``splits``, so does any residual above ``flood``. The fit weights the pixels for noise that is
-    correlated over ``correlation`` times the FWHM, or equally if that is zero.
+    correlated over ``correlation`` times the FWHM, or equally if that is zero. One that
+    ``holds_size`` keeps the beam's.
     """
 
     flood: float
     seed: float
     splits: bool = False
     correlation: float = 0.0
+    holds_size: bool = False
 
 
 @dataclass(frozen=True)
@@ -157,7 +159,8 @@ def _amplitudes(
         gaussians = np.concatenate([gaussians, new[:, None]], axis=1)
         ready = ~summits[rows].any(axis=1) | (count == _MOST_GAUSSIANS)
         at = rows[ready]
-        gaussians[ready] = _least_squares(gaussians[ready], x[at], y[at], data[at], weights[at])
+        islands = x[at], y[at], data[at], weights[at]
+        gaussians[ready] = _least_squares(gaussians[ready], fit.holds_size, *islands)
         result[rows] = gaussians[:, 0, 0]
         residual = used[rows] * (data[rows] - _model(gaussians, x[rows], y[rows])[0])
         start = np.where(ready, residual.argmax(axis=1), summits[rows].argmax(axis=1))
@@ -187,12 +190,16 @@ def _model(gaussians: Array, x: Array, y: Array) -> tuple[Array, Array]:
     return value.sum(axis=1), slopes.reshape(len(x), 6 * gaussians.shape[1], x.shape[1])
 
 
-def _least_squares(gaussians: Array, x: Array, y: Array, data: Array, weights: Array) -> Array:
+def _least_squares(
+    gaussians: Array, holds_size: bool, x: Array, y: Array, data: Array, weights: Array
+) -> Array:
     """Levenberg and Marquardt's method, on every island at once."""
+
+    is_free = np.tile([True] * 3 + [not holds_size] * 3, gaussians.shape[1])[:, None]
 
     def normal_equations(trial: Array) -> Array:
         model, slopes = _model(trial, x, y)
-        terms = np.concatenate([slopes, (data - model)[:, None]], axis=1)
+        terms = np.concatenate([slopes * is_free, (data - model)[:, None]], axis=1)
         return (terms * weights[:, None] if weights.ndim == 2 else terms @ weights) @ terms.mT
 
     best, damping = normal_equations(gaussians), np.full(len(x), 1e-2)

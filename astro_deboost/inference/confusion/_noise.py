@@ -12,7 +12,7 @@ from ._response import Response
 CLIP = 5.0
 
 # A total noise below the confusion leaves no instrumental noise; this share of it is kept.
-_LEAST_INSTRUMENTAL_SHARE = 0.1
+LEAST_INSTRUMENTAL_SHARE = 0.1
 
 
 class Confusion:
@@ -40,7 +40,7 @@ class Confusion:
         return np.sqrt(instrumental**2 + np.interp(instrumental**2, *self._fixed_points))
 
     def instrumental_noise(self, total: Array) -> Array:
-        floor = (_LEAST_INSTRUMENTAL_SHARE * total) ** 2
+        floor = (LEAST_INSTRUMENTAL_SHARE * total) ** 2
         return np.sqrt(np.maximum(total**2 - self.clipped_variance(total), floor))
 
     @cached_property

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,12 +11,11 @@ from astro_deboost._support._cache import Cache
 
 from ._clipping import Histogram, Statistic
 from ._island_fit import HEIGHTS, Field, IslandFit, shortfall
-from ._noise import CLIP, Confusion
+from ._noise import CLIP, LEAST_INSTRUMENTAL_SHARE, Confusion
 from ._response import Response
 
 # Steps in ln noise. The lattices are fixed, so that no source's result depends on the others.
 _STEP, _FIT_STEP = 0.1, 1.0
-_LEAST_SHARE = 0.1  # of an rms that is left to the instrument, however much confusion there is
 
 
 @dataclass(frozen=True)
@@ -27,11 +27,19 @@ class Reduction:
     fit: IslandFit | None = None  # whose amplitude is the table's flux
 
 
+@dataclass(frozen=True)
+class Unfiltered:
+    """The map from which a level was subtracted, where the measurement then filtered it."""
+
+    response: Response
+    noise_ratio: float  # of a pixel to a flux
+
+
 class Restorer:
     """Turns a table's flux and noise into the map's maximum and its instrumental noise.
 
-    Without a clipped level, the map's zero is ``zero`` above an empty sky, and stays there. With
-    one, the maximum is measured from an empty sky.
+    With a clipped level, the maximum is measured from an empty sky. Otherwise the map keeps its
+    zero, which is its mean if it ``is_centred``, and else an empty sky.
     """
 
     def __init__(
@@ -40,95 +48,132 @@ class Restorer:
         confusion: Confusion,
         response: Response,
         fwhm: float,
-        zero: float,
+        *,
+        is_centred: bool = False,
+        noise_is_total: bool = False,
+        unfiltered: Unfiltered | None = None,
     ) -> None:
-        self.reduction, self._confusion, self._fwhm, self._zero = reduction, confusion, fwhm, zero
-        self._histogram = Histogram(confusion, response)
+        self.reduction, self.confusion, self.is_centred = reduction, confusion, is_centred
+        # A finder's rms is turned into the instrumental noise, so that is what the rest sees.
+        self.noise_is_total = noise_is_total and reduction.rms is None
+        self._response, self._fwhm, self._unfiltered = response, fwhm, unfiltered
         self._shares: Cache[int, Array] = Cache()
-        self._levels: Cache[int, Array] = Cache()
+        self._statistics: Cache[int, Array] = Cache()
         self._shortfalls: Cache[int, Array] = Cache()
 
-    def instrumental(self, rms: Array) -> Array:
-        """The instrumental noise of a map in which the finder measures this rms."""
-        share = _interpolate(self._shares, self._share, rms, _STEP)
-        return rms * np.sqrt(np.maximum(share, _LEAST_SHARE**2))
+    def noise_levels(self, noise: Array) -> tuple[Array, Array]:
+        """The instrumental and the total noise, from the noise as the table has it."""
+        if self.noise_is_total:
+            return self.confusion.instrumental_noise(noise), noise
+        if self.reduction.rms is not None:
+            share = _interpolate(self._shares, self._share, noise)[0]
+            noise = noise * np.sqrt(np.maximum(share, LEAST_INSTRUMENTAL_SHARE**2))
+        total = self.confusion.total_noise(noise)
+        # Less than this changes no result, and would need an ever finer lattice.
+        return np.maximum(noise, 1e-3 * total), total
 
-    def is_below_confusion(self, rms: Array) -> Array:
-        """Whether confusion alone would give more than this rms."""
-        return _interpolate(self._shares, self._share, rms, _STEP) < 0
+    def stated_noise(self, instrumental: Array) -> Array:
+        """The noise as a table would have it: the inverse of `noise_levels`."""
+        if self.reduction.rms is None and not self.noise_is_total:
+            return instrumental
+        total = self.confusion.total_noise(instrumental)
+        if self.noise_is_total:
+            return total
+        return total * _interpolate(self._statistics, self._measure, instrumental)[1]
+
+    def is_below_confusion(self, noise: Array) -> Array:
+        """Whether confusion alone would give more than the noise that the table has."""
+        if self.reduction.rms is not None:
+            return _interpolate(self._shares, self._share, noise)[0] < 0
+        if self.noise_is_total:
+            return self.confusion.clipped_variance(noise) > noise**2
+        return np.zeros(noise.shape, bool)
+
+    def maximum(self, flux: Array, instrumental: Array) -> Array:
+        """The map's value at a source, from the flux as the table has it."""
+        if self.reduction.fit is not None:
+            flux = flux + self.shortfall(flux, instrumental)
+        return flux if self.reduction.level is None else flux + self.level(instrumental)
 
     def level(self, instrumental: Array) -> Array:
         """The clipped level that was subtracted, above an empty sky."""
         if self.reduction.level is None:
             return np.zeros_like(instrumental)
+        if self._unfiltered is not None:
+            gain = self._response.integral(1) / self._unfiltered.response.integral(1)
+            return gain * self._of_pixels.level(self._unfiltered.noise_ratio * instrumental)
         # The faint sources' mean is most of the level, and what is left varies slowly.
-        total = self._confusion.total_noise(instrumental)
-        excess = _interpolate(self._levels, self._excess_level, instrumental, _STEP)
+        total = self.confusion.total_noise(instrumental)
+        excess = _interpolate(self._statistics, self._measure, instrumental)[0]
         return self._faint_mean(total) + total * excess
 
     def shortfall(self, flux: Array, instrumental: Array) -> Array:
         """The map's maximum less a fitted amplitude."""
-        if self.reduction.fit is None:
-            return np.zeros_like(flux)
-        total = self._confusion.total_noise(instrumental)
-        below, fraction, nodes = _cells(instrumental, _FIT_STEP)
-        at_nodes = {
-            node: self._shortfalls.get(node, self._shortfall) for node in {*nodes, *(nodes + 1)}
-        }
-        result = np.empty(flux.shape)
-        for node in nodes:
+        total, result = self.confusion.total_noise(instrumental), np.empty(flux.shape)
+        below, fraction = np.divmod(np.log(instrumental) / _FIT_STEP, 1)
+        for node in np.unique(below).astype(int).tolist():
             rows = below == node
-            low, high = (np.interp(flux[rows] / total[rows], *at_nodes[node + k]) for k in (0, 1))
+            low, high = (
+                np.interp(flux[rows] / total[rows], *self._shortfalls.get(k, self._shortfall))
+                for k in (node, node + 1)
+            )
             result[rows] = low + fraction[rows] * (high - low)
         return total * result
 
+    @cached_property
+    def _histogram(self) -> Histogram:
+        return Histogram(self.confusion, self._response)
+
+    @cached_property
+    def _of_pixels(self) -> "Restorer":
+        assert self._unfiltered is not None
+        response = self._unfiltered.response
+        confusion = Confusion(self.confusion.counts, response)
+        return Restorer(self.reduction, confusion, response, self._fwhm)
+
     def _faint_mean(self, total: Array) -> Array:
-        return self._confusion.mean(np.log(CLIP * total))
+        return self.confusion.mean(np.log(CLIP * total))
+
+    def _rms(self, noise: float) -> float:
+        statistic = self.reduction.rms or self.reduction.level or Statistic()
+        return self._histogram.measure(statistic, noise)[1]
 
     def _share(self, node: int) -> Array:
         """The instrumental variance over the rms squared; negative if no noise is small enough."""
         from scipy.optimize import brentq
 
-        rms, statistic = np.exp(node * _STEP), self.reduction.rms or Statistic()
+        rms, least = np.exp(node * _STEP), LEAST_INSTRUMENTAL_SHARE**2
 
         def surplus(share: float) -> float:
-            return (self._histogram.measure(statistic, rms * share**0.5)[1] / rms) ** 2 - 1
+            return (self._rms(rms * share**0.5) / rms) ** 2 - 1
 
-        least = _LEAST_SHARE**2
         if (too_much := surplus(least)) > 0:
-            return np.array(least - too_much)
-        return np.array(brentq(surplus, least, 4.0, xtol=1e-7))
+            return np.array([least - too_much])
+        return np.array([brentq(surplus, least, 4.0, xtol=1e-7)])
 
-    def _excess_level(self, node: int) -> Array:
+    def _measure(self, node: int) -> Array:
+        """The level above the faint sources' mean, and the rms, both over the total noise."""
         noise = np.exp(node * _STEP)
-        total = self._confusion.total_noise(noise)
+        total = self.confusion.total_noise(noise)
         level = self._histogram.measure(self.reduction.level or Statistic(), noise)[0]
-        return (level - self._faint_mean(total)) / total
+        return np.array([level - self._faint_mean(total), self._rms(noise)]) / total
 
     def _shortfall(self, node: int) -> Array:
         """Amplitudes and their shortfalls, both over the total noise."""
-        reduction, noise, counts = self.reduction, np.exp(node * _FIT_STEP), self._confusion.counts
-        assert reduction.fit is not None
-        total = self._confusion.total_noise(noise)
-        rms = self._histogram.measure(reduction.rms or reduction.level or Statistic(), noise)[1]
-        zero = self._zero if reduction.level is None else float(self.level(np.array(noise)))
-        zero -= float(self._faint_mean(total))
-        field = Field(counts, self._fwhm, noise, rms, zero, float(total))
-        return np.array([HEIGHTS, shortfall(reduction.fit, field)]) * rms / total
-
-
-def _cells(noise: Array, step: float) -> tuple[Array, Array, Array]:
-    """The node below each noise, the way from there to the next, and those nodes once each."""
-    position = np.log(noise) / step
-    below = np.floor(position).astype(int)
-    return below, position - below, np.unique(below)
+        assert self.reduction.fit is not None
+        noise, confusion = np.exp(node * _FIT_STEP), self.confusion
+        total, rms = confusion.total_noise(noise), self._rms(noise)
+        zero = self.level(noise) + self.is_centred * confusion.map_mean - self._faint_mean(total)
+        field = Field(confusion.counts, self._fwhm, noise, rms, float(zero), float(total))
+        return np.array([HEIGHTS, shortfall(self.reduction.fit, field)]) * rms / total
 
 
 def _interpolate(
-    cache: Cache[int, Array], build: Callable[[int], Array], noise: Array, step: float
-) -> Array:
-    below = _cells(noise, step)[2]
-    nodes = np.union1d(below, below + 1)
-    if not nodes.size:
-        return np.zeros_like(noise)
-    return np.interp(np.log(noise) / step, nodes, [cache.get(node, build) for node in nodes])
+    cache: Cache[int, Array], build: Callable[[int], Array], noise: Array
+) -> list[Array]:
+    """Each of the values that ``build`` gives at a node, at any noise. NaN gives NaN."""
+    position = np.log(noise) / _STEP
+    below = np.unique(np.floor(position[np.isfinite(position)])).astype(int)
+    nodes = np.union1d(below, below + 1).tolist() or [0, 1]
+    values = np.array([cache.get(node, build) for node in nodes])
+    return [np.interp(position, nodes, column) for column in values.T]

@@ -46,7 +46,7 @@ class SummaryLattice:
         """What ``solve(sources)`` would give: ``levels`` fluxes, probabilities, then flags."""
         if not len(sources):
             return solve(sources)
-        snr = sources.flux[:, 0] / sources.total[:, 0]
+        snr = sources.stated[:, 0] / sources.total[:, 0]
         position = np.stack(
             [4 * np.arcsinh(snr / 4) / _SNR_STEP, np.log(noise[:, 0]) / _NOISE_STEP]
         )
@@ -105,7 +105,7 @@ def _solve_nodes(solve: Solver, model: Model, levels: int, keys: Array) -> Array
 
 def _flux_scale(sources: Observations) -> Array:
     """Positive, smooth, and equal to the flux when that is high: the ratio to it varies slowly."""
-    return sources.total * np.exp(np.arcsinh(sources.flux / sources.total / 2))
+    return sources.total * np.exp(np.arcsinh(sources.stated / sources.total / 2))
 
 
 def _is_smooth(nodes: Array, levels: int) -> Array:

@@ -155,8 +155,8 @@ def usable_sources(model: Model, flux: Array, noise: Array) -> tuple[Array, Obse
         far_below = present & (excess < _FAR_BELOW_ZERO * total)
         found[beyond | far_below | (bounded & near_an_end)] |= Flag.OUT_OF_RANGE
         too_bright |= beyond
-        if band.noise_is_total and not isinstance(band.likelihood, GaussianLikelihood):
-            too_quiet = band.confusion.clipped_variance(total) > total**2
+        if not isinstance(band.likelihood, GaussianLikelihood):
+            too_quiet = band.restorer.is_below_confusion(noise[rows, b])
             found[is_detection & too_quiet] |= Flag.BELOW_CONFUSION
         is_valid = band.likelihood.is_valid(sources.readings(b))
         found[is_detection & ~is_valid] |= Flag.OUTSIDE_SIMULATION

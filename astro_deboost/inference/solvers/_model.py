@@ -8,6 +8,7 @@ import numpy as np
 from astro_deboost._support._arrays import Array, Rows, split_position
 from astro_deboost._support._cache import Cache
 from astro_deboost.inference.confusion._noise import CLIP, Confusion
+from astro_deboost.inference.confusion._reduction import Restorer
 from astro_deboost.inference.likelihoods._protocol import Likelihood, Readings, background
 from astro_deboost.inference.sky._counts import even_grid
 from astro_deboost.inference.sky._prior import Component, flux_correlation
@@ -20,7 +21,7 @@ class BandModel:
     components: Sequence[Component]
     confusion: Confusion
     likelihood: Likelihood
-    noise_is_total: bool
+    restorer: Restorer
     falloff: float  # the response at a small offset is exp(-falloff * offset**2)
     flux_limits: tuple[float, float]  # of the counts; for a spread of spectra, the typical one's
 
@@ -31,18 +32,15 @@ class BandModel:
 
     def noise_levels(self, noise: Array) -> tuple[Array, Array]:
         """The instrumental and the total noise."""
-        if self.noise_is_total:
-            return self.confusion.instrumental_noise(noise), noise
-        total = self.confusion.total_noise(noise)
-        # Less than this changes no result, and would need an ever finer lattice.
-        return np.maximum(noise, 1e-3 * total), total
+        return self.restorer.noise_levels(noise)
 
 
 @dataclass(frozen=True)
 class Observations(Rows):
     """Sources ``[source, band]``. A missing band has a flux of 0 and a noise of 1."""
 
-    flux: Array
+    stated: Array  # the flux as the table has it
+    flux: Array  # the map's value, with a finder's level and fit undone
     excess: Array  # the flux above the faint sources' mean
     present: Array
     instrumental: Array
@@ -71,7 +69,6 @@ class Model:
     noise_correlation: Array
     calibration: Array
     beam_correlation: Array
-    mean_subtracted: bool
     is_mixture: bool  # the same populations, and so their limits, hold in every band
     _correlations: Cache[int, tuple[Array, Array]] = field(default_factory=Cache, repr=False)
 
@@ -95,11 +92,16 @@ class Model:
     def observe(self, flux: Array, noise: Array) -> Observations:
         """Prepare sources that have at least one band which is not NaN."""
         present = np.isfinite(flux)
-        flux, noise = np.where(present, flux, 0.0), np.where(present, noise, 1.0)
+        stated, noise = np.where(present, flux, 0.0), np.where(present, noise, 1.0)
+        flux = stated.copy()
         instrumental, total, excess = (np.empty(flux.shape) for _ in range(3))
         for b, band in enumerate(self.bands):
             instrumental[:, b], total[:, b] = band.noise_levels(noise[:, b])
-            mean = background(band.confusion, total[:, b], self.mean_subtracted)
+            restorer, has = band.restorer, present[:, b]
+            flux[has, b] = restorer.maximum(stated[has, b], instrumental[has, b])
+            if restorer.reduction.rms is not None:
+                noise[:, b] = instrumental[:, b]
+            mean = background(band.confusion, total[:, b], restorer.is_centred)
             excess[:, b] = flux[:, b] - mean
 
         rank = np.where(present, self.detection_rank, -1)
@@ -107,7 +109,7 @@ class Model:
         detection = np.where(competing, excess / total, -np.inf).argmax(axis=1)
 
         rows = np.arange(len(flux))
-        covariance = _outer(noise) * self.noise_correlation + _outer(flux) * self.calibration
+        covariance = _outer(noise) * self.noise_correlation + _outer(stated) * self.calibration
         confusion = np.sqrt(np.maximum(total**2 - noise**2, 0.0))
         cut = CLIP * total[rows, detection]
         covariance += _outer(confusion) * self._confusion_correlation(detection, cut)
@@ -118,15 +120,24 @@ class Model:
         precision = np.where(present, excess / np.sqrt(np.einsum("nbb->nb", covariance)), -np.inf)
         is_weak = np.maximum(precision[rows, detection], 2.0) < 0.75 * precision.max(axis=1)
         pivot = np.where(is_weak, precision.argmax(axis=1), detection)
-        calibration = np.abs(flux) * np.sqrt(np.diag(self.calibration))
+        calibration = np.abs(stated) * np.sqrt(np.diag(self.calibration))
         return Observations(
-            flux, excess, present, instrumental, total, calibration, covariance, detection, pivot
+            stated,
+            flux,
+            excess,
+            present,
+            instrumental,
+            total,
+            calibration,
+            covariance,
+            detection,
+            pivot,
         )
 
     def _confusion_correlation(self, detection: Array, cut: Array) -> Array:
         size = len(self.bands)
         result = np.tile(np.eye(size), (len(cut), 1, 1))
-        if sum(not band.noise_is_total for band in self.bands) < 2:
+        if sum(not band.restorer.noise_is_total for band in self.bands) < 2:
             return result
         for band in np.unique(detection):
             log_cut, table = self._correlations.get(int(band), self._tabulate_correlation)

@@ -28,7 +28,7 @@ def confusion(density=DENSITY):
 
 
 def restorer(density=DENSITY, **steps):
-    return Restorer(Reduction(**steps), confusion(density), RESPONSE, FWHM, 0.0)
+    return Restorer(Reduction(**steps), confusion(density), RESPONSE, FWHM)
 
 
 @cache
@@ -81,17 +81,17 @@ def test_level_and_rms_are_those_of_clipped_pixels(statistic, brute_force, noise
 def test_the_noise_and_the_level_are_recovered_from_the_rms_alone():
     level, rms = np.transpose([by_photutils(image(n)[::2, ::2]) for n in (0.3, 1.5)])
     undo = restorer(level=Statistic(), rms=Statistic())
-    noise = undo.instrumental(rms)
+    noise = undo.noise_levels(rms)[0]
     assert noise == pytest.approx([0.3, 1.5], abs=0.025)
     assert undo.level(noise) == pytest.approx(level, abs=0.025)
-    assert undo.instrumental(rms[:1]) == noise[0]
+    assert undo.noise_levels(rms[:1])[0] == noise[0]
 
 
 def test_an_rms_that_confusion_alone_exceeds_is_known():
     alone = by_photutils(image(0.0)[::2, ::2])[1]
     undo, rms = restorer(rms=Statistic()), np.array([0.01, 0.9, 1.1]) * alone
     assert undo.is_below_confusion(rms).tolist() == [True, True, False]
-    assert (undo.instrumental(rms) > 0).all()
+    assert (undo.noise_levels(rms)[0] > 0).all()
 
 
 def test_with_no_confusion_only_the_cut_gaussian_is_left():
@@ -99,7 +99,7 @@ def test_with_no_confusion_only_the_cut_gaussian_is_left():
         return std - stats.truncnorm(-3 * std, 3 * std).std()
 
     undo, rms = restorer(1e-12, level=Statistic(), rms=Statistic()), np.array([1e-3, 1.0, 1e4])
-    assert rms / undo.instrumental(rms) == pytest.approx(optimize.brentq(cut, 0.9, 1), rel=1e-3)
+    assert rms / undo.noise_levels(rms)[0] == pytest.approx(optimize.brentq(cut, 0.9, 1), rel=1e-3)
     assert undo.level(rms) / rms == pytest.approx(0, abs=1e-3)
 
 
