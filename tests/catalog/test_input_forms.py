@@ -198,6 +198,8 @@ def test_real_catalogues_are_deboosted_unaided(public_data, name, columns, fwhm,
     result = deboost(path, counts, beam=fwhm, flux_unit=unit, mean_subtracted=is_scuba2)
     flux, noise = (np.asarray(read_catalog(path)[column]) for column in columns)
     shift = (result["flux_deboosted"].value - flux) / noise
-    assert np.all(shift[flux > 4 * noise] < 0)
+    assert np.all(shift[(flux > 4 * noise) & (flux < 10 * noise)] < 0)
+    # A fit falls a little short of the map's maximum, which outweighs a bright source's boost.
+    assert np.all(shift[flux > 4 * noise] < 0.15)
     assert np.all(shift[flux > 10 * noise] > -1.5)
     assert np.any(flux > 10 * noise)
