@@ -16,6 +16,8 @@ from astro_deboost.instrument.beams._beam import Beam
 from astro_deboost.io._read import read_catalog
 from astro_deboost.io._write import write_catalog
 from astro_deboost.maps._matched_filter import FilteredMap, matched_filter
+from astro_deboost.maps._read import read_map
+from astro_deboost.maps._sky_map import SkyMap
 from astro_deboost.models._population import DetectionBandPrior, Population
 from astro_deboost.models.counts._analytic import (
     DoublePowerLawCounts,
@@ -58,6 +60,7 @@ __all__ = [
     "PowerLawCounts",
     "SchechterCounts",
     "SimulatedLikelihood",
+    "SkyMap",
     "SplineCounts",
     "TabulatedCounts",
     "TabulatedIndex",
@@ -73,6 +76,7 @@ __all__ = [
     "prior_sensitivity",
     "published_counts",
     "read_catalog",
+    "read_map",
     "simulate",
     "validate",
     "write_catalog",

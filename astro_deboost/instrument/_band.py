@@ -16,11 +16,12 @@ from astro_deboost._support._units import (
     to_arcsec,
     to_ghz,
 )
-from astro_deboost.instrument.beams._beam import BeamLike, as_beam, resolve_beam
+from astro_deboost.instrument.beams._beam import Beam, BeamLike, as_beam, resolve_beam
+from astro_deboost.io.images._read import is_image, read_noise_image
 
-from ._flux_map import is_map
+from ._flux_map import grid_of
 from ._photometry import Photometry
-from ._resolved import Noise, ResolvedBand, read_noise_map
+from ._resolved import Noise, ResolvedBand
 
 _PSF_PARAMETERS = {"x": "x_0", "y": "y_0", "flux": "flux"}
 
@@ -43,7 +44,7 @@ class Band:
         Selavy, SExtractor and sep, and where it is called ``flux`` or ``flux_<name>``.
     noise : str, `~astropy.units.Quantity` or map, optional
         The rms error of the flux: a column's name, one value, one value a row, or a map (a 2-D
-        Quantity, NDData, an HDU or a `~pathlib.Path`) read at the sources' pixel positions.
+        Quantity, NDData, an HDU or a `~pathlib.Path`) read at the sources' positions.
         The default is the finder's column of the map's rms, or else the flux's own error column.
     noise_kind : {"instrumental", "total"}, optional
         Confusion noise is added to instrumental noise, and total noise already holds it. The
@@ -141,10 +142,11 @@ class Band:
         if self.flux_unit is not None:
             parse_unit(self.flux_unit)
         temperature = check_temperature(self.temperature)
-        if is_map(noise):  # which may hold the pixel scale that a kernel needs
-            noise, scale = read_noise_map(
-                noise, self.beam, scale, self.flux_unit, spectral, temperature
-            )
+        if is_image(noise):
+            noise = read_noise_image(noise)
+            is_sampled = isinstance(self.beam, Beam) and resolve_beam(self.beam).map_pixel
+            if scale is None and not is_sampled and (side := grid_of(noise).pixel):
+                scale = side * u.arcsec
         pixel = None if scale is None else to_arcsec(scale, "pixel_scale")
         beam = as_beam(self.beam, scale)
         response = resolve_beam(beam)

@@ -7,18 +7,20 @@ import numpy as np
 from astropy.modeling import Model
 
 from astro_deboost._support._arrays import Array, read_only
-from astro_deboost._support._types import MapLike, NoiseLike, UnitLike
-from astro_deboost._support._units import has_unit, parse_unit, to_ghz, unit_of
+from astro_deboost._support._types import NoiseLike, UnitLike
+from astro_deboost._support._units import has_unit, parse_unit, plain_flux_unit, to_ghz, unit_of
 from astro_deboost.inference.confusion._clipping import Statistic
 from astro_deboost.inference.confusion._noise import Confusion
 from astro_deboost.inference.confusion._reduction import Reduction, Restorer, Unfiltered
 from astro_deboost.inference.sky._counts import CountsTable
-from astro_deboost.instrument.beams._beam import BeamLike
 from astro_deboost.instrument.beams._resolved import ResolvedBeam
+from astro_deboost.io.images._image import Image
+from astro_deboost.io.images._read import is_image, read_noise_image
 from astro_deboost.io.text._cells import float_values
 
 from ._brightness import mjy_per_unit
-from ._flux_map import is_map, read_map
+from ._flux_map import FluxScale, as_rms, grid_of, is_per_pixel, is_relative, unit_of_image
+from ._grid import Grid
 from ._photometry import Photometry
 
 
@@ -28,11 +30,16 @@ class Noise:
 
     values: Array
     stated: u.Quantity
+    grid: Grid | None = None  # of a map
 
     @classmethod
-    def of(cls, stated: u.Quantity, in_mjy: Array | None = None) -> "Noise":
+    def of(
+        cls, stated: u.Quantity, in_mjy: Array | None = None, grid: Grid | None = None
+    ) -> "Noise":
         values = np.asarray(stated.to_value(u.mJy) if in_mjy is None else in_mjy)
-        return cls(read_only(values), read_only(stated))
+        if grid is None and values.ndim == 2:
+            grid = Grid((values.shape[0], values.shape[1]))
+        return cls(read_only(values), read_only(stated), grid)
 
     @property
     def is_level(self) -> bool:
@@ -43,7 +50,14 @@ class Noise:
         return self.values.ndim == 2
 
     def usable(self) -> Array:
-        return self.values[np.isfinite(self.values) & (self.values > 0)]
+        """The positive values. Those of a map each stand for the same area of sky."""
+        good = np.isfinite(self.values) & (self.values > 0)
+        values = self.values[good]
+        if self.grid is None or self.grid.wcs is None or not self.grid.pixel_areas().ndim:
+            return values
+        area = np.cumsum(np.nan_to_num(np.broadcast_to(self.grid.pixel_areas(), good.shape)[good]))
+        steps = (np.arange(values.size) + 0.5) / max(values.size, 1)
+        return values[np.searchsorted(area, steps * area[-1:])]
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,16 +145,30 @@ class ResolvedBand:
             temperature=self.temperature,
         )
 
-    def with_noise(self, noise: "NoiseLike | Noise | None") -> "ResolvedBand":
+    def with_noise(self, noise: "NoiseLike | Noise | Image | None") -> "ResolvedBand":
         """This band, with any form of noise that a user may give."""
         if isinstance(noise, Noise | str | None):
             return replace(self, noise=noise)
-        if not is_map(noise):
-            return replace(self, noise=self._noise_values(noise))
-        scale = self.given_pixel and self.given_pixel * u.arcsec
-        units = self.flux_unit, self.spectral, self.temperature
-        noise, scale = read_noise_map(noise, self.beam, scale, *units)
-        return replace(self, noise=noise, given_pixel=None if scale is None else float(scale.value))
+        if isinstance(noise, Image):
+            return replace(self, noise=self._noise_map(noise))
+        if is_image(noise):
+            return self.with_noise(read_noise_image(noise))
+        return replace(self, noise=self._noise_values(noise))
+
+    def _noise_map(self, image: Image) -> Noise:
+        if is_relative(image):
+            raise u.UnitsError(
+                f"The noise is {image.label}, which is a weight with no unit to give "
+                "it a scale. Give a map of the rms, or set BUNIT to one such as (Jy/beam)**-2."
+            )
+        rms = as_rms(image)
+        unit = unit_of_image(rms, self.flux_unit)
+        # A noise map may be on a grid of its own, so the band's pixel need not be the same.
+        needs_pixel = self.given_pixel and (rms.wcs is None or is_per_pixel(unit))
+        grid = grid_of(rms, self.given_pixel * u.arcsec if needs_pixel else None)
+        plain, scale = plain_flux_unit(unit), FluxScale(self.beam, self.frequency, self.temperature)
+        stated = rms.values * scale.factor(unit, grid, "the noise map", plain)
+        return Noise.of(stated << plain, grid=grid)
 
     def _noise_values(self, given: u.Quantity) -> Noise:
         if isinstance(given, list | tuple) and any(hasattr(item, "unit") for item in given):
@@ -153,28 +181,3 @@ class ResolvedBand:
         parsed, scale = parse_unit(unit)
         # K_CMB has no astropy unit, and as plain K it would lose its scale.
         return Noise.of(in_mjy << u.mJy if scale else values << parsed, in_mjy)
-
-
-def read_noise_map(
-    image: MapLike,
-    beam: "BeamLike | ResolvedBeam",
-    pixel_scale: u.Quantity | None,
-    unit: UnitLike | None,
-    spectral: u.Quantity | None,
-    temperature: str | None,
-) -> tuple[Noise, u.Quantity | None]:
-    """The noise, and the side of its pixels."""
-    noise = read_map(
-        image,
-        beam=beam,
-        pixel_scale=pixel_scale,
-        unit=unit,
-        spectral=spectral,
-        temperature=temperature,
-    )
-    if noise.error is not None:
-        raise ValueError(
-            "The noise map has an uncertainty of its own, so it seems to be the image. "
-            "Give noise=image.uncertainty."
-        )
-    return Noise.of(noise.data), noise.pixel_scale

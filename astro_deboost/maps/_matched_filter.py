@@ -1,8 +1,7 @@
 """Filtering a map so that its peaks read the fluxes of point sources."""
 
-import os
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import astropy.units as u
 import numpy as np
@@ -12,15 +11,13 @@ from astro_deboost._support._arrays import Array
 from astro_deboost._support._flags import warn_the_caller
 from astro_deboost._support._types import MapLike, UnitLike
 from astro_deboost._support._units import to_arcsec
-from astro_deboost.instrument._flux_map import Map, is_map, read_map
 from astro_deboost.instrument.beams._beam import Beam, BeamLike, as_beam, public_beam, resolve_beam
 from astro_deboost.instrument.beams._resolved import ResolvedBeam
 from astro_deboost.instrument.beams._shapes import Gaussian
 
+from ._read import read_map
+from ._sky_map import resolve_map
 from ._source_fit import clipped_rms, fit_every_pixel, repeated_peaks
-
-if TYPE_CHECKING:
-    from astropy.wcs import WCS
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -109,32 +106,40 @@ def matched_filter(
     over the sum of its square, which is 2 for a Gaussian.
     """
     units: dict[str, Any] = {"unit": unit, "spectral": spectral, "temperature": temperature}
-    sky = read_map(image, beam=beam, pixel_scale=pixel_scale, **units)
-    if sky.pixel_scale is None:
-        raise TypeError("The map has no WCS to tell the size of its pixels: give pixel_scale=.")
-    given = as_beam(beam, sky.pixel_scale)
+    sky_map = read_map(image, beam=beam, noise=error, pixel_scale=pixel_scale, **units)
+    sky = resolve_map(sky_map)
+    matrix = sky.grid.jacobian(*sky.grid.centre)
+    given = as_beam(sky_map.beam)
     raw = resolve_beam(given)
-    scale = to_arcsec(sky.pixel_scale, "pixel_scale")
-    data = sky.data.value
-    _check_beam(raw, scale, data.shape, sky.wcs)
+    scale = to_arcsec(sky_map.pixel_scale, "pixel_scale")
+    data = sky_map.data
+    _check_beam(raw, scale, data.shape)
+    is_ellipse = isinstance(raw.shape, Gaussian) and not raw.shape.is_round
+    _, sides, axes = np.linalg.svd(matrix)
+    if is_ellipse and not np.allclose(matrix, axes.T * sides @ axes, atol=0.02 * scale):
+        matrix = axes.T * sides @ axes
+        warn_the_caller(
+            "The map does not have north up and east to the left. The beam's position angle "
+            "is taken from the image's +y axis, not from north."
+        )
     width = None if high_pass is None else to_arcsec(high_pass, "high_pass") / scale
     if width is not None and width < 2:
         raise ValueError(f"high_pass ({high_pass}) must span two pixels or more: try 3 to 5 FWHM.")
 
-    rms = sky.error if error is None else _read_error(error, sky, raw, units)
+    rms = None if sky.error is None else sky.error << u.mJy
     usable = np.isfinite(data) & ~_checked_mask(mask, data.shape)
     if rms is None:
         rms_values = np.ones(data.shape)
         usable &= ~_zero_padding(data, usable)
     else:
-        rms_values = np.broadcast_to(rms.to_value(sky.data.unit), data.shape)
+        rms_values = np.broadcast_to(rms.to_value(sky.unit), data.shape)
         usable &= np.isfinite(rms_values) & (rms_values > 0)
     if not usable.any():
         raise ValueError("No pixel has a finite value and a positive error, and is unmasked.")
 
     least_rms = rms_values[usable].min()
     weight = np.divide(least_rms, rms_values, out=np.zeros(data.shape), where=usable) ** 2
-    flux, noise = fit_every_pixel(data, weight, _template(raw, scale, data.shape), width)
+    flux, noise = fit_every_pixel(data, weight, _template(raw, matrix, data.shape), width)
     fitted = usable & np.isfinite(flux)
     _check_losses(usable, fitted)
     noise *= clipped_rms((flux / noise)[fitted]) if rms is None else least_rms
@@ -146,25 +151,7 @@ def matched_filter(
         given.matched() if high_pass is None else given.matched().filtered(high_pass=high_pass)
     )
     response = public_beam(replace(resolve_beam(matched), map_pixel=scale, noise_kind=kind))
-    return FilteredMap(
-        flux << sky.data.unit, noise << sky.data.unit, kind, response, scale * u.arcsec
-    )
-
-
-def _read_error(
-    error: u.Quantity, sky: Map, beam: ResolvedBeam, units: dict[str, Any]
-) -> u.Quantity:
-    if not isinstance(error, str | os.PathLike) and not is_map(error):
-        if np.ndim(error) != 0:
-            raise ValueError(f"error must be one value or a map, not of shape {np.shape(error)}.")
-        error = np.broadcast_to(error, sky.data.shape, subok=True)
-    try:
-        rms = read_map(error, beam=beam, pixel_scale=sky.pixel_scale, **units).data
-    except u.UnitsError as problem:
-        raise u.UnitsError(f"In error=: {problem}") from None
-    if rms.shape != sky.data.shape:
-        raise ValueError(f"error has the shape {rms.shape}, but the map has {sky.data.shape}.")
-    return rms
+    return FilteredMap(flux << sky.unit, noise << sky.unit, kind, response, scale * u.arcsec)
 
 
 def _checked_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> Array:
@@ -193,7 +180,7 @@ def _zero_padding(data: Array, usable: Array) -> Array:
     return padding
 
 
-def _check_beam(beam: ResolvedBeam, scale: float, shape: tuple[int, ...], wcs: "WCS") -> None:
+def _check_beam(beam: ResolvedBeam, scale: float, shape: tuple[int, ...]) -> None:
     if beam.is_pixel:
         raise ValueError(
             "With Beam.pixel each source is in one pixel, so there is nothing to filter. "
@@ -215,21 +202,14 @@ def _check_beam(beam: ResolvedBeam, scale: float, shape: tuple[int, ...], wcs: "
             "This beam is already matched, so the map's noise is correlated and a second filter "
             "misjudges it. Give the unfiltered map and its beam."
         )
-    is_ellipse = isinstance(beam.shape, Gaussian) and not beam.shape.is_round
-    if is_ellipse and getattr(wcs, "has_celestial", False):
-        matrix = wcs.pixel_scale_matrix
-        if not np.allclose(matrix / np.abs(matrix).max(), [[-1, 0], [0, 1]], atol=0.02):
-            warn_the_caller(
-                "The map does not have north up and east to the left. The beam's position angle "
-                "is taken from the image's +y axis, not from north."
-            )
 
 
-def _template(beam: ResolvedBeam, scale: float, shape: tuple[int, ...]) -> Array:
+def _template(beam: ResolvedBeam, matrix: Array, shape: tuple[int, ...]) -> Array:
     """Sample the beam at the map's pixels, no further out than one pixel is from another."""
+    scale = np.linalg.svd(matrix, compute_uv=False).min()
     half_y, half_x = (min(int(np.ceil(beam.shape.reach / scale)), n - 1) for n in shape)
-    x, y = (scale * np.arange(-half, half + 1) for half in (half_x, half_y))
-    return beam.evaluate(x, y[:, None])
+    offsets = np.meshgrid(*(np.arange(-half, half + 1) for half in (half_x, half_y)))
+    return beam.evaluate(*np.tensordot(matrix, offsets, 1))
 
 
 def _check_losses(usable: Array, fitted: Array) -> None:

@@ -68,7 +68,7 @@ def test_the_noise_kind_follows_the_matched_filter():
         ({"noise": 0 * u.mJy}, "positive and finite"),
         ({"noise": np.nan * u.mJy}, "positive and finite"),
         ({"noise": 1 * u.m}, "not a flux density"),
-        ({"noise": IMAGE}, "image.uncertainty"),
+        ({"noise": np.linspace(-1, 1, 100).reshape(10, 10) * u.mJy}, "image of the sky"),
         ({"noise_kind": "white"}, "'instrumental' or 'total'"),
         ({"pixel_scale": 2}, "must be an angle"),
         ({"flux_unit": "furlongs a week"}, "not known"),

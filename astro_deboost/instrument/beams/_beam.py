@@ -11,8 +11,9 @@ from astro_deboost._support._types import KernelLike, PathLike, UnitLike
 from astro_deboost._support._units import to_arcsec
 from astro_deboost.instrument.beams import _filters
 from astro_deboost.instrument.beams import _inputs as inputs
+from astro_deboost.io.images._header import HeaderBeam
 
-from ._files import read_curve, read_kernel
+from ._files import read_beam_image, read_curve
 from ._gridded import Gridded, Synthesised
 from ._kernels import kernel_image
 from ._radial import Radial, TabulatedSpectrum
@@ -202,7 +203,8 @@ class Beam:
         path : path-like
             The file.
         kind : {"kernel", "profile", "transform"}, optional
-            What the file holds. Only a FITS image, which is a kernel, needs none.
+            What the file holds. A FITS image needs none: it is a kernel, which is turned by its
+            WCS to have north up, or else an image of the sky, whose header gives the beam.
         radius_unit : unit-like, optional
             Unit of a profile's radii, unless the file states it.
         columns : pair of str or int, optional
@@ -211,15 +213,19 @@ class Beam:
         pixel_scale : `~astropy.units.Quantity` ['angle'], optional
             Side of a kernel's pixel; by default from the header's WCS.
         hdu : int or str, optional
-            Extension that holds the kernel; by default the first image.
+            Extension that holds the kernel; by default one named like ``PSF``, or the first image.
         resolution_element : `~astropy.units.Quantity` ['solid angle'], optional
             By default the FWHM squared.
         """
         if kind in (None, "kernel"):
             if radius_unit is not None or columns is not None:
                 raise ValueError("radius_unit and columns need kind='profile' or 'transform'.")
-            image, scale = read_kernel(path, hdu, pixel_scale)
-            return cls.from_kernel(image, scale, resolution_element=resolution_element)
+            found = read_beam_image(path, hdu, pixel_scale, is_kernel=kind == "kernel")
+            if isinstance(found, HeaderBeam):
+                widths = found.major * u.arcsec, found.minor * u.arcsec
+                angle = (found.angle or 0) * u.deg
+                return cls.gaussian(*widths, angle, resolution_element=resolution_element)
+            return cls.from_kernel(*found, resolution_element=resolution_element)
         if kind not in ("profile", "transform"):
             raise ValueError(f"kind must be 'kernel', 'profile' or 'transform', not {kind!r}.")
         if pixel_scale is not None or hdu is not None:
@@ -333,6 +339,11 @@ def resolve_beam(value: BeamLike, pixel_scale: u.Quantity | None = None) -> Reso
     return as_beam(value, pixel_scale)._resolved
 
 
+def is_kernel(value: BeamLike) -> bool:
+    """Whether a beam is described in pixels."""
+    return callable(value) or hasattr(value, "array") or np.ndim(cast(ArrayLike, value)) == 2
+
+
 def as_beam(value: BeamLike, pixel_scale: u.Quantity | None = None) -> Beam:
     """Return the `Beam` that any accepted description of one stands for."""
     if isinstance(value, Beam):
@@ -342,8 +353,7 @@ def as_beam(value: BeamLike, pixel_scale: u.Quantity | None = None) -> Beam:
         ellipse = cast(EllipticalBeam, value)
         return Beam.gaussian(ellipse.major, ellipse.minor, ellipse.pa)
 
-    is_image = callable(value) or hasattr(value, "array") or np.ndim(cast(ArrayLike, value)) == 2
-    if is_image:
+    if is_kernel(value):
         if pixel_scale is None:
             raise TypeError(
                 "A kernel, array or PSF model carries no pixel size: give pixel_scale= too, "

@@ -1,69 +1,98 @@
 """Kernels, profiles and transforms from files."""
 
-import warnings
-from typing import TYPE_CHECKING
-
 import astropy.units as u
 import numpy as np
 from astropy.table import Column, Table
 
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._types import PathLike, UnitLike
+from astro_deboost.instrument._flux_map import grid_of
 from astro_deboost.io._formats import read_table_file
+from astro_deboost.io.images._header import HeaderBeam, beam_in
+from astro_deboost.io.images._image import Image
+from astro_deboost.io.images._read import read_image
+from astro_deboost.io.images._roles import Role, is_brightness
 from astro_deboost.io.text._cells import float_values
-from astro_deboost.io.text._decode import local_file
 
-if TYPE_CHECKING:
-    from astropy.io.fits import Header
+_TABLE_REMEDY = "For a table, give kind='profile' or kind='transform'."
 
 
-def read_kernel(
-    path: PathLike, hdu: int | str | None, pixel_scale: u.Quantity | None
-) -> tuple[Array, u.Quantity]:
-    """Return an image from a FITS file, and its pixel scale."""
-    from astropy.io import fits
-
-    remedy = "For a table, give kind='profile' or kind='transform'."
-    with local_file(path).open("rb") as file:
-        try:
-            hdus = fits.open(file, memmap=False)
-        except OSError as error:
-            raise OSError(f"{path} is not a FITS image. {remedy}") from error
-        with hdus:
-            try:
-                candidates = hdus if hdu is None else [hdus[hdu]]
-            except (KeyError, IndexError):
-                names = [each.name for each in hdus]
-                raise ValueError(f"{path} has no extension {hdu!r}, only {names}.") from None
-            found = next((h for h in candidates if h.is_image and h.data is not None), None)
-            if found is None:
-                raise ValueError(f"Found no image in {path}. {remedy}")
-            image = np.squeeze(found.data)
-            if pixel_scale is None:
-                pixel_scale = _header_scale(found.header, path)
-    return image, pixel_scale
-
-
-def _header_scale(header: "Header", path: PathLike) -> u.Quantity:
-    from astropy.wcs import WCS, FITSFixedWarning
-
-    unstated = f"The header of {path} does not state a pixel size and its unit: give pixel_scale=."
-    if not any(key in header for key in ("CDELT1", "CD1_1", "CD1_2", "PC1_1", "PC1_2")):
-        raise ValueError(unstated)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FITSFixedWarning)  # old spellings, put right by wcslib
-        wcs = WCS(header, naxis=2)
-    units = list(wcs.wcs.cunit)
-    if not all(unit.is_equivalent(u.deg) for unit in units):
-        raise ValueError(unstated)
-    matrix = wcs.pixel_scale_matrix * [[unit.to(u.arcsec)] for unit in units]
-    longest, shortest = np.linalg.svd(matrix, compute_uv=False)
-    if longest > 1.001 * shortest:
+def read_beam_image(
+    path: PathLike, hdu: int | str | None, pixel_scale: u.Quantity | None, is_kernel: bool
+) -> tuple[Array, u.Quantity] | HeaderBeam:
+    """Return a kernel with north up and its pixel scale, or the beam of an image of the sky."""
+    try:
+        image = read_image(path, hdu, [Role.KERNEL])
+    except (FileNotFoundError, IsADirectoryError, PermissionError):
+        raise
+    except (OSError, ValueError) as error:
+        kind = OSError if isinstance(error, OSError) else ValueError
+        raise kind(f"{error} {_TABLE_REMEDY}") from error
+    if not is_kernel and _may_be_sky(image):
+        if stated := beam_in(image.header):
+            return stated
+        if not _is_one_source(image.values):
+            raise ValueError(
+                f"{path} seems to be an image of the sky, and its header states no beam. Give the "
+                "beam's FWHM or its own image, or confirm this one with kind='kernel'."
+            )
+    grid = grid_of(image)
+    if grid.wcs is not None:
+        matrix = grid.jacobian(*grid.centre)
+        kernel, side = north_up(image.values, matrix)
+        stretch = 1 * u.arcsec if pixel_scale is None else pixel_scale / grid.pixel
+        return kernel, side * stretch
+    if pixel_scale is None and grid.pixel is None:
         raise ValueError(
-            f"The pixels of {path} are not square ({longest:.4g} by {shortest:.4g} arcsec): "
-            "resample the kernel."
+            f"The header of {path} does not state a pixel size and its unit: give pixel_scale=."
         )
-    return np.sqrt(longest * shortest) * u.arcsec
+    return image.values, grid.pixel * u.arcsec if pixel_scale is None else pixel_scale
+
+
+def _may_be_sky(image: Image) -> bool:
+    """A beam's image may have the sky's header, but then has a sum of 1, or a central peak of 1."""
+    values = np.nan_to_num(image.values)
+    if image.role is Role.KERNEL or not is_brightness(image.unit):
+        return False
+    peak = np.unravel_index(values.argmax(), values.shape)
+    is_central = np.all(np.abs(np.subtract(peak, np.array(values.shape) // 2)) <= 2)
+    return not (is_central and (abs(values.max() - 1) < 0.02 or abs(values.sum() - 1) < 1e-3))
+
+
+def _is_one_source(values: Array) -> bool:
+    """Whether the main lobe has half of the squared signal. A Gaussian's has three quarters."""
+    from scipy.ndimage import label
+
+    values = np.nan_to_num(values)
+    islands = label(values >= values.max() / 2)[0]
+    lobe = islands == islands.flat[values.argmax()]
+    return bool(np.sum(values[lobe] ** 2) > np.sum(values**2) / 2)
+
+
+def north_up(kernel: Array, matrix: Array) -> tuple[Array, float]:
+    """Return a kernel on square pixels along west and north, and their side in arcsec.
+
+    `matrix` takes offsets in the kernel's pixels to arcsec west and north.
+    """
+    from scipy.ndimage import affine_transform
+
+    sides = np.linalg.svd(matrix, compute_uv=False)
+    side = float(np.sqrt(sides.prod()))
+    turn = np.rint(matrix / side)
+    if np.allclose(matrix / side, turn, atol=1e-3):  # mirrors and quarter turns lose nothing
+        kernel, turn = (kernel.T, turn[:, ::-1]) if turn[0, 0] == 0 else (kernel, turn)
+        return kernel[:: int(turn[1, 1]), :: int(turn[0, 0])], side
+    side = float(sides.min())
+    half = (np.array(kernel.shape) - 1) / 2
+    forward = matrix[::-1, ::-1] / side  # in the order of rows and columns
+    reach = np.ceil(np.abs(forward) @ half)
+    back = np.linalg.inv(forward)
+    peak = np.unravel_index(np.nanargmax(kernel), kernel.shape)
+    # A new pixel falls on the old peak, which interpolation would lower.
+    start = peak - back @ (reach + np.rint(forward @ (peak - half)))
+    shape = tuple(2 * reach.astype(int) + 1)
+    filled = np.nan_to_num(kernel)
+    return affine_transform(filled, back, start, shape, order=5, mode="grid-constant"), side
 
 
 def read_curve(

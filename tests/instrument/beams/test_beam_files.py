@@ -42,8 +42,6 @@ def test_kernel_scale_is_never_guessed(tmp_path, cards):
 
 def test_bad_kernel_files(tmp_path):
     path = write_kernel(tmp_path, SKY | {"CDELT1": 1e-3, "CDELT2": 2e-3})
-    with pytest.raises(ValueError, match="not square"):
-        Beam.read(path)
     with pytest.raises(ValueError, match="no extension 'PSF'"):
         Beam.read(path, hdu="PSF")
     with pytest.raises(ValueError, match="no image"):

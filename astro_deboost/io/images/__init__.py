@@ -1,0 +1,1 @@
+"""Images in any container, and what their headers say. No physics is done here."""

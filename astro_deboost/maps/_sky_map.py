@@ -1,0 +1,217 @@
+"""A map of the sky in flux per beam, and the plain record that the numerics take of it."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import astropy.units as u
+import numpy as np
+from astropy.nddata import NDData, NDUncertainty, StdDevUncertainty
+from numpy.typing import ArrayLike
+
+from astro_deboost._support._arrays import Array
+from astro_deboost._support._types import Metadata, UnitLike
+from astro_deboost._support._units import has_unit, parse_unit, plain_flux_unit, to_ghz
+from astro_deboost.instrument._flux_map import FluxScale, as_rms
+from astro_deboost.instrument._grid import Grid
+from astro_deboost.instrument.beams._beam import Beam, BeamLike, resolve_beam
+from astro_deboost.instrument.beams._resolved import ResolvedBeam
+from astro_deboost.io.images._read import read_image
+from astro_deboost.io.images._wcs import wcs_of_object
+
+from ._map_beam import beam_on_grid
+
+if TYPE_CHECKING:
+    from astropy.wcs import WCS
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """What `read_map` learnt of a map, beyond what an NDData holds. See `ResolvedMap`."""
+
+    grid: Grid
+    depth: Array | None = None
+    gain: Array | None = None
+    background: str | None = None
+    is_interferometric: bool = False
+    is_filtered: bool = False
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class ResolvedMap:
+    """What a `SkyMap` stands for. The beam's axes are west and north, as are the grid's offsets."""
+
+    name: str
+    spectral: u.Quantity | None
+    beam: ResolvedBeam | None
+    grid: Grid
+    flux: Array  # mJy per beam, corrected for the primary beam; NaN where there is no data
+    error: Array | None  # mJy
+    depth: Array | None  # the rms up to a factor, from a relative weight or the primary beam
+    gain: Array | None  # the primary beam
+    unit: u.UnitBase  # for results
+    background: str | None  # what was subtracted, in the words of `Band`, if that is known
+    is_interferometric: bool
+    is_filtered: bool  # by a matched filter
+    notes: tuple[str, ...]
+
+
+class SkyMap(NDData):
+    """A 2-D map that reads the flux of a point source at its peak. `read_map` makes one.
+
+    It is an `~astropy.nddata.NDData`: ``data`` are in ``unit``, a plain flux unit that means per
+    beam, ``mask`` is True where there are none, and ``uncertainty`` is the rms of a pixel. A
+    slice, such as ``sky[100:200, 50:150]``, is a `SkyMap` of that part.
+
+    Parameters
+    ----------
+    data, uncertainty, mask, wcs, meta, unit, copy
+        As for `~astropy.nddata.NDData`. For any unit but a flux per beam, use `read_map`.
+    beam, spectral, name, pixel_scale
+        As for `read_map`.
+
+    Attributes
+    ----------
+    beam : `Beam` or None
+        The response to a point source, with its position angle east of north.
+    spectral : `~astropy.units.Quantity` ['length', 'frequency'] or None
+        The wavelength or frequency.
+    name : str
+        Names the map's band.
+    """
+
+    def __init__(
+        self,
+        data: ArrayLike,
+        uncertainty: NDUncertainty | None = None,
+        mask: ArrayLike | None = None,
+        wcs: "WCS | None" = None,
+        meta: Metadata | None = None,
+        unit: UnitLike | None = None,
+        copy: bool = False,
+        *,
+        beam: "BeamLike | None" = None,
+        spectral: u.Quantity | None = None,
+        name: str | None = None,
+        pixel_scale: u.Quantity | None = None,
+    ) -> None:
+        super().__init__(data, uncertainty, mask, wcs, meta, unit, copy)
+        per_beam = (u.Jy, u.Jy / u.beam)
+        is_flux = has_unit(self.unit) and parse_unit(self.unit).unit.is_equivalent(per_beam)
+        if self.data.ndim != 2 or not is_flux:
+            raise ValueError(
+                f"A SkyMap is 2-D and in a flux per beam, but these data have the shape "
+                f"{self.data.shape} and the unit {self.unit}. Use read_map, which converts them."
+            )
+        if isinstance(data, SkyMap):
+            beam = data.beam if beam is None else beam
+            spectral = data.spectral if spectral is None else spectral
+            name = data.name if name is None else name
+        if spectral is not None:
+            to_ghz(spectral)
+        if name is not None and not (isinstance(name, str) and name.strip()):
+            raise TypeError(f"A map's name must be text, such as '150', not {name!r}.")
+        if isinstance(data, SkyMap) and wcs is None and pixel_scale is None:
+            self._findings: Findings = data._findings
+        else:
+            celestial = wcs_of_object(self.wcs, self.data.shape, "the map")
+            self._findings = Findings(Grid.of(self.data.shape, celestial, pixel_scale))
+        self.beam: Beam | None = None if beam is None else beam_on_grid(beam, self._findings.grid)
+        self.spectral: u.Quantity | None = spectral
+        self.name: str = name or "map"
+
+    @property
+    def pixel_scale(self) -> u.Quantity | None:
+        """The root of the central pixel's area, if that is known."""
+        pixel = self._findings.grid.pixel
+        return None if pixel is None else pixel * u.arcsec
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and columns."""
+        return self._findings.grid.shape
+
+    def __getitem__(self, item: slice | tuple[slice, ...]) -> "SkyMap":
+        part = _window(item, self.shape)
+
+        def cut(values: ArrayLike | None) -> Array | None:
+            return None if values is None else np.broadcast_to(values, self.shape)[part]
+
+        old, error = self._findings, self.uncertainty
+        grid = old.grid.cut(*part)
+        if error is not None:
+            error = type(error)(cut(error.array), unit=error.unit)
+        mask = None if self.mask is None else np.array(cut(self.mask))
+        sky = SkyMap(self.data[part], error, mask, grid.wcs, self.meta, self.unit)
+        sky.beam, sky.spectral, sky.name = self.beam, self.spectral, self.name
+        sky._findings = replace(old, grid=grid, depth=cut(old.depth), gain=cut(old.gain))
+        return sky
+
+    def __repr__(self) -> str:
+        parts = [f"{self.shape[0]} x {self.shape[1]} pixels", f"in {self.unit}"]
+        if self.pixel_scale is not None:
+            parts[0] += f" of {self.pixel_scale:.4g}"
+        if self.spectral is not None:
+            parts.append(f"at {self.spectral:.4g}")
+        if self.beam is not None:
+            parts.append(f"beam {self.beam.fwhm:.4g}")
+        if self.uncertainty is not None:
+            parts.append("with noise")
+        return f"<SkyMap {self.name!r}: {', '.join(parts)}>"
+
+    __str__ = __repr__
+
+
+def _window(item: slice | tuple[slice, ...], shape: tuple[int, int]) -> tuple[slice, slice]:
+    items = item if isinstance(item, tuple) else (item,)
+    if len(items) <= 2 and all(isinstance(each, slice) for each in items):
+        rows, columns = (
+            range(n)[each] for n, each in zip(shape, (*items, slice(None)), strict=False)
+        )
+        if rows and columns and rows.step == columns.step == 1:
+            return slice(rows.start, rows.stop), slice(columns.start, columns.stop)
+    raise IndexError(
+        "A part of a SkyMap is a range of rows and one of columns, such as sky[10:90, 20:80], "
+        "with no step and not empty. For anything else, index sky.data."
+    )
+
+
+def new_map(
+    flux: u.Quantity,
+    error: Array | None,
+    findings: Findings,
+    *,
+    meta: Metadata,
+    beam: Beam | None,
+    spectral: u.Quantity | None,
+    name: str,
+) -> SkyMap:
+    uncertainty = None if error is None else StdDevUncertainty(error, copy=False)
+    mask, wcs = np.isnan(flux.value), findings.grid.wcs
+    sky = SkyMap(flux, uncertainty, mask, wcs, meta, beam=beam, spectral=spectral, name=name)
+    sky._findings = findings
+    return sky
+
+
+def findings_of(sky_map: SkyMap) -> Findings:
+    return sky_map._findings
+
+
+def resolve_map(sky_map: SkyMap) -> ResolvedMap:
+    """The map as it stands now: its data, mask and uncertainty may have been edited."""
+    found, image = sky_map._findings, read_image(sky_map)
+    grid, scale = found.grid, FluxScale(None, None, None)
+    flux, error = image.values * scale.factor(image.unit, grid, "the map"), None
+    if image.noise is not None:
+        rms = as_rms(image.noise)
+        error = rms.values * scale.factor(rms.unit, grid, "the map's uncertainty")
+        flux[np.isnan(error)] = np.nan
+    return ResolvedMap(
+        name=sky_map.name,
+        spectral=sky_map.spectral,
+        beam=None if sky_map.beam is None else resolve_beam(beam_on_grid(sky_map.beam, grid)),
+        flux=flux,
+        error=error,
+        unit=plain_flux_unit(sky_map.unit),
+        **vars(found),
+    )
