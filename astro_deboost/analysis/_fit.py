@@ -202,7 +202,7 @@ class _BinnedCatalogue:
         self._flux_edges = np.outer(self._total, self._edges)
         if band.reduction.fit is not None:
             levels = np.broadcast_to(instrumental[:, None], self._flux_edges.shape)
-            self._flux_edges += restorer.shortfall(self._flux_edges, levels)
+            self._flux_edges += restorer.shortfall(self._flux_edges, levels)[0]
         groups = np.arange(len(self._noise) + 1)
         self.observed = np.histogram2d(group, sample.snr, (groups, self._edges))[0].ravel()
 

@@ -51,7 +51,7 @@ def settle_reduction(
     if fit is not None:
         notes.say(
             f"The peak is that of {origin.finder.name}'s Gaussian fit. Its typical difference from "
-            "the map's maximum is found by fitting mock sources, and is added."
+            "the map's maximum is found by fitting mock sources and is added, as is its scatter."
         )
         band = replace(band, beam=band.beam.sampled(None))  # a fit finds the peak between pixels
     band = replace(band, settled=Reduction(level, rms, fit))

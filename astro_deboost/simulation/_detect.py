@@ -91,7 +91,7 @@ class Detector:
             instrumental, total[:, b] = restorer.noise_levels(noise[:, b])
             if self.restores:
                 known = np.isfinite(instrumental)
-                flux[known, b] = restorer.maximum(flux[known, b], instrumental[known])
+                flux[known, b] = restorer.maximum(flux[known, b], instrumental[known])[0]
         snr = np.nan_to_num(flux / total, nan=-np.inf)
         kept = (snr[:, d] >= self.threshold) & (snr[:, d] >= snr[:, self.searched].max(axis=1))
 

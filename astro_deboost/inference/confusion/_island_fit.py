@@ -59,8 +59,8 @@ class Field:
     total: float
 
 
-def shortfall(fit: IslandFit, field: Field) -> Array:
-    """The typical maximum less the amplitude, for fitted amplitudes of `HEIGHTS`."""
+def shortfall(fit: IslandFit, field: Field) -> tuple[Array, float]:
+    """How far an amplitude of each of `HEIGHTS` is below the maximum, and its extra scatter."""
     from scipy import ndimage
 
     rng = np.random.default_rng(0)
@@ -78,7 +78,7 @@ def shortfall(fit: IslandFit, field: Field) -> Array:
     is_found = (near.max(axis=1) > max(fit.flood, HEIGHTS[0] - 0.5)) & (size >= _FEWEST_PIXELS)
     found = np.flatnonzero(is_found & is_brightest)
     if not found.size:
-        return np.zeros(len(HEIGHTS))
+        return np.zeros(len(HEIGHTS)), 0.0
     # Islands of like size are fitted together, so that little is spent on padding.
     found = found[np.argsort(size[found], kind="stable")]
     amplitude = np.concatenate(
@@ -87,13 +87,32 @@ def shortfall(fit: IslandFit, field: Field) -> Array:
             for rows in np.array_split(found, len(found) // _AT_ONCE + 1)
         ]
     )
-    # Beyond one rms, a larger miss hardly moves the truth's rank any further.
-    missed = np.clip(_maxima(maps[found], top[found]) - amplitude, -1.0, 1.0)
+    errors = np.array([_maxima(maps[found], top[found]), amplitude]) - flux[found]
     distance = np.log(np.maximum(amplitude, 1.0) / HEIGHTS[:, None]) / 0.25
     log_flux = np.log(flux[found] * field.rms)
     log_weight = field.counts.log_dnds_held(log_flux) + log_flux - distance**2 / 2
     weight = np.exp(log_weight - log_weight.max(axis=1, keepdims=True))
-    return (weight * missed).sum(axis=1) / weight.sum(axis=1)
+    (centre, fitted_centre), (width, fitted_width) = _centre_and_width(errors[:, None], weight)
+    # The scatter changes less with height than its estimate does by chance, so one value serves.
+    scatter = np.sqrt(max(np.mean(fitted_width**2 - width**2), 0.0))
+    return centre - fitted_centre, float(scatter)
+
+
+def _centre_and_width(errors: Array, weight: Array) -> tuple[Array, Array]:
+    """Of the Gaussian in which the errors' ranks have the mean and variance of uniform ones.
+
+    A mean and an rms would follow the few blends, which count for little in an interval.
+    """
+    from scipy.special import ndtr
+
+    weight = weight / weight.sum(axis=-1, keepdims=True)
+    centre = np.median(errors, axis=-1, keepdims=True)
+    width = np.ones_like(centre)
+    for _ in range(30):
+        rank = ndtr((errors - centre) / width) - 0.5
+        centre = centre + 2.5 * width * np.vecdot(weight, rank)[..., None]
+        width = width * np.exp(12 * np.vecdot(weight, rank**2)[..., None] - 1).clip(0.8, 1.25)
+    return centre[..., 0], width[..., 0]
 
 
 def _patches(field: Field, flux: Array, rng: np.random.Generator) -> tuple[Array, Array]:

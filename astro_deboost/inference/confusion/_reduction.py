@@ -89,11 +89,13 @@ class Restorer:
             return self.confusion.clipped_variance(noise) > noise**2
         return np.zeros(noise.shape, bool)
 
-    def maximum(self, flux: Array, instrumental: Array) -> Array:
-        """The map's value at a source, from the flux as the table has it."""
-        if self.reduction.fit is not None:
-            flux = flux + self.shortfall(flux, instrumental)
-        return flux if self.reduction.level is None else flux + self.level(instrumental)
+    def maximum(self, flux: Array, instrumental: Array) -> tuple[Array, Array]:
+        """The map's value behind a table's flux, and its noise with a fit's scatter added."""
+        level = self.level(instrumental)
+        if self.reduction.fit is None:
+            return flux + level, instrumental
+        mean, scatter = self.shortfall(flux, instrumental)
+        return flux + level + mean, np.hypot(instrumental, scatter)
 
     def level(self, instrumental: Array) -> Array:
         """The clipped level that was subtracted, above an empty sky."""
@@ -108,16 +110,18 @@ class Restorer:
         return self._faint_mean(total) + total * excess
 
     def shortfall(self, flux: Array, instrumental: Array) -> Array:
-        """The map's maximum less a fitted amplitude."""
-        total, result = self.confusion.total_noise(instrumental), np.empty(flux.shape)
+        """How far a fitted amplitude is below the map's maximum, and its extra scatter."""
+        total, result = self.confusion.total_noise(instrumental), np.empty((2, *flux.shape))
         below, fraction = np.divmod(np.log(instrumental) / _FIT_STEP, 1)
+
+        def at(node: int, height: Array) -> Array:
+            heights, *moments = self._shortfalls.get(node, self._shortfall)
+            return np.array([np.interp(height, heights, values) for values in moments])
+
         for node in np.unique(below).astype(int).tolist():
             rows = below == node
-            low, high = (
-                np.interp(flux[rows] / total[rows], *self._shortfalls.get(k, self._shortfall))
-                for k in (node, node + 1)
-            )
-            result[rows] = low + fraction[rows] * (high - low)
+            low, high = (at(k, flux[rows] / total[rows]) for k in (node, node + 1))
+            result[:, rows] = low + fraction[rows] * (high - low)
         return total * result
 
     @cached_property
@@ -159,13 +163,17 @@ class Restorer:
         return np.array([level - self._faint_mean(total), self._rms(noise)]) / total
 
     def _shortfall(self, node: int) -> Array:
-        """Amplitudes and their shortfalls, both over the total noise."""
+        """Amplitudes, and their shortfalls and scatter, all over the total noise."""
         assert self.reduction.fit is not None
         noise, confusion = np.exp(node * _FIT_STEP), self.confusion
         total, rms = confusion.total_noise(noise), self._rms(noise)
         zero = self.level(noise) + self.is_centred * confusion.map_mean - self._faint_mean(total)
         field = Field(confusion.counts, self._fwhm, noise, rms, float(zero), float(total))
-        return np.array([HEIGHTS, shortfall(self.reduction.fit, field)]) * rms / total
+        return (
+            np.array(np.broadcast_arrays(HEIGHTS, *shortfall(self.reduction.fit, field)))
+            * rms
+            / total
+        )
 
 
 def _interpolate(

@@ -21,7 +21,7 @@ def detection_chance(band: BandModel, noise: float, threshold: float, log_flux: 
     flux = np.exp(log_flux)
     mode, width = band.likelihood.bright_mode(readings(flux))
     centre = 2 * flux - mode
-    faintest = band.restorer.maximum(np.array([threshold * total]), np.array([instrumental]))
+    faintest = band.restorer.maximum(np.array([threshold * total]), np.array([instrumental]))[0]
     low = np.maximum(centre - 7 * width, faintest)
     span = np.maximum(centre, low) + 9 * width - low
     measured = readings((low[:, None] + span[:, None] * nodes).ravel())

@@ -98,7 +98,9 @@ class Model:
         for b, band in enumerate(self.bands):
             instrumental[:, b], total[:, b] = band.noise_levels(noise[:, b])
             restorer, has = band.restorer, present[:, b]
-            flux[has, b] = restorer.maximum(stated[has, b], instrumental[has, b])
+            flux[has, b], instrumental[has, b] = restorer.maximum(
+                stated[has, b], instrumental[has, b]
+            )
             if restorer.reduction.rms is not None:
                 noise[:, b] = instrumental[:, b]
             mean = background(band.confusion, total[:, b], restorer.is_centred)

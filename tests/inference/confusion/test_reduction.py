@@ -130,6 +130,7 @@ def test_shortfall_is_that_of_gaussians_fitted_to_a_map():
             maximum.append(ndimage.map_coordinates(spline, at, order=5, prefilter=False).max())
     undo = restorer(level=Statistic(), rms=Statistic(), fit=IslandFit(3, 3))
     predicted = undo.shortfall(np.array(amplitude) * rms, np.full(len(amplitude), 1.5)) / rms
-    found = np.clip(np.subtract(maximum, amplitude), -1, 1).mean()
-    assert found > 0.08
-    assert predicted.mean() == pytest.approx(found, abs=0.03)
+    found = np.clip(np.subtract(maximum, amplitude), -1, 1)
+    assert found.mean() > 0.08
+    assert predicted[0].mean() == pytest.approx(found.mean(), abs=0.03)
+    assert predicted[1].mean() == pytest.approx(found.std(), rel=0.3)
