@@ -221,11 +221,8 @@ def _exceeds_the_peak(index: TableIndex, name: str) -> str:
     peak = index.find("peak", "peak_value", "max_value", "FLUX_MAX", "max")
     if peak is None or peak == name:
         return ""
-    own, other = (getattr(index.table[each], "unit", None) for each in (name, peak))
     with np.errstate(all="ignore"):
-        ratios = index.numbers(name) / index.numbers(peak)
-    if own is not None and other is not None and own.is_equivalent(other):
-        ratios = ratios * own.to(other)
+        ratios = index.numbers(name) / index.numbers(peak, like=name)
     ratios = ratios[np.isfinite(ratios)]
     ratio = np.median(ratios) if ratios.size else 1.0
     # Near a thousand, it is more likely the same flux in another unit.

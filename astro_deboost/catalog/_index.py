@@ -1,13 +1,16 @@
 """A table's columns by name, whatever their letter case, and a unit or a join's affix in them."""
 
+import contextlib
 import re
 from collections.abc import Iterable
 from functools import cache
 
+import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
 from astro_deboost._support._arrays import Array
+from astro_deboost._support._units import unit_of
 from astro_deboost.io._meta import unpack_meta
 from astro_deboost.io.text._cells import float_values
 from astro_deboost.io.text._names import fold, split_unit
@@ -67,9 +70,20 @@ class TableIndex:
         longer = {name for other in others if len(other) > len(key) for name in self.holding(other)}
         return [affixes for name, affixes in self.holding(key).items() if name not in longer]
 
-    def numbers(self, name: str | None) -> Array:
-        """A column's bare values as evidence: NaN if it is absent, or holds something else."""
+    def numbers(self, name: str | None, like: str | None = None) -> Array:
+        """A column's values as evidence: NaN if it is absent, or holds something else.
+
+        They are in the unit of the column `like`, if the two have units of one kind.
+        """
         column = None if name is None else self.table[name]
-        if isinstance(column, np.ndarray) and column.ndim == 1 and column.dtype.kind in "fiub":
-            return float_values(column.astype(float) if column.dtype == bool else column, "")
-        return np.full(len(self.table), np.nan)
+        if not (
+            isinstance(column, np.ndarray) and column.ndim == 1 and column.dtype.kind in "fiub"
+        ):
+            return np.full(len(self.table), np.nan)
+        values = float_values(column.astype(float) if column.dtype == bool else column, "")
+        own, other = unit_of(column), None if like is None else unit_of(self.table[like])
+        if isinstance(own, u.UnitBase) and isinstance(other, u.UnitBase):
+            for power in (0, 1, -1):
+                with contextlib.suppress(ValueError, TypeError, u.UnitsError):
+                    return values * (own * u.beam**power).to(other)
+        return values

@@ -95,7 +95,7 @@ def _is_own_error(
     if column.kind in (Kind.PEAK, Kind.INTEGRATED):
         return False
     if own is not None:
-        return bool(np.allclose(index.numbers(name), index.numbers(own), equal_nan=True))
+        return bool(np.allclose(index.numbers(name), index.numbers(own, name), equal_nan=True))
     if errors or _RMS_WORD.search(fold(name)):
         return bool(errors)
     is_error = bool(ERROR_WORD.search(fold(name)))
@@ -111,7 +111,7 @@ def _check_both_sides(index: TableIndex, flux: str, chosen: str, notes: Notes) -
     stem = unit_in_name(flux)[0]
     for low, high in ((index.find(form.format(stem)) for form in pair) for pair in _BOTH_SIDES):
         if low == chosen and high not in (None, low):
-            below, above = index.numbers(low), index.numbers(high)
+            below, above = index.numbers(low), index.numbers(high, low)
             if np.any(abs(abs(above) - abs(below)) > 0.1 * abs(below)):
                 notes.doubt(
                     f"The errors {low!r} and {high!r} differ, and the lower is used. A map's noise "

@@ -43,7 +43,7 @@ def is_shown(origin: Origin) -> bool:
 def is_certain(origin: Origin) -> bool:
     """Whether the marks are tied to this column, and may not be those of another beside it."""
     if not origin.is_affixed:
-        return is_shown(origin)
+        return any(True for _ in _marks_found(origin, joined=False))
     return not origin.finder.is_guess and any(_marks_found(origin))
 
 
@@ -55,10 +55,13 @@ def missing_fluxes(index: TableIndex) -> Iterator[Origin]:
     """The fluxes that a finder shown by the table writes, but that are not there."""
     for finder in finders_shown(index):
         missing = [key for key in finder.fluxes if not index.forms_of(key, finder.keys)]
-        for key in missing:
-            left_its_error = index.find(*finder.fluxes[key].errors)
-            if finder.writes_all or left_its_error or len(missing) == len(finder.fluxes):
-                yield Origin(index, finder, key)
+        if finder.writes_all or len(missing) == len(finder.fluxes):
+            yield from (Origin(index, finder, key) for key in missing)
+    for name in index.table.colnames:  # An error whose flux has gone, with whatever affixes.
+        for origin in origins(index, name)[:1]:
+            key = origin.finder.errors.get(origin.key)
+            if key and not origin.name(key) and is_certain(origin):
+                yield replace(origin, key=key)
 
 
 def unaffixed(origin: Origin) -> str | None:
@@ -69,8 +72,11 @@ def unaffixed(origin: Origin) -> str | None:
     return replace(origin, prefix="", suffix="").own(origin.key)
 
 
-def _marks_found(origin: Origin) -> Iterator[bool]:
-    """For each mark that the table has, whether a column of it has this one's affixes."""
+def _marks_found(origin: Origin, joined: bool = True) -> Iterator[bool]:
+    """For each mark that the table has, whether a column of it has this one's affixes.
+
+    With `joined`, a column counts too if a join has renamed it for clashing with another.
+    """
     index = origin.index
 
     def has(word: str) -> bool:
@@ -78,7 +84,8 @@ def _marks_found(origin: Origin) -> Iterator[bool]:
             return not (has(word[1:]) or (word[1] != "@" and index.forms_of(word[1:], _KEYS)))
         if word.startswith("@"):
             return word[1:] in index.meta
-        return bool(origin.own(word) or index.find(word))
+        has_clashed = joined and len(index.forms_of(word, _KEYS)) > 1
+        return bool(origin.own(word) or index.find(word) or has_clashed)
 
     for words in map(str.split, origin.finder.marks):
         if all(map(has, words)):

@@ -129,9 +129,9 @@ class Origin:
             found += [self.index.find(key) for key in keys]
         return next(filter(None, found), None)
 
-    def values(self, *keys: str) -> Array:
+    def values(self, *keys: str, like: str | None = None) -> Array:
         """The numbers in that column, or NaN if there is none."""
-        return self.index.numbers(self.name(*keys))
+        return self.index.numbers(self.name(*keys), like)
 
     def has_bits(self, key: str, bits: int) -> Array:
         flags = np.nan_to_num(self.values(key), posinf=0, neginf=0).clip(0, 2**53)

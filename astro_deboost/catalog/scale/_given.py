@@ -120,7 +120,7 @@ def _probes(
         units = [threshold.unit if isinstance(threshold, u.Quantity) else None]
     geometries = [replace(probe, shape=getattr(threshold, "shape", ()))]
     places = np.array(find_pixel_positions(column.origin.index, column.origin) or np.empty((2, 0)))
-    places = np.rint(places[:, np.isfinite(places).all(axis=0) & (places >= 0).all(axis=0)])
+    places = places[:, np.isfinite(places).all(axis=0) & (places >= 0).all(axis=0)]
     if places.size:
         shape = tuple(int(last + 8 * probe.fwhm) for last in places.max(axis=1)[::-1])
         if isinstance(band.noise, Noise) and band.noise.is_map:
@@ -128,5 +128,5 @@ def _probes(
         x, y = places[:, np.hypot(*(places - np.median(places, axis=1)[:, None])).argmin()]
         shape = geometries[0].shape or shape
         if np.prod(shape, dtype=float) < _MOST_PIXELS:
-            geometries.append(replace(probe, shape=shape, place=(int(x), int(y))))
+            geometries.append(replace(probe, shape=shape, place=(x, y)))
     return (replace(each, unit=unit) for each in geometries for unit in units)

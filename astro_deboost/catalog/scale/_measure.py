@@ -89,7 +89,11 @@ def _heed_caution(column: FluxColumn, scale: Scale, notes: Notes) -> None:
     origin, fluxes = column.origin, column.origin.finder.fluxes
     peaks = [key for key in fluxes if fluxes[key].kind is Kind.PEAK and key != origin.key]
     with np.errstate(all="ignore"):
-        ratios = origin.index.numbers(column.name) / scale.value / origin.values(*peaks)
+        ratios = (
+            origin.index.numbers(column.name)
+            / scale.value
+            / origin.values(*peaks, like=column.name)
+        )
     if not np.all(abs(ratios - 1) < _AGREEMENT):
         remedy = f"Use flux={peaks[0]!r}" if peaks else "Give the finder as photometry"
         notes.doubt(

@@ -17,16 +17,17 @@ from astro_deboost.instrument.beams._resolved import ResolvedBeam
 ANYWHERE = tuple((sign * 12**-0.5, 12**-0.5) for sign in (1, -1))
 CENTRED = ((0.0, 0.0),)
 _REACH = 8  # in FWHM
+_FOUND = 0.75  # in pixels: the furthest that even a highest pixel lies from its source
 
 
 @dataclass(frozen=True)
 class Probe:
-    """An image of one source at a whole pixel, ``place``. Without a ``unit`` it is a bare array."""
+    """An image of one source, at ``place`` if that is set. With no ``unit`` it is bare."""
 
     beam: ResolvedBeam
     pixel: float
     shape: tuple[int, ...] = ()
-    place: tuple[int, int] | None = None
+    place: tuple[float, float] | None = None
     unit: u.UnitBase | None = None
 
     @classmethod
@@ -70,17 +71,17 @@ class Probe:
         half = int(max(_REACH * self.fwhm, 32, *(max(box.shape) / 2 + 2 for box in boxes)))
         shape = self.shape or (2 * half + 1,) * 2
         column, row = self.place or (shape[1] // 2, shape[0] // 2)
-        x = np.arange(max(column - half, 0), min(column + half + 1, shape[1]))
-        y = np.arange(max(row - half, 0), min(row + half + 1, shape[0]))[:, None]
+        x = np.arange(max(int(column) - half, 0), min(int(column) + half + 1, shape[1]))
+        y = np.arange(max(int(row) - half, 0), min(int(row) + half + 1, shape[0]))[:, None]
         unit, found = self.unit or 1, []
-        for dx, dy in offsets:
+        for dx, dy in CENTRED if self.place else offsets:
             image, at = np.zeros(shape), (np.array([column + dx]), np.array([row + dy]))
             image[y, x] = height * self.response(x - at[0], y - at[1])
             error = np.full(shape, 1e-3 * height)
             table = photometry.quietly(image * unit, error * unit, *at, self.pixel)
             places = find_pixel_positions(TableIndex(table)) or np.broadcast_to(at, (2, len(table)))
             distance = np.nan_to_num(np.hypot(*(np.array(places) - at)), nan=np.inf)
-            if not len(table) or distance.min() > self.fwhm + 1:
+            if not len(table) or (distance.min() > _FOUND and not photometry.needs_positions):
                 return []
             found.append(table[[distance.argmin()]])
         return found

@@ -15,7 +15,7 @@ from astro_deboost.instrument._photometry import Photometry
 from astro_deboost.instrument._resolved import ResolvedBand
 
 from ._fit_evidence import FitEvidence, positive_median
-from ._probe import Probe, Scale, mean_of
+from ._probe import Probe, Scale
 from ._psf_models import Centred, beam_as_model, class_recorded, fit_of, recorded_model
 
 _WIDEST_MISMATCH = 2**0.25  # midway between a Gaussian and the same after a matched filter
@@ -34,7 +34,7 @@ _RIGHT_BEAM = (
 def psf_scale(column: FluxColumn, band: ResolvedBand, notes: Notes) -> Scale:
     probe, origin = Probe.of(band, column.name), column.origin
     area, meta = probe.area(column.name), origin.index.meta
-    evidence = FitEvidence(origin, origin.index.numbers(column.name), probe.fwhm)
+    evidence = FitEvidence(origin, column.name, probe.fwhm)
     fit = _Fit(column, probe, area, evidence, notes)
     text = str(meta.get("psf_model", ""))
     model, how = recorded_model(text), "the model that the table records"
@@ -53,13 +53,13 @@ def psf_scale(column: FluxColumn, band: ResolvedBand, notes: Notes) -> Scale:
         check_width(Centred(model).fwhm(probe.fwhm) / probe.fwhm, probe)
 
     background = str(meta.get("local_bkg_estimator", "")) if text else ""
-    rows = probe.rows(fit_of(model, evidence.box, evidence.free, background))
-    scale = mean_of(rows, "flux_fit")
+    photometry = fit_of(model, evidence.box, evidence.free, background)
+    scale = probe.value(photometry, "flux_fit")
     if not scale > 0:
         raise ValueError(f"The fit of {how} fails on an image of the beam. {_GIVE_IT}")
     fit.check_rows(model)
     if is_inferred:
-        fit.check_inference(scale, abs(mean_of(rows, "cfit")), kind)
+        fit.check_inference(model, scale, kind)
     return Scale(scale, f"a fit of {how} to the beam, in a box of {evidence.box[0]} pixels")
 
 
@@ -166,15 +166,28 @@ class _Fit:
                 "each fit's own table, with its PSFPhotometry object as photometry."
             )
 
-    def check_inference(self, scale: float, residual: float, kind: str | None) -> None:
+    def _has_other_residuals(self, model: Model, scale: float) -> bool:
+        """Whether ``cfit``, the residual in the central pixel, is not what this model leaves."""
+        dx, dy, cfit, error, snr = self.evidence.bright_sources()
+        if not len(snr):
+            return False
+        # In units of the peak. A pixel's noise is sqrt(area / 2) times the fitted peak's.
+        expected = abs(self.probe.response(-dx, -dy) - scale * Centred(model)(-dx, -dy))
+        noise = np.sqrt(self.area / 2)
+        # Photutils 2 divides the residual by the pixel's error, if it was given one.
+        weights = [1, error * noise / scale] if self.column.origin.name("npixfit") else [1]
+        excesses = [abs(cfit) * weight * scale - expected for weight in weights]
+        return all(
+            abs(np.median(excess)) > 0.01 + 3 * max(noise / np.median(snr), np.std(excess))
+            for excess in excesses
+        )
+
+    def check_inference(self, model: Model, scale: float, kind: str | None) -> None:
         """Doubt a model whose first guesses or residuals would not be those of the table."""
-        found, error = self.evidence.central_residual()
-        # The noise of a pixel is sqrt(area / 2) times that of the fit.
-        allowed = (0.02 + 3 * error * np.sqrt(self.area / 2)) / scale
-        is_odd = found > residual + allowed
+        is_odd = self._has_other_residuals(model, scale)
         guesses, in_aperture = self.evidence.guesses(), self._guess_aperture()
         if guesses and in_aperture:
-            guess, margin = guesses[0] * scale, _CLOSE + 4 * guesses[1]
+            guess, margin = guesses[0] * scale, _CLOSE + 3 * guesses[1]
             # The guess may be the user's own: the flux itself, the peak, or a finder's sum.
             is_known = any(abs(guess / each - 1) < margin for each in (in_aperture, scale, 1))
             from_finder = kind is None or self.column.origin.index.meta.get("finder")
