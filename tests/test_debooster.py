@@ -1,6 +1,7 @@
 """The table that comes out: columns, flags, warnings, and what is refused."""
 
 import pickle
+from dataclasses import replace
 
 import astropy.units as u
 import numpy as np
@@ -213,3 +214,11 @@ def test_absurd_numbers_spoil_no_other_row(beam):
         table = adb.deboost(flux, GEACH, beam=beam, noise=noise)
     alone = adb.deboost(flux[:1], GEACH, beam=beam, noise=noise[:1])
     assert_array_equal(interval(table)[:1], interval(alone))
+
+
+def test_a_comma_in_a_bands_name_does_not_claim_the_users_column():
+    names = "x,ra", "z"
+    bands = [replace(b, name=n, flux=b.name) for b, n in zip(two_bands(), names, strict=True)]
+    debooster = adb.Debooster(bands, mixture())
+    once = debooster({"2mm": [8.0] * u.mJy, "1p4mm": [20.0] * u.mJy, "ra": [1.0]})
+    assert debooster(once, overwrite=True).colnames == once.colnames

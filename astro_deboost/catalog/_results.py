@@ -105,7 +105,7 @@ def attach(table: QTable, columns: dict[str, Column], meta: Metadata) -> None:
     for key in [key for key in table.meta if _META_KEY.fullmatch(str(key))]:
         del table.meta[key]
     table.add_columns(list(columns.values()), copy=False)
-    table.meta.update(meta, DBCOLS=",".join(columns).encode("unicode_escape").decode("ascii"))
+    table.meta.update(meta, DBCOLS=",".join(map(_as_listed, columns)))
 
 
 def count_flags(flags: Array) -> str | None:
@@ -119,8 +119,13 @@ def count_flags(flags: Array) -> str | None:
 
 
 def _earlier_results(table: QTable, names: Sequence[str]) -> list[str]:
-    earlier = set(names) | set(str(table.meta.get("DBCOLS", "")).split(","))
-    return [name for name in table.colnames if name in earlier or _ALWAYS_OURS.fullmatch(name)]
+    listed = set(map(_as_listed, names)) | set(str(table.meta.get("DBCOLS", "")).split(","))
+    return [n for n in table.colnames if _as_listed(n) in listed or _ALWAYS_OURS.fullmatch(n)]
+
+
+def _as_listed(name: str) -> str:
+    """A column's name in DBCOLS: ASCII, with no comma of its own."""
+    return name.encode("unicode_escape").decode("ascii").replace(",", r"\x2c")
 
 
 def _named(names: Sequence[str], choice: Array, known: Array) -> Array:

@@ -1,6 +1,7 @@
 """A Debooster, resolved: it reads tables, keeps what it has tabulated, and shares out the work."""
 
 import copy
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -13,6 +14,7 @@ from astropy.table import QTable
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._cache import Cache
 from astro_deboost._support._flags import warn_the_caller
+from astro_deboost._support._memory import require_memory
 from astro_deboost._support._parallel import run_on_rows
 from astro_deboost._support._types import TableLike
 from astro_deboost.catalog._measurements import Measurements, read_measurements
@@ -32,6 +34,8 @@ from ._record import describe_setup
 
 if TYPE_CHECKING:
     from distributed import Client
+
+_GRID_BYTES, _SAMPLER_BYTES, _BYTES_A_ROW = 35e6, 70e6, 350  # one thread's peak, as measured
 
 
 class Survey:
@@ -118,13 +122,22 @@ class Survey:
 
     def summarise(self, measured: Measurements, client: "Client | None" = None) -> Summary:
         summariser = self.summariser(measured.bands, measured.noise)
+        rows, empty = len(measured.flux), vars(summariser.nothing())
+        step = rows_at_once(summariser.model)
+        work = _SAMPLER_BYTES if summariser.model.indices > 1 else _GRID_BYTES
+        work += _BYTES_A_ROW * min(rows, step)
+        require_memory(
+            rows * sum(a.itemsize * math.prod(a.shape[1:]) for a in empty.values()) + work,
+            f"the results for {rows:,} rows",
+            "deboost a part of the table at a time",
+        )
         # Column-major, so that each column of the table is contiguous.
         whole = {
-            name: np.empty((len(measured.flux), *values.shape[1:]), values.dtype, order="F")
-            for name, values in vars(summariser.nothing()).items()
+            name: np.empty((rows, *values.shape[1:]), values.dtype, order="F")
+            for name, values in empty.items()
         }
-        step = rows_at_once(summariser.model)
-        for part, found in run_on_rows(summariser, (measured.flux, measured.noise), step, client):
+        arrays = measured.flux, measured.noise
+        for part, found in run_on_rows(summariser, arrays, step, client, piece_bytes=work):
             for name, values in vars(found).items():
                 whole[name][part] = values
         return Summary(**whole)

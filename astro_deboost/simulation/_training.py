@@ -50,11 +50,12 @@ def train(
 ) -> tuple[Correction, ResolvedBeam]:
     """The correction over these levels of the maps' rms, and the response that it applies to."""
     mock = detector.mock
+    mock.refuse_endless_work()
     cycle = [(rms, k == 0) for rms in noise for k in range(_TILES_PER_INJECTION)]
     tiles = len(cycle) * int(np.ceil(mock.tiles / len(cycle)))
     pieces = [(number, *cycle[number % len(cycle)]) for number in range(tiles)]
     with empty_tiles_allowed():
-        results = run(partial(_run_tile, detector), pieces, client)
+        results = run(partial(_run_tile, detector), pieces, client, piece_bytes=mock.tile_bytes)
         runs = list(with_progress(results, tiles, "Simulating the likelihood", progress))
     band = next((item.band for item in runs if item.band is not None), None)
     if band is None:

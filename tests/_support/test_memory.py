@@ -133,3 +133,12 @@ def test_validate_stops_at_its_first_tile_if_the_detections_cannot_be_kept(machi
     machine({"cgroup/memory.max": str(10**8)})
     with pytest.raises(MemoryError, match=r"detections in 1e\+07 deg2"):
         adb.validate(ONE, area=1e7 * u.deg**2, snr_bins=(1, 9))
+
+
+def test_too_many_rows_and_an_endless_training_are_refused(machine):
+    machine({"cgroup/memory.max": str(10**8)})
+    with pytest.raises(MemoryError, match="2,000,000 rows"):
+        ONE(fluxes(2_000_000))
+    machine({"cgroup/memory.max": "max"})
+    with pytest.raises(MemoryError, match="smaller area"):
+        adb.SimulatedLikelihood.from_finder(scuba(), spt_like(), area=1e9 * u.deg**2)

@@ -240,3 +240,9 @@ def test_a_full_disk_is_named_and_leaves_the_old_file(tmp_path, suffix):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("name", ["NA", "null", "nan", "850", "1.5"])
+def test_a_csv_header_that_looks_like_data(tmp_path, name):
+    back = round_trip(Table({name: [1, 2], "flux": [1.5, 2.5]}), tmp_path / "a.csv")
+    assert (back.colnames, back[name].tolist()) == ([name, "flux"], [1, 2])

@@ -44,6 +44,8 @@ def split(line: str, delimiter: str | None) -> list[str]:
 def find_layout(lines: Sequence[str], comments: Sequence[str], delimiter: str | None) -> Layout:
     """The layout that explains the first lines best. `comments` are those above the rows."""
     sample = lines[:_SAMPLE]
+    if delimiter in (None, ",") and (quoted := _below_quoted_names(sample)):
+        return quoted
     ranked = []
     for candidate in (delimiter,) if delimiter else _DELIMITERS:
         rows = [split(line, candidate) for line in sample]
@@ -65,6 +67,19 @@ def find_layout(lines: Sequence[str], comments: Sequence[str], delimiter: str | 
                 f"have {layout.width} cells. Quote cells that hold {layout.delimiter!r}."
             )
     return layout
+
+
+def _below_quoted_names(lines: Sequence[str]) -> Layout | None:
+    """A first line such as ``"NA","850"`` is a header, if the numbers below have no quotes."""
+    if len(lines) < 2 or not re.fullmatch(r'"[^"]++"(?:,"[^"]++")++', lines[0]):
+        return None
+    names, *rows = (split(line, ",") for line in lines)
+    if len(rows[0]) != len(names) or not re.search(
+        r"(?:^|,)-?\d", re.sub(r'"[^"]*"', "q", lines[1])
+    ):
+        return None
+    columns = zip(*(row for row in rows if len(row) == len(names)), strict=True)
+    return Layout(",", len(names), names, None, 1, list(map(_mostly_numbers, columns)))
 
 
 def _layout_for(
