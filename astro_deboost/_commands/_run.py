@@ -1,5 +1,6 @@
 """``astro-deboost run``."""
 
+import sys
 from argparse import Namespace
 from pathlib import Path
 
@@ -8,6 +9,7 @@ from astropy.table import QTable
 
 from astro_deboost.io._storable import printable
 from astro_deboost.io._write import output_format, write_catalog
+from astro_deboost.pipeline._record import recorded_explanation
 from astro_deboost.plot._figures import new_figure
 
 from ._report import write_report
@@ -28,6 +30,9 @@ def run(arguments: Namespace) -> None:
 
     debooster, sources = load_survey(arguments)
     table = debooster(sources, overwrite=arguments.overwrite)
+    # A table that is printed has standard output to itself, so that it can be piped.
+    stream = sys.stderr if arguments.output is None else sys.stdout
+    print("\n".join(map(printable, recorded_explanation(table.meta))), file=stream)
     if arguments.output is None:
         print_table(table)
     else:

@@ -156,16 +156,15 @@ def _by_name(index: TableIndex, name: str) -> list[FluxColumn]:
 
 def _by_values(index: TableIndex, name: str) -> list[FluxColumn]:
     """The finder's column of which this one is a copy."""
-    copied = (
-        other for other in index.table.colnames if other != name and _is_copy(index, name, other)
-    )
     found = [
-        _column(name, origin, f"as it is a copy of {other!r} from {origin.finder.name}")
-        for other in copied
-        for origin in origins(index, other)[:1]
-        if is_certain(origin) and origin.key in origin.finder.fluxes
+        replace(column, name=name, evidence=f"as it is a copy of {other!r}, {column.evidence}")
+        for other in index.table.colnames
+        if other != name and _is_copy(index, name, other)
+        for column in _by_name(index, other)
+        if column.is_plain or column.origin.key in column.origin.finder.fluxes
     ]
-    return sorted(found, key=lambda column: column.kind is not Kind.PEAK)[:1]
+    # A point source's integrated flux may equal its peak.
+    return [column for column in found if column.kind is not Kind.INTEGRATED] or found
 
 
 def _is_copy(index: TableIndex, name: str, other: str) -> bool:

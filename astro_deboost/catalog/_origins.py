@@ -54,7 +54,7 @@ def finders_shown(index: TableIndex) -> list[Finder]:
 def missing_fluxes(index: TableIndex) -> Iterator[Origin]:
     """The fluxes that a finder shown by the table writes, but that are not there."""
     for finder in finders_shown(index):
-        missing = [key for key in finder.fluxes if not index.forms_of(key, finder.keys)]
+        missing = [key for key in finder.fluxes if not index.forms_of(key, _KEYS)]
         if finder.writes_all or len(missing) == len(finder.fluxes):
             yield from (Origin(index, finder, key) for key in missing)
     for name in index.table.colnames:  # An error whose flux has gone, with whatever affixes.

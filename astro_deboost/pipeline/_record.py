@@ -37,7 +37,8 @@ def describe_setup(measured: Measurements, prior: PriorLike, options: Options) -
             f"{'total' if band.noise_is_total else 'instrumental'} noise {noise}; {band.beam}; "
             f"likelihood {likelihood}"
         )
-    record |= {f"DBNOTE{number}": line for number, line in enumerate(explanation(measured), 1)}
+    for number, line in enumerate(explanation(measured), 1):
+        record[f"DBNOTE{number}"] = line.replace("'", "`")
     if len(bands) > 1:
         record |= {"DBDETECT": options.detection_band, "DBALPHA": options.alpha_threshold}
     for key, matrix in (("DBNCORR", options.noise_correlation), ("DBCALIB", options.calibration)):
@@ -55,6 +56,11 @@ def explanation(measured: Measurements) -> list[str]:
         for band, notes in zip(measured.bands, measured.notes, strict=True)
         for sentence in notes.sentences
     ]
+
+
+def recorded_explanation(record: Metadata) -> list[str]:
+    lines = (line for key, line in record.items() if str(key).startswith("DBNOTE"))
+    return [line.encode("ascii").decode("unicode_escape") for line in lines]
 
 
 def _ascii(text: str) -> str:

@@ -129,4 +129,6 @@ def test_the_explanation_names_each_step_and_stays_with_the_result(tmp_path):
         assert fact in text
     adb.write_catalog(debooster(made("aperture")), tmp_path / "a.fits")
     meta = adb.read_catalog(tmp_path / "a.fits").meta
-    assert [meta[f"DBNOTE{n + 1}"] for n in range(len(text.splitlines()))] == text.splitlines()
+    assert [meta[f"DBNOTE{n + 1}"] for n in range(len(text.splitlines()))] == text.replace(
+        "'", "`"
+    ).splitlines()

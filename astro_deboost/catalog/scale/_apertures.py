@@ -8,7 +8,8 @@ import numpy as np
 
 from astro_deboost.catalog._flux_column import FluxColumn
 from astro_deboost.catalog._notes import Notes
-from astro_deboost.catalog.finders._entry import Origin
+from astro_deboost.catalog._origins import origins, unaffixed
+from astro_deboost.catalog.finders._entry import Kind, Origin
 from astro_deboost.instrument._photometry import Photometry, placed_aperture
 from astro_deboost.instrument._resolved import ResolvedBand
 
@@ -79,13 +80,14 @@ def _recorded(origin: Origin) -> "Aperture | None":
     from astropy.coordinates import SkyCoord
     from photutils import aperture
 
-    meta = origin.index.meta
+    index, meta = origin.index, origin.index.meta
     key = f"aperture{origin.suffix[1:]}"
-    if key not in meta:
+    if not origin.suffix or key not in meta:
         key = "aperture"
         # Of the metadata of tables that were joined, only the last one's are left.
-        others = set(origin.index.forms_of(origin.key, origin.finder.keys)) - {("", "")}
-        if len(others) > 1:
+        found = (first for name in index.table.colnames for first in origins(index, name)[:1])
+        sums = [o for o in found if o.key in o.finder.fluxes and not unaffixed(o)]
+        if sum(o.finder.fluxes[o.key].kind is Kind.APERTURE for o in sums) > 1:
             return None
     shape = str(meta.get(key, "CircularAperture"))
     sizes = {name[len(key) + 1 :]: meta[name] for name in meta if name.startswith(f"{key}_")}

@@ -159,7 +159,7 @@ class _Fit:
 
     def check_rows(self, model: Model) -> None:
         """Doubt a table whose errors are not those of this model, as after stacking two fits."""
-        differ = abs(self.evidence.error_ratios(Centred(model)) - 1) > 2 * _CLOSE
+        differ = abs(self.evidence.error_ratios(Centred(model)) - 1) > _CLOSE
         if differ.sum() > 0.1 * len(differ) or self.evidence.has_two_scales():
             self.notes.doubt(
                 f"Some rows of {self.column.name!r} seem to come from a fit of another model. Give "

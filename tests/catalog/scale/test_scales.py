@@ -94,7 +94,7 @@ def test_a_model_that_is_integrated_over_coarse_pixels(fwhm):
 
 def test_a_model_that_the_table_belies_is_doubted():
     short = fitted(psf.ImagePSF(0.85 * KERNEL / KERNEL.sum()))[1]
-    for table in (short, bare(fitted(MODELS["moffat"])[1])):
+    for table in [bare(fitted(MODELS["moffat"])[1]), short][: 1 + RECORDS_MODELS]:
         assert "photometry" in read(table, doubts=True).doubts[0]
 
 
