@@ -55,7 +55,10 @@ def expected(counts=GEACH, **changes):
 
 def test_the_plain_command_gives_the_librarys_answer(capsys):
     assert_allclose(deboosted({"--likelihood": None}), expected(likelihood="auto"))
-    assert capsys.readouterr() == ("Wrote out.ecsv: 3 rows.\n", "")
+    out, err = capsys.readouterr()
+    assert out.startswith("The flux is the column `S`: a peak flux")
+    assert out.endswith("Wrote out.ecsv: 3 rows.\n")
+    assert not err
 
 
 def test_repeated_counts_are_added():

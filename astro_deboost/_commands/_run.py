@@ -30,12 +30,15 @@ def run(arguments: Namespace) -> None:
 
     debooster, sources = load_survey(arguments)
     table = debooster(sources, overwrite=arguments.overwrite)
-    # A table that is printed has standard output to itself, so that it can be piped.
-    stream = sys.stderr if arguments.output is None else sys.stdout
-    print("\n".join(map(printable, recorded_explanation(table.meta))), file=stream)
-    if arguments.output is None:
+    explanation = "\n".join(map(printable, recorded_explanation(table.meta)))
+    if (
+        arguments.output is None
+    ):  # The table has standard output to itself, so that it can be piped.
         print_table(table)
+        sys.stdout.flush()
+        print(explanation, file=sys.stderr)
     else:
+        print(explanation)
         write_catalog(table, arguments.output, overwrite=arguments.overwrite)
         print(f"Wrote {arguments.output}: {len(table)} row{'s' * (len(table) != 1)}.")
     if arguments.report is not None:

@@ -73,6 +73,7 @@ FINDERS = (
         "photutils' AperturePhotometry",
         marks=(
             "@aperture_photometry_args -aperture_sum",
+            "x_center area flags",
             *(f"{centre} area -aperture_sum" for centre in ("x_center", "xcenter")),
         ),
         fluxes={"flux": Flux(Kind.APERTURE, ("flux_err",))},
