@@ -11,12 +11,13 @@ from astro_deboost._support._options import options_of
 from astro_deboost._support._types import NoiseLike
 from astro_deboost._support._units import parse_unit
 from astro_deboost.instrument.beams._beam import Beam
+from astro_deboost.io.images._fits import split_extension
 from astro_deboost.pipeline._options import LIKELIHOOD_NAMES
 from astro_deboost.simulation._likelihood import SimulatedLikelihood
 
 from ._settings import Keys, Setting
 
-_MAP_SUFFIXES = (".fits", ".fit", ".fts", ".fits.gz", ".fit.gz", ".fts.gz")
+_MAP_SUFFIXES = (".fits", ".fit", ".fts", ".fits.gz", ".fit.gz", ".fts.gz", ".fits.fz", ".fits.bz2")
 _SHAPES: dict[str, Keys] = {
     "fwhm": {"fwhm": read.angle, "minor": read.angle, "position_angle": read.angle},
     "area": {"area": read.solid_angle},
@@ -113,7 +114,7 @@ def _noise(setting: Setting, columns: Collection[str]) -> NoiseLike:
         return float(setting.value)
     if setting.value in columns:
         return setting.value
-    if setting.value.lower().endswith(_MAP_SUFFIXES):
+    if split_extension(setting.value)[0].lower().endswith(_MAP_SUFFIXES):
         return read.path(setting)
     if not (parts := read.split_quantity(setting.value)):
         return setting.value

@@ -8,6 +8,8 @@ import numpy as np
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._flags import Flag
 from astro_deboost._support._units import plain_flux_unit
+from astro_deboost.instrument._flux_map import is_per_pixel
+from astro_deboost.instrument._grid import Grid
 from astro_deboost.instrument._resolved import Noise, ResolvedBand
 
 from ._background import settle_reduction
@@ -15,7 +17,7 @@ from ._flux_column import FluxColumn, choose_flux, classify, refuse_if_no_flux
 from ._index import TableIndex
 from ._noise_column import NoiseColumn, choose_noise, own_error
 from ._notes import Notes
-from ._positions import read_at_sources
+from ._positions import Places, place_on
 from ._values import Values, check_flux_unit, coded_rows, limit_rows, read_errors, read_fluxes
 from .finders._entry import Kind
 from .scale._measure import measure_scale
@@ -98,13 +100,16 @@ def _given_noise(
     flags: Array,
     notes: Notes,
 ) -> Array:
-    if not given.is_map:
+    if given.grid is None:
         if not given.is_level and len(given.values) != len(flags):
             raise ValueError(f"The noise has {len(given.values)} values, for {len(flags)} sources.")
         notes.say(f"The noise is {given.stated if given.is_level else 'given for each row'}.")
         return given.values
-    noise, off_map = read_at_sources(given.values, column.origin)
-    flags[off_map] |= Flag.OFF_MAP
+    places = place_on(given.grid, column.origin, notes)
+    noise = given.grid.values_at(given.values, places.x, places.y)
+    flags[places.is_off_map] |= Flag.OFF_MAP
+    needs_pixel = column.kind not in (Kind.PEAK, Kind.INTEGRATED) or is_per_pixel(values.unit)
+    _check_grids(given.grid, places, band, needs_pixel, notes)
     notes.say("The noise is that of the map's pixel that holds each source.")
     error = own_error(column, band)
     if error and column.kind not in (Kind.PEAK, Kind.INTEGRATED) and not band.beam.is_filtered:
@@ -115,6 +120,25 @@ def _given_noise(
                 f"of the flux, not that of one pixel. Leave noise out to use {error!r}."
             )
     return noise
+
+
+def _check_grids(
+    grid: Grid, places: Places, band: ResolvedBand, needs_pixel: bool, notes: Notes
+) -> None:
+    """A noise map with other pixels than the image's gives neither their size nor their places."""
+    if not (grid.pixel and band.pixel):
+        return
+    if places.table_pixel and needs_pixel and abs(band.pixel / places.table_pixel - 1) > 0.1:
+        raise ValueError(
+            f"The table's positions show pixels of about {places.table_pixel:.3g} arcsec, but the "
+            f"band's are {band.pixel:.4g}, and the noise map's {grid.pixel:.4g}. Give pixel_scale."
+        )
+    if not places.is_by_sky and abs(band.pixel / grid.pixel - 1) > 0.01:
+        notes.doubt(
+            f"The band's pixel_scale is {band.pixel:.4g} arcsec, but the noise map's WCS says "
+            f"{grid.pixel:.4g}, and it is read at pixel positions. Add columns ra and dec, or give "
+            "noise on the image's grid."
+        )
 
 
 def _read_noise(

@@ -10,7 +10,7 @@ from astro_deboost._support._types import UnitLike
 from astro_deboost._support._units import has_unit, parse_unit, plain_flux_unit
 from astro_deboost.instrument.beams._resolved import ResolvedBeam
 from astro_deboost.io.images._image import Image
-from astro_deboost.io.images._roles import NOISE_POWER, Role, split_power
+from astro_deboost.io.images._roles import NOISE_POWER, Role, is_brightness, split_power
 from astro_deboost.io.images._wcs import plain_step
 
 from ._brightness import mjy_per_unit
@@ -30,6 +30,11 @@ class FluxScale:
         parsed = parse_unit(unit).unit
         if parsed.is_equivalent((u.Jy, u.Jy / u.beam)):
             return np.asarray(plain_flux_unit(unit).to(to))
+        if not is_brightness(unit):
+            raise u.UnitsError(
+                f"The unit of {what} is '{unit}', which is not a flux density. Calibrate it to Jy "
+                "(also per beam, pixel or solid angle) or K, with any prefix."
+            )
         if self.beam is None:
             raise ValueError(
                 f"The unit of {what} is {unit}, so a source's flux depends on the beam, which "

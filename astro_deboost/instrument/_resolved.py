@@ -1,6 +1,7 @@
 """A band as the numerics take it, in mJy, arcsec and GHz."""
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import astropy.units as u
 import numpy as np
@@ -22,6 +23,18 @@ from ._brightness import mjy_per_unit
 from ._flux_map import FluxScale, as_rms, grid_of, is_per_pixel, is_relative, unit_of_image
 from ._grid import Grid
 from ._photometry import Photometry
+
+if TYPE_CHECKING:
+    from astropy.wcs import WCS
+
+
+class _PlacedQuantity(u.Quantity):
+    """A noise map that keeps its WCS, for a copy of its band. What is made from it has none."""
+
+    wcs: "WCS | None" = None
+
+    def __quantity_subclass__(self, unit: u.UnitBase) -> tuple[type, bool]:
+        return u.Quantity, False
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,7 +181,11 @@ class ResolvedBand:
         grid = grid_of(rms, self.given_pixel * u.arcsec if needs_pixel else None)
         plain, scale = plain_flux_unit(unit), FluxScale(self.beam, self.frequency, self.temperature)
         stated = rms.values * scale.factor(unit, grid, "the noise map", plain)
-        return Noise.of(stated << plain, grid=grid)
+        stated = stated << plain
+        if grid.wcs is not None:
+            stated = stated.view(_PlacedQuantity)
+            stated.wcs = grid.wcs
+        return Noise.of(stated, grid=grid)
 
     def _noise_values(self, given: u.Quantity) -> Noise:
         if isinstance(given, list | tuple) and any(hasattr(item, "unit") for item in given):

@@ -8,8 +8,9 @@ from astro_deboost.io.images._image import Image
 
 LOWEST_GAIN = 0.2  # where CASA and the ALMA archive cut their images
 STATES = ("corrected", "uncorrected")
-_LEAST_CONTRAST = 1.15  # between the gains of the inner and the outer pixels
-_FEWEST_PIXELS = 200
+_LEAST_CONTRAST = 1.2  # between the gains of the inner and the outer pixels
+_RINGS = 12
+_FEWEST_PIXELS, _MOST_PIXELS = 800, 500_000
 
 
 def usable_gain(values: Array, label: str) -> Array:
@@ -24,20 +25,24 @@ def usable_gain(values: Array, label: str) -> Array:
 
 
 def rise_of_noise(sizes: Array, gain: Array) -> float | None:
-    """The p in ``sizes ~ gain ** -p``, from the inner and outer quarters of the field.
+    """The p in ``sizes ~ gain ** -p``: 0 for noise before the correction, and 1 after it.
 
-    It is 0 for noise before the correction and 1 after it; None if the field cannot show it.
+    It is the median slope between rings of equal area, so a bright source spoils only its own.
+    None means that the field cannot show it.
     """
     usable = np.isfinite(gain) & (sizes > 0)
-    sizes, gain = sizes[usable], gain[usable]
-    if gain.size < 4 * _FEWEST_PIXELS:
+    step = 1 + np.count_nonzero(usable) // _MOST_PIXELS
+    sizes, gain = sizes[usable][::step], gain[usable][::step]
+    if gain.size < _FEWEST_PIXELS:
         return None
-    low, high = np.quantile(gain, [0.25, 0.75])
-    outer, inner = gain <= low, gain >= high
-    contrast = np.median(gain[inner]) / np.median(gain[outer])
-    if contrast < _LEAST_CONTRAST:
+    rings = np.array_split(np.argsort(gain), _RINGS)
+    x, y = (np.log([np.median(each[ring]) for ring in rings]) for each in (gain, sizes))
+    if np.ptp(x) < np.log(_LEAST_CONTRAST):
         return None
-    return float(np.log(np.median(sizes[outer]) / np.median(sizes[inner])) / np.log(contrast))
+    across, up = x[:, None] - x, y[:, None] - y
+    # Most of a mosaic has a gain of 1, and rings that are alike show no slope.
+    apart = across > np.ptp(x) / 10
+    return -float(np.median(up[apart] / across[apart]))
 
 
 def is_corrected(image: Image, gain: Array, state: str | None) -> tuple[bool, str]:
@@ -63,3 +68,15 @@ def is_corrected(image: Image, gain: Array, state: str | None) -> tuple[bool, st
         f"Neither the noise of {image.label} nor its header shows whether it was corrected for "
         f"the primary beam. {remedy}"
     )
+
+
+def corrected_noise(
+    rms: Array | None, gain: Array, was_corrected: bool, is_level: bool
+) -> Array | None:
+    """The noise after the correction. A map of it need not be in the same state as the image."""
+    if rms is None:
+        return None
+    rise = 0 if is_level else rise_of_noise(rms, gain)
+    if not is_level and (was_corrected if rise is None else rise > 0.5):
+        return np.where(np.isnan(gain), np.nan, rms)
+    return rms / gain

@@ -27,7 +27,6 @@ from ._roles import (
     noise_role_in,
     role_in,
     role_with_unit,
-    split_power,
     subject_of,
 )
 from ._wcs import sky_axes, wcs_of_header
@@ -60,7 +59,8 @@ def opened(path: PathLike) -> Iterator["HDUList"]:
     file = local_file(path)
     try:
         with file.open("rb") as stream, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module=r"astropy\.io\.fits")  # of odd cards
+            # Cards that are not standard do no harm, but an extension that is lost does.
+            warnings.filterwarnings("ignore", "(?!Error validating)", module=r"astropy\.io\.fits")
             with fits.open(stream, memmap=False, lazy_load_hdus=False) as hdus:
                 yield hdus
     except (OSError, EOFError, TypeError, zlib.error, fits.VerifyError) as error:
@@ -118,7 +118,7 @@ def read_hdus(
         header = _with_inherited(layer.hdu, hdus)
         return replace(read_hdu(layer.hdu, label, header, like), file_name=file_name)
 
-    if chosen.role in (*NOISE_POWER, Role.BACKGROUND) and skies:
+    if wanted and chosen not in skies and skies:
         sky = next((each for each in skies if chosen in _companions(each, layers, skies)), None)
         return read(chosen, read(sky) if sky else None)
     image = read(chosen)
@@ -253,7 +253,11 @@ def read_hdu(
     hdu: "ImageHDU", label: str, header: "Header | None" = None, sky: Image | None = None
 ) -> Image:
     """One HDU. It takes the unit and WCS that it lacks from the `sky` that it describes."""
-    if not hdu.is_image or hdu.data is None:
+    try:
+        is_empty = not hdu.is_image or hdu.data is None
+    except (ValueError, TypeError) as error:
+        raise OSError(f"The data of {label} are cut short or damaged.") from error
+    if is_empty:
         _refuse_healpix([hdu], label)
         raise ValueError(f"The HDU {hdu.name!r} holds no image. Choose another, or give the file.")
     header = readable(hdu.header) if header is None else header
@@ -261,7 +265,7 @@ def read_hdu(
     unit: UnitLike | None = unit_in(header)
     wcs = wcs_of_header(header, label)
     if sky is not None:
-        unit = unit if is_brightness(split_power(unit)[0]) else sky.unit
+        unit = unit or sky.unit
         wcs = wcs or (sky.wcs if sky.values.shape == values.shape else None)
     return Image(values, unit, header, wcs, label, role)
 

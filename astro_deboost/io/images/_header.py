@@ -47,7 +47,9 @@ _SINGLE_DISHES = re.compile(
     r"\b(jcmt|scuba|herschel|spire|pacs|planck|spt|act|apex|laboca|lmt|aztec|toltec|nika|30 m|"
     r"gbt|mustang|cso|blast|parkes|effelsberg|arecibo|fast|spitzer)\b"
 )
-_IMAGERS = re.compile(r"\b(t?clean|wsclean|imagr|restor|ddfacet|askapsoft|difmap)\b", re.IGNORECASE)
+_IMAGERS = re.compile(
+    r"\b(CLEAN|clean(?=\()|(?<==)clean|(?i:tclean|wsclean|imagr|restor|ddfacet|askapsoft|difmap))\b"
+)
 _MATCHED = re.compile(
     r"(?<![a-z])(?<!no.)(?<!non.)(?<!not.)(?:match(?:ed)?[ _-]?filter(?:ed|ing)?|mfilt)(?![a-z])"
     r"(?!\s*[=:]\s*(?:0|f|no))",

@@ -47,6 +47,8 @@ _WORDS = {
     Role.SKY: "sci|science|image|signal|flux|data|map|intensity",
 }
 _PATTERNS = {role: re.compile(rf"\b(?:{words})(?:map)?\b") for role, words in _WORDS.items()}
+# BKG_SUBTRACTED is no background, nor is PB_CORRECTED a primary beam.
+_TREATMENT = re.compile(r"\b\w+ (sub|subtracted|corr?|corrected|weighted|smoothed)\b|per beam")
 _POWER = re.compile(r"(?P<over>1\s*/\s*)?(?P<base>.+?)\s*(?:\^|\*\*)?[({]?(?P<power>-?2)[)}]?")
 _BRIGHTNESSES = (u.Jy, u.Jy / u.beam, u.Jy / u.pix, u.Jy / u.sr, u.K)
 
@@ -57,7 +59,7 @@ def words_of(name: object) -> str:
 
 
 def role_in(name: object) -> Role | None:
-    words = words_of(name)
+    words = _TREATMENT.sub("", words_of(name))
     return next((role for role, pattern in _PATTERNS.items() if pattern.search(words)), None)
 
 

@@ -109,3 +109,31 @@ def test_act_profile_and_transform(public_data):
     path = public_data / "beams" / "coadd_pa5_f150_night_beam_tform_jitter_mono.txt"
     transform = Beam.read(path, "transform")
     assert_allclose(transform.solid_angle, 215.75e-9 * u.sr, rtol=2e-3)  # from the file's header
+
+
+@pytest.mark.parametrize(
+    "matrix", [[[2, 0], [0, 2]], [[0, 2], [2, 0]], [[-1.6, 1.2], [1.2, 1.6]], [[-1.5, 0], [0, 2]]]
+)
+def test_a_kernel_is_turned_to_have_north_up(tmp_path, matrix):
+    truth = resolve_beam(Beam.gaussian(20 * u.arcsec, 10 * u.arcsec, 30 * u.deg))
+    east, north = np.tensordot(matrix, np.indices((61, 71))[::-1] - 30, 1)
+    cards = {f"CD{i + 1}_{j + 1}": value / 3600 for (i, j), value in np.ndenumerate(matrix)}
+    fits.writeto(tmp_path / "psf.fits", truth.evaluate(-east, north), fits.Header(SKY | cards))
+    beam = resolve_beam(Beam.read(tmp_path / "psf.fits"))
+    assert_allclose(beam.evaluate(east, north), truth.evaluate(east, north), atol=2e-3)
+
+
+def test_an_image_of_the_sky_is_no_kernel(tmp_path):
+    cards = SKY | {"CDELT1": -3 / 3600, "CDELT2": 3 / 3600, "BUNIT": "Jy/beam"}
+    beam = {"BMAJ": 8 / 3600, "BMIN": 8 / 3600}
+    for name, values, more in [
+        ("psf", KERNEL, beam),
+        ("galaxy", 0.02 * KERNEL, beam),
+        ("field", 0.02 * np.tile(KERNEL, (2, 2)), {}),
+    ]:
+        fits.writeto(tmp_path / name, values, fits.Header(cards | more))
+    assert_allclose(Beam.read(tmp_path / "psf").fwhm, 15 * u.arcsec, rtol=1e-3)
+    assert_allclose(Beam.read(tmp_path / "galaxy").fwhm, 8 * u.arcsec)
+    assert_allclose(Beam.read(tmp_path / "galaxy", "kernel").fwhm, 15 * u.arcsec, rtol=1e-3)
+    with pytest.raises(ValueError, match="image of the sky"):
+        Beam.read(tmp_path / "field")
