@@ -40,7 +40,8 @@ class Debooster:
         A counts model serves for one band. The prior is copied.
     likelihood : {"auto", "gaussian", "exact", "peak", "simulated"} or `SimulatedLikelihood`
         That of the detection band; the other bands are Gaussian. "auto" is "peak" for a real
-        beam, and for pixels "exact" in one band and "gaussian" in several.
+        beam, and for pixels "exact" in one band and "gaussian" in several. It is "simulated" for
+        one band whose ``photometry`` has found faint sources in an unfiltered map.
     detection_band : str
         A band's name, or "best" for each source's band of highest S/N.
     noise_correlation : array-like, optional

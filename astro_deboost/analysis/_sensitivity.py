@@ -48,7 +48,7 @@ def prior_sensitivity(
     """
     survey = survey_of(debooster)
     job = survey.job(sources)
-    likelihood = survey.options_for(job.measured.noise).likelihood
+    likelihood = survey.options_for(job.measured.bands, job.measured.noise).likelihood
     survey = survey.replace(percentiles=(16, 84), likelihood=likelihood)
     if priors is None:
         priors = {name: _vary(survey, job, **how) for name, how in _VARIATIONS.items()}

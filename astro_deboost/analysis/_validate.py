@@ -1,7 +1,7 @@
 """Checks a set-up end to end on mock maps: bias, coverage, completeness and purity."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING
@@ -20,11 +20,12 @@ from astro_deboost.debooster import Debooster, survey_of
 from astro_deboost.inference.results._ranks import ranks
 from astro_deboost.inference.results._summary import rows_at_once
 from astro_deboost.inference.solvers._model import Model
-from astro_deboost.instrument._resolved import ResolvedBand
+from astro_deboost.instrument._resolved import Noise, ResolvedBand
 from astro_deboost.models._population import PriorLike
 from astro_deboost.pipeline._survey import Survey
-from astro_deboost.simulation._detect import Detections, Detector, empty_tiles_allowed
+from astro_deboost.simulation._detect import Detections, Detector, quiet_finders
 from astro_deboost.simulation._mock import Mock
+from astro_deboost.simulation._rerun import Rerun
 from astro_deboost.simulation._telescope import mock_pixel, with_mock_pixels
 
 if TYPE_CHECKING:
@@ -81,7 +82,8 @@ def validate(
     finder : callable, optional
         From a map in mJy to a table that `Debooster` can read: any photutils finder or
         photometry object. If it has an ``error`` argument, that gets a map of the rms. The default
-        is `~photutils.detection.find_peaks`, or for pixels a threshold. With several bands it
+        is each band's ``photometry``, which gets maps in its own unit; or else
+        `~photutils.detection.find_peaks`, or for pixels a threshold. With several bands it
         searches each possible detection band, and the others are read at the nearest pixel.
     area : `~astropy.units.Quantity` ['solid angle'], optional
         To simulate. The default is a million times the FWHM squared.
@@ -90,7 +92,8 @@ def validate(
     truth : prior, optional
         The sky to simulate, if it is not the debooster's prior.
     noise : `~astropy.units.Quantity` or list of them, optional
-        The rms of each band's mock map, one value or a map, if it is not the band's own.
+        The rms of each band's mock map, one value or a map, if it is not the band's own. For a
+        band's ``photometry`` it is the rms of the flux, as in `Band`, and not that of a pixel.
     pixel_scale, white_noise, rng
         As in `simulate`.
     client, progress
@@ -115,8 +118,19 @@ def validate(
     if pixel_scale is None:
         bands = [with_mock_pixels(band, pixel) for band in bands]
     levels = [band.noise for band in bands] if noise is None else _one_a_band(noise, len(bands))
+    searched = np.flatnonzero(survey.sky.has_own_counts).tolist()
+    if options.detection_band != "best":
+        searched = [survey.band_number(None)]
+    mapped = [band.with_noise(level) for band, level in zip(bands, levels, strict=True)]
+    finders: list[Rerun | None] = [None] * len(bands)
+    for b in searched:
+        if isinstance(level := mapped[b].noise, Noise) and level.usable().size:
+            band = survey.bands[b] if pixel_scale is None else replace(bands[b], given_pixel=pixel)
+            band = replace(band, given_pixel=band.given_pixel or mapped[b].given_pixel)
+            rerun = finders[b] = Rerun.choose(finder, band, survey.sky.counts[b], level, white_noise)
+            mapped[b] = mapped[b] if rerun is None else rerun.mock_band(mapped[b])
     mock = Mock(
-        [band.with_noise(level) for band, level in zip(bands, levels, strict=True)],
+        mapped,
         survey.prior if truth is None else truth,
         area=_DEFAULT_BEAMS * bands[0].beam.fwhm ** 2 if area is None else to_square_arcsec(area),
         rng=rng,
@@ -125,21 +139,30 @@ def validate(
         noise_correlation=options.noise_correlation,
         mean_subtracted=options.mean_subtracted,
     )
-    searched = np.flatnonzero(survey.sky.has_own_counts).tolist()
-    if options.detection_band != "best":
-        searched = [survey.band_number(None)]
-    detector = Detector(mock, bands, finder, edges[0], options.given_radius, searched)
+    detector = Detector(mock, bands, finders, edges[0], options.given_radius, searched)
 
     parts, bands, recovered = [], list(bands), np.zeros((2, len(edges) - 1))
-    with empty_tiles_allowed():
+    with quiet_finders():
         for found, seen, counted in mock.map(partial(_examine, detector, edges), client, progress):
             parts.append(found.take(found.snr < edges[-1]))
             bands = [seen.get(b, band) for b, band in enumerate(bands)]
             recovered += counted
             if len(parts) == 1:
                 _require_room_for(parts[0], mock)
+    bands = [
+        _as_searched(*pair, white_noise)
+        for pair in zip(bands, finders, strict=True)
+    ]
     trials = _Trials(Detections.joined(parts), bands, recovered, mock.area)
     return _score(survey, trials, edges, rng, client)
+
+
+def _as_searched(band: ResolvedBand, finder: Rerun | None, white_noise: bool) -> ResolvedBand:
+    """The band as a real table of such maps would settle it, if its own photometry made that."""
+    if finder is None or finder.calibration is None or band.search is None:
+        return replace(band, search=None)
+    known = replace(band.search, is_white=white_noise, thresholds=finder.thresholds, faint=1)
+    return replace(band, search=known)
 
 
 def _require_room_for(first_tile: Detections, mock: Mock) -> None:

@@ -18,12 +18,12 @@ from ._index import TableIndex
 from ._noise_column import NoiseColumn, choose_noise, own_error
 from ._notes import Notes
 from ._positions import Places, place_on
+from ._search import UNBOOSTED, settle_search
 from ._values import Values, check_flux_unit, coded_rows, limit_rows, read_errors, read_fluxes
 from .finders._entry import Kind
 from .scale._measure import measure_scale
 from .scale._probe import Scale
 
-_UNBOOSTED = 20  # the S/N above which it hardly matters how a source was selected
 
 
 @dataclass(frozen=True)
@@ -71,6 +71,7 @@ def read_band(index: TableIndex, band: ResolvedBand, is_only_band: bool) -> Band
     flags[_marked_bad(column, scale, notes) & np.isfinite(flux)] |= Flag.FINDER
     _check_stacking(column, flux, notes)
     _check_integrated(column, flux, noise, band, notes)
+    band = settle_search(band, column, values.unit, source, flux, noise)
     settled = _settle(band, column, source, notes)
     unit = plain_flux_unit(values.unit)
     return BandReading(
@@ -211,7 +212,7 @@ def _check_stacking(column: FluxColumn, flux: Array, notes: Notes) -> None:
 def _check_integrated(
     column: FluxColumn, flux: Array, noise: Array, band: ResolvedBand, notes: Notes
 ) -> None:
-    if column.kind is not Kind.INTEGRATED or not (faint := flux < _UNBOOSTED * noise).any():
+    if column.kind is not Kind.INTEGRATED or not (faint := flux < UNBOOSTED * noise).any():
         return
     origin = column.origin
     peak = origin.name(

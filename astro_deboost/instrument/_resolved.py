@@ -22,7 +22,7 @@ from astro_deboost.io.text._cells import float_values
 from ._brightness import mjy_per_unit
 from ._flux_map import FluxScale, as_rms, grid_of, is_per_pixel, is_relative, unit_of_image
 from ._grid import Grid
-from ._photometry import Photometry
+from ._photometry import Photometry, Search
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
@@ -94,6 +94,7 @@ class ResolvedBand:
     mean_subtracted: bool = True  # the survey's word, for a band with no background
     settled: Reduction | None = None  # what a table has shown of how it was made
     unfiltered: ResolvedBeam | None = None  # the map's beam, if the measurement is a filter
+    search: Search | None = None  # what a table has shown of how its sources were found
 
     @property
     def reduction(self) -> Reduction:

@@ -31,6 +31,7 @@ from ._model import build_model
 from ._options import Options
 from ._prior_check import implausible_prior
 from ._record import describe_setup
+from ._simulations import Simulations
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -57,7 +58,7 @@ class Survey:
         levels = self.options.percentiles, self.options.alpha_threshold
         self.labels = Labels(names, pairs[:indices], self.sky.populations, *levels)
         self._summarisers: Cache[object, Summariser] = Cache()
-        self._trained: Cache[tuple[int, int], Trained] = Cache()
+        self._simulations = Simulations(self.bands, self.prior, self.options)
 
     def __reduce__(self) -> tuple[object, ...]:
         return Survey, (self.bands, self.prior, vars(self.options))
@@ -93,7 +94,9 @@ class Survey:
     def read(self, sources: TableLike) -> Job:
         measured = read_measurements(sources, self.bands)
         model = self.summariser(measured.bands, measured.noise).model
-        return Job(model, measured, self.labels, describe_setup(measured, self.prior, self.options))
+        self._simulations.explain(measured)
+        options = self.options_for(measured.bands, measured.noise)
+        return Job(model, measured, self.labels, describe_setup(measured, self.prior, options))
 
     def job(self, sources: TableLike) -> Job:
         """`read`, with the warnings that need no posterior."""
@@ -104,7 +107,7 @@ class Survey:
 
     def summariser(self, bands: Sequence[ResolvedBand], noise: Array) -> Summariser:
         """The solver for measurements with these bands and this noise."""
-        options = self.options_for(noise)
+        options = self.options_for(bands, noise)
 
         def build(_: object) -> Summariser:
             levels = np.array([50.0, *options.percentiles]) / 100
@@ -142,35 +145,17 @@ class Survey:
                 whole[name][part] = values
         return Summary(**whole)
 
-    def options_for(self, noise: Array) -> Options:
-        """The options, with a request for a simulated likelihood met for this noise."""
-        if self.options.likelihood != "simulated":
-            return self.options
-        usable = noise[np.isfinite(noise)]
-        if not usable.size:
-            return replace(self.options, likelihood="peak")
-        # Whole half-octaves, so that similar tables share one simulation.
-        low, high = 2 * np.log2(np.percentile(usable, [1, 99]))
-        span = int(np.floor(low)), int(np.ceil(high))
-        return replace(self.options, likelihood=self._trained.get(span, self._train))
+    def options_for(self, bands: Sequence[ResolvedBand], noise: Array) -> Options:
+        """The options, with any simulated likelihood made for these bands and this noise."""
+        return self._simulations.options_for(bands, noise)
 
     def one_band_options(self, measured: Measurements, band: int) -> Options:
         """The options for one of the bands on its own, with the same likelihood."""
-        options = self.options_for(measured.noise)
+        options = self.options_for(measured.bands, measured.noise)
         if options.likelihood == "auto":
             name = options.likelihood_name(measured.bands[band].beam, len(self.bands))
             options = replace(options, likelihood=name)
         return replace(options, noise_correlation=None, calibration=None)
-
-    def _train(self, half_octaves: tuple[int, int]) -> Trained:
-        return Trained.on_mock_maps(
-            self.bands[0].with_noise(2 ** (np.array(half_octaves) / 2) * u.mJy),
-            self.prior,
-            None,
-            radius=self.options.given_radius,
-            mean_subtracted=self.options.mean_subtracted,
-            rng=0,
-        )
 
     def _warn(self, job: Job, flags: Array) -> None:
         prior = implausible_prior(job.model, self.sky, job.measured)

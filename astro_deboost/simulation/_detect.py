@@ -1,7 +1,5 @@
 """Runs a finder on a mock tile, and pairs what it measures with the truth."""
 
-import copy
-import inspect
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -10,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import astropy.units as u
 import numpy as np
 from astropy.table import QTable
+from astropy.utils.exceptions import AstropyWarning
 
 from astro_deboost._support._arrays import Array, Rows
 from astro_deboost._support._cache import Cache
@@ -20,7 +19,10 @@ from astro_deboost.inference.confusion._reduction import Restorer
 from astro_deboost.instrument._resolved import Noise, ResolvedBand
 
 from ._mock import Mock
+from ._rerun import Rerun
 from ._tile import Tile, pick_sources
+
+_START_SHARE = 0.8  # of the threshold: a fit or a sum may come out higher than its peak
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class Detector:
 
     mock: Mock
     bands: Sequence[ResolvedBand]
-    finder: FinderLike | None
+    finders: Sequence[Rerun | None]  # for each band; None is the map's highest pixels
     threshold: float
     radius: float | None
     searched: Sequence[int] = (0,)
@@ -73,8 +75,12 @@ class Detector:
         rms, restorers = [_at(rms, at) for rms in tile.noise], list(self.mock.restorers)
         noise = np.column_stack(list(map(Restorer.stated_noise, restorers, rms)))
 
-        band = None
-        if len(table):
+        band, finder = None, self.finders[d]
+        if finder is not None and (calibration := finder.calibration) is not None:
+            band, restorers[d] = calibration.band, calibration.restorer
+            flux[:, d] = calibration.flux(table) if len(table) else np.nan
+            noise[:, d] = calibration.noise(rms[d])
+        elif len(table):
             reader = _reader(self.bands[d], table, noise[:, d], tile.telescope.pixel)
             measured = read_measurements(table, [reader])
             flux[:, d], noise[:, d], (band,) = (
@@ -109,24 +115,23 @@ class Detector:
         return found, band
 
     def _find(self, tile: Tile, band: int) -> QTable:
-        data, rms = tile.maps[band] << u.mJy, tile.noise[band] << u.mJy
-        if self.finder is not None:
-            # Photutils' photometry objects keep state between calls, and tiles run in threads.
-            finder = copy.deepcopy(self.finder)
-            takes_error = "error" in inspect.signature(finder).parameters
-            error = (
-                {"error": np.broadcast_to(rms, data.shape, subok=True).copy()}
-                if takes_error
-                else {}
-            )
-            table = finder(data, **error)
-        else:
-            limit = self.threshold * self.mock.confusion[band].total_noise(rms.value)
-            if self.restores:
-                limit = limit - self.mock.restorers[band].level(rms.value)
-            table = _highest_pixels(
-                data, np.nan_to_num(limit, nan=np.inf), tile.telescope.has_beams
-            )
+        finder, telescope = self.finders[band], tile.telescope
+        data, rms = tile.maps[band], tile.noise[band]
+        if finder is None:
+            return self._peaks(data, rms, band, self.threshold)
+        x = y = np.empty(0)
+        if finder.photometry.needs_positions:
+            best = telescope.best_map(band, data), rms * telescope.best_noise_ratio(band)
+            if len(starts := self._peaks(*best, band, _START_SHARE * self.threshold)):
+                x, y = pixel_positions(starts)
+        return finder(data, rms, x, y, telescope.pixel)
+
+    def _peaks(self, data: Array, rms: Array, band: int, threshold: float) -> QTable:
+        limit = threshold * self.mock.confusion[band].total_noise(rms)
+        if self.restores:
+            limit = limit - self.mock.restorers[band].level(rms)
+        limit = np.nan_to_num(limit, nan=np.inf)
+        table = _highest_pixels(data << u.mJy, limit, self.mock.telescope.has_beams)
         return QTable() if table is None else table
 
 
@@ -150,6 +155,7 @@ def _reader(band: ResolvedBand, table: QTable, noise: Array, pixel: float) -> Re
         noise=column if column in table.colnames else Noise.of(noise * u.mJy),
         given_pixel=pixel,
         flux_unit=None,
+        photometry=None,
     )
 
 
@@ -158,9 +164,9 @@ def _at(rms: Array, pixels: tuple[Array, Array]) -> Array:
 
 
 @contextmanager
-def empty_tiles_allowed() -> Iterator[None]:
-    from photutils.utils import NoDetectionsWarning
-
+def quiet_finders() -> Iterator[None]:
+    """An empty tile or a failed fit in a mock map is nothing that the user can act on."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NoDetectionsWarning)
+        warnings.simplefilter("ignore", AstropyWarning)
+        warnings.filterwarnings("ignore", category=RuntimeWarning, module="astropy|photutils")
         yield

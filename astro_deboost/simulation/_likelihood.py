@@ -1,7 +1,7 @@
 """A one-band likelihood made by running a finder on mock maps, and its file."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import astropy.units as u
@@ -55,10 +55,12 @@ class SimulatedLikelihood:
         finder : callable, optional
             From a map in mJy to a table that `Debooster` can read: any photutils finder or
             photometry object. If it has an ``error`` argument, that gets a map of the rms. The
-            default is `~photutils.detection.find_peaks`.
+            default is the band's ``photometry``, which gets maps in its own unit, or else
+            `~photutils.detection.find_peaks`.
         noise : `~astropy.units.Quantity`, optional
             The maps' rms, of the band's ``noise_kind``: one value, or any values whose range is
-            to be covered. The default is the band's.
+            to be covered. The default is the band's. For the band's ``photometry`` it is the rms
+            of the flux, as in `Band`, and not that of a pixel.
         threshold : float
             The lowest S/N that is wanted.
         area : `~astropy.units.Quantity` ['solid angle'], optional
@@ -75,10 +77,12 @@ class SimulatedLikelihood:
         `SimulatedLikelihood`
         """
         (resolved,), radius = resolve_bands(band), association_radius
+        with_noise = resolved if noise is None else resolved.with_noise(noise)
         trained = Trained.on_mock_maps(
-            resolved if noise is None else resolved.with_noise(noise),
+            replace(with_noise, noise=resolved.noise),
             counts,
             finder,
+            noise=with_noise.noise,
             threshold=threshold,
             area=None if area is None else to_square_arcsec(area),
             white_noise=white_noise,

@@ -81,6 +81,15 @@ class Telescope:
         beam = self.beams[band]
         return float(self.pixel / np.sqrt(beam.overlap(beam))) if self._is_white else 1.0
 
+    def best_map(self, band: int, data: Array) -> Array:
+        """The map after the matched filter that it awaits, if it does."""
+        from scipy import fft
+
+        if not (self._is_white and self.has_beams):
+            return data
+        transfer = self._filters[band][0].conj() * self.best_noise_ratio(band) ** 2
+        return fft.irfft2(fft.rfft2(np.nan_to_num(data)) * transfer, self.shape)
+
     def observe(self, sky: Array, noise: Sequence[Array], rng: np.random.Generator) -> list[Array]:
         """Each band's map, from the flux in each pixel and the rms of the noise."""
         from scipy import fft

@@ -16,9 +16,11 @@ from astro_deboost.inference.likelihoods._simulated import SHAPE, CorrectedLikel
 from astro_deboost.instrument._resolved import Noise, ResolvedBand
 from astro_deboost.io.text._decode import read_text
 from astro_deboost.models._population import PriorLike
+from astro_deboost.models._resolve import build_sky
 
 from ._detect import Detector
 from ._mock import Mock
+from ._rerun import Rerun
 from ._telescope import mock_pixel, with_mock_pixels
 from ._training import train
 
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
 
 _FORMAT, _VERSION = "astro_deboost.SimulatedLikelihood", 1
 _DEFAULT_BEAMS = 5e6  # the area simulated, in squares of the FWHM
+_SLOW_BEAMS = 6e5  # the same, where sources are fitted one at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,23 +49,33 @@ class Trained:
         counts: PriorLike,
         finder: FinderLike | None,
         *,
+        noise: Noise | str | None,
         radius: float | None,
         mean_subtracted: bool,
         rng: Seed,
         threshold: float = 3.0,
         area: float | None = None,
+        beams: float | None = None,
         white_noise: bool = False,
         client: "Client | None" = None,
         progress: bool = True,
     ) -> "Trained":
+        """Without a ``finder`` the band's photometry is run. ``beams`` replaces the default area."""
         if band.beam.is_pixel:
             raise ValueError("A pixel has no finder to simulate. Use likelihood='exact'.")
+        if not isinstance(noise, Noise) or not noise.usable().size:
+            raise ValueError("Give the noise to simulate, such as noise=[1, 2] * u.mJy.")
+        band = replace(band, mean_subtracted=mean_subtracted)
+        (table,) = build_sky(counts, [band.name], [band.frequency]).counts
+        rerun = Rerun.choose(finder, band, table, noise, white_noise)
+        band = replace(with_mock_pixels(band, mock_pixel([band], None)), noise=noise)
+        band = band if rerun is None else rerun.mock_band(band)
         low, high = _noise_range(band)
-        band = with_mock_pixels(band, mock_pixel([band], None))
+        beams = _SLOW_BEAMS if rerun and rerun.is_slow else beams or _DEFAULT_BEAMS
         mock = Mock(
             [band.with_noise(low * u.mJy)],
             counts,
-            area=area or _DEFAULT_BEAMS * band.beam.fwhm**2,
+            area=area or beams * band.beam.fwhm**2,
             rng=rng,
             white_noise=white_noise,
             mean_subtracted=mean_subtracted,
@@ -70,7 +83,7 @@ class Trained:
         levels = np.geomspace(low, high, 1 + int(np.ceil(np.log(high / low) / 0.4)))
         if band.noise_is_total:
             levels = mock.restorers[0].noise_levels(levels)[0]
-        detector = Detector(mock, mock.bands, finder, threshold, radius, restores=True)
+        detector = Detector(mock, mock.bands, [rerun], threshold, radius, restores=True)
         correction, beam = train(detector, levels, client, progress)
         rms = _confusion_rms(Confusion(mock.confusion[0].counts, beam.response), correction)
         return cls(correction, beam.fwhm, beam.association_radius(radius), beam.map_pixel, rms)
@@ -162,8 +175,7 @@ def _confusion_rms(confusion: Confusion, correction: Correction) -> float:
 
 
 def _noise_range(band: ResolvedBand) -> tuple[float, float]:
-    if not isinstance(band.noise, Noise) or not band.noise.usable().size:
-        raise ValueError("Give the noise to simulate, such as noise=[1, 2] * u.mJy.")
+    assert isinstance(band.noise, Noise)
     # A map's rim has a few very noisy pixels, which are not worth simulating.
     low, high = np.percentile(band.noise.usable(), [0, 99 if band.noise.is_map else 100])
     return float(low), float(high)

@@ -20,7 +20,7 @@ from astro_deboost.inference.sky._prior import log_none_brighter
 from astro_deboost.instrument._resolved import ResolvedBand
 from astro_deboost.instrument.beams._resolved import ResolvedBeam
 
-from ._detect import Detections, Detector, empty_tiles_allowed
+from ._detect import Detections, Detector, quiet_finders
 from ._mock import Mock
 from ._sources import MockSources
 
@@ -54,7 +54,7 @@ def train(
     cycle = [(rms, k == 0) for rms in noise for k in range(_TILES_PER_INJECTION)]
     tiles = len(cycle) * int(np.ceil(mock.tiles / len(cycle)))
     pieces = [(number, *cycle[number % len(cycle)]) for number in range(tiles)]
-    with empty_tiles_allowed():
+    with quiet_finders():
         results = run(partial(_run_tile, detector), pieces, client, piece_bytes=mock.tile_bytes)
         runs = list(with_progress(results, tiles, "Simulating the likelihood", progress))
     band = next((item.band for item in runs if item.band is not None), None)

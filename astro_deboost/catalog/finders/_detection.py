@@ -5,6 +5,7 @@ import numpy as np
 from astro_deboost._support._arrays import Array
 
 from ._entry import Finder, Flux, Kind, Origin
+from ._pixel_noise import by_roundness, by_sharpness
 
 _CENTROIDS = (("x_centroid", "y_centroid"), ("xcentroid", "ycentroid"))
 _MAGNITUDES = dict.fromkeys(("mag", "daofind_mag"), "a magnitude")
@@ -36,6 +37,7 @@ FINDERS = (
         marks=("peak_value",),
         fluxes={"peak_value": Flux(Kind.PEAK)},
         pixel_positions=(("x_peak", "y_peak"),),
+        reads_pixels=True,
     ),
     Finder(
         "photutils' DAOStarFinder",
@@ -43,6 +45,8 @@ FINDERS = (
         fluxes={"peak": Flux(Kind.PEAK), "flux": _CORE_ONLY},
         not_fluxes=_MAGNITUDES,
         pixel_positions=_CENTROIDS,
+        reads_pixels=True,
+        is_white=by_sharpness,
     ),
     Finder(
         "photutils' IRAFStarFinder",
@@ -67,6 +71,8 @@ FINDERS = (
         not_fluxes=_MAGNITUDES,
         pixel_positions=_CENTROIDS,
         is_bad=_holds_a_neighbour,
+        reads_pixels=True,
+        is_white=by_roundness,
     ),
     Finder(
         "photutils' DAOStarFinder or IRAFStarFinder",

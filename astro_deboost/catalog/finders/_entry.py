@@ -67,6 +67,11 @@ class Finder:
         What it does to a map's values, as far as the table shows: its level, its rms and its fit.
     level
         The column that holds the level it subtracted, which is zero if it subtracted none.
+    reads_pixels
+        Whether its peak is one pixel's value.
+    is_white
+        From each row's S/N: whether the table shows the pixels' noise to be independent, or
+        correlated like the beam, or neither; and by which column.
     writes_all
         Whether every table of its has all the fluxes, so that a missing one may have been renamed.
     is_guess
@@ -85,6 +90,8 @@ class Finder:
     is_bad: Callable[["Origin"], Array] | None = None
     reduction: Callable[["Origin"], Reduction] | None = None
     level: str | None = None
+    reads_pixels: bool = False
+    is_white: Callable[["Origin", Array], tuple[bool | None, str]] | None = None
     writes_all: bool = True
     is_guess: bool = False
 

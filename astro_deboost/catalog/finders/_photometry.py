@@ -6,6 +6,7 @@ The flags are those of its modules psf.flags, segmentation.flags and aperture.fl
 from astro_deboost._support._arrays import Array
 
 from ._entry import Finder, Flux, Kind, Origin
+from ._pixel_noise import by_residuals
 
 _CENTROIDS = (("x_centroid", "y_centroid"), ("xcentroid", "ycentroid"))
 _CENTRES = (("x_center", "y_center"), ("xcenter", "ycenter"))
@@ -39,6 +40,7 @@ FINDERS = (
         not_fluxes={"flux_init": "the first guess of a PSF fit", **_BACKGROUNDS},
         pixel_positions=(("x_fit", "y_fit"),),
         is_bad=_is_bad_fit,
+        is_white=by_residuals,
     ),
     Finder(
         "photutils' SourceCatalog",

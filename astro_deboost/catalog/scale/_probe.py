@@ -16,6 +16,7 @@ from astro_deboost.instrument.beams._resolved import ResolvedBeam
 # Two offsets from a pixel's centre, with the second moments of all its points.
 ANYWHERE = tuple((sign * 12**-0.5, 12**-0.5) for sign in (1, -1))
 CENTRED = ((0.0, 0.0),)
+ERROR_SHARE = 1e-3  # the error map that goes with an image, over the source's height
 _REACH = 8  # in FWHM
 _FOUND = 0.75  # in pixels: the furthest that even a highest pixel lies from its source
 
@@ -77,7 +78,7 @@ class Probe:
         for dx, dy in CENTRED if self.place else offsets:
             image, at = np.zeros(shape), (np.array([column + dx]), np.array([row + dy]))
             image[y, x] = height * self.response(x - at[0], y - at[1])
-            error = np.full(shape, 1e-3 * height)
+            error = np.full(shape, ERROR_SHARE * height)
             table = photometry.quietly(image * unit, error * unit, *at, self.pixel)
             places = find_pixel_positions(TableIndex(table)) or np.broadcast_to(at, (2, len(table)))
             distance = np.nan_to_num(np.hypot(*(np.array(places) - at)), nan=np.inf)

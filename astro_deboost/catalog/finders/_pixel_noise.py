@@ -1,0 +1,76 @@
+"""What photutils' columns show of a map's noise: white, or correlated like the beam.
+
+Each statistic is high for one kind and low for the other, and neither is claimed near the divide.
+The ranges quoted are those of mock maps with 2.5 to 7 pixels across the beam.
+"""
+
+import numpy as np
+from astropy.stats import mad_std
+
+from astro_deboost._support._arrays import Array
+
+from ._entry import Origin
+
+_FEWEST_ROWS = 8
+
+
+def by_sharpness(origin: Origin, snr: Array) -> tuple[bool | None, str]:
+    """DAOStarFinder's sharpness sets a pixel against its neighbours, which share no white noise.
+
+    Its scatter times the S/N is 0.5 to 1 in white noise, and below 0.21 otherwise.
+    """
+    sharpness, snr = _known(origin.values("sharpness"), snr, (snr > 2) & (snr < 20))
+    if len(snr) < _FEWEST_ROWS:
+        return None, ""
+    scatter = mad_std((sharpness - np.median(sharpness)) * snr)
+    return _exceeds(scatter, 0.3, len(snr)), "the scatter of 'sharpness'"
+
+
+def by_roundness(origin: Origin, snr: Array) -> tuple[bool | None, str]:
+    """White noise averages out over StarFinder's box, and so leaves faint sources round.
+
+    Correlated noise gives them a roundness of 0.22 to 0.34, or in a very wide box 1.9 pixels or
+    more over their width. So may confusion or an oval beam: only white noise can be shown.
+    """
+    roundness, width, snr = _known(
+        origin.values("roundness"), origin.values("fwhm"), snr, (snr > 2) & (snr < 8)
+    )
+    if len(snr) < _FEWEST_ROWS:
+        return None, ""
+    roundness = np.median(roundness * np.sqrt(snr / 3.5))
+    is_round = _exceeds(0.22, roundness, len(snr)) and roundness * np.median(width) < 1.7
+    return (True if is_round else None), "the small 'roundness' of faint sources"
+
+
+def by_residuals(origin: Origin, snr: Array) -> tuple[bool | None, str]:
+    """A fit's residuals vary from source to source as those of so many independent pixels do.
+
+    Correlated noise makes that scatter over 1.7 times larger. So may confusion, but it also raises
+    chi squared above 1.
+    """
+    chi2, name = origin.values("reduced_chi2"), "reduced_chi2"
+    size, spread = chi2, np.sqrt(2)
+    if np.isnan(chi2).all():
+        size, name = abs(origin.values("qfit") * origin.values("flux_fit")), "qfit"
+        spread = np.sqrt(np.pi / 2 - 1)
+    pixels = origin.values("n_pixels_fit", "npixfit")
+    size, pixels = _known(size, pixels, (size > 0) & (snr > 2) & (snr < 20))
+    if len(size) < _FEWEST_ROWS:
+        return None, ""
+    excess = mad_std(np.log(size)) * np.sqrt(np.median(pixels)) / spread
+    verdict, evidence = _exceeds(1.6, excess, len(size)), f"the scatter of {name!r}"
+    if verdict is False and not (name == "reduced_chi2" and np.median(size) < 1):
+        verdict = None
+    return verdict, evidence
+
+
+def _known(*columns: Array) -> list[Array]:
+    """All but the last, in the rows that the last chooses and where each has a value."""
+    rows = columns[-1] & np.isfinite(columns[:-1]).all(axis=0)
+    return [column[rows] for column in columns[:-1]]
+
+
+def _exceeds(first: float, second: float, rows: int) -> bool | None:
+    """None if they differ by less than a statistic of so many rows may by chance."""
+    margin = 1 + 1.5 / np.sqrt(rows)
+    return True if first > second * margin else False if second > first * margin else None
