@@ -185,7 +185,9 @@ def measure(name, route, scale):
         photometry=photometry,
     )
     for likelihood in ("peak", "auto"):
-        debooster = adb.Debooster(band, sky.counts(), likelihood=likelihood, percentiles=PERCENTILES)
+        debooster = adb.Debooster(
+            band, sky.counts(), likelihood=likelihood, percentiles=PERCENTILES
+        )
         start = time.process_time()
         lines = debooster.explain(table).splitlines()
         seconds = time.process_time() - start

@@ -20,6 +20,7 @@ from astro_deboost.debooster import Debooster, survey_of
 from astro_deboost.inference.results._ranks import ranks
 from astro_deboost.inference.results._summary import rows_at_once
 from astro_deboost.inference.solvers._model import Model
+from astro_deboost.instrument._photometry import Photometry
 from astro_deboost.instrument._resolved import Noise, ResolvedBand
 from astro_deboost.models._population import PriorLike
 from astro_deboost.pipeline._survey import Survey
@@ -122,15 +123,15 @@ def validate(
     if options.detection_band != "best":
         searched = [survey.band_number(None)]
     mapped = [band.with_noise(level) for band, level in zip(bands, levels, strict=True)]
-    finders: list[Rerun | None] = [None] * len(bands)
+    own: list[Rerun | None] = [None] * len(bands)
     for b in searched:
         if isinstance(level := mapped[b].noise, Noise) and level.usable().size:
             band = survey.bands[b] if pixel_scale is None else replace(bands[b], given_pixel=pixel)
             band = replace(band, given_pixel=band.given_pixel or mapped[b].given_pixel)
-            rerun = finders[b] = Rerun.choose(finder, band, survey.sky.counts[b], level, white_noise)
-            mapped[b] = mapped[b] if rerun is None else rerun.mock_band(mapped[b])
+            own[b] = Rerun.of_band(band, survey.sky.counts[b], level, white_noise)
+    finders = own if finder is None else [Rerun(Photometry.of(finder))] * len(bands)
     mock = Mock(
-        mapped,
+        [f.mock_band(band) if f else band for band, f in zip(mapped, finders, strict=True)],
         survey.prior if truth is None else truth,
         area=_DEFAULT_BEAMS * bands[0].beam.fwhm ** 2 if area is None else to_square_arcsec(area),
         rng=rng,
@@ -149,20 +150,17 @@ def validate(
             recovered += counted
             if len(parts) == 1:
                 _require_room_for(parts[0], mock)
-    bands = [
-        _as_searched(*pair, white_noise)
-        for pair in zip(bands, finders, strict=True)
-    ]
+    bands = [_as_searched(*pair, white_noise) for pair in zip(bands, own, strict=True)]
     trials = _Trials(Detections.joined(parts), bands, recovered, mock.area)
     return _score(survey, trials, edges, rng, client)
 
 
-def _as_searched(band: ResolvedBand, finder: Rerun | None, white_noise: bool) -> ResolvedBand:
-    """The band as a real table of such maps would settle it, if its own photometry made that."""
-    if finder is None or finder.calibration is None or band.search is None:
-        return replace(band, search=None)
-    known = replace(band.search, is_white=white_noise, thresholds=finder.thresholds, faint=1)
-    return replace(band, search=known)
+def _as_searched(band: ResolvedBand, own: Rerun | None, white_noise: bool) -> ResolvedBand:
+    """The band as a table of faint sources in such maps would settle it, given its photometry."""
+    if own is None or own.calibration is None or (search := own.calibration.band.search) is None:
+        return band
+    search = replace(search, is_white=white_noise, thresholds=own.thresholds, faint=1)
+    return replace(own.calibration.band, search=search)
 
 
 def _require_room_for(first_tile: Detections, mock: Mock) -> None:

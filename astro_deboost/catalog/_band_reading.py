@@ -25,7 +25,6 @@ from .scale._measure import measure_scale
 from .scale._probe import Scale
 
 
-
 @dataclass(frozen=True)
 class BandReading:
     """In mJy. ``band`` has what the table has settled: the response, and the kind of noise."""

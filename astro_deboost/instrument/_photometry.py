@@ -109,7 +109,9 @@ class Photometry:
     @property
     def threshold_map(self) -> Array | None:
         """The bare values of a threshold that varies over the user's map."""
-        return np.asarray(self.threshold, float) if np.ndim(self.threshold) == 2 else None
+        return (
+            np.asarray(self.threshold, float) if getattr(self.threshold, "ndim", 0) == 2 else None
+        )
 
     def for_other_maps(self) -> "Photometry":
         """A copy with nothing that fits only the user's map: one threshold, and no limits."""

@@ -70,7 +70,7 @@ class Simulations:
         if search is None:
             given = replace(given, photometry=None)
         else:
-            given = replace(given, noise_kind=band.noise_kind)
+            given = replace(given, noise_kind=band.noise_kind, given_pixel=band.pixel)
 
         def make(_: object) -> Trained | str:
             try:
@@ -149,6 +149,8 @@ def _say_why_not(band: ResolvedBand, search: Search, failure: str | None, notes:
                 f"pixel_scale; or {_FILTER}; {_ACCEPT}."
             )
     elif failure is not None:
-        notes.doubt(f"{problem} The simulation failed: {failure}. Mend that, or {_FILTER}; {_ACCEPT}.")
+        notes.doubt(
+            f"{problem} The simulation failed: {failure}. Mend that, or {_FILTER}; {_ACCEPT}."
+        )
     elif search.is_white is not False:
         notes.doubt(f"{problem} With several bands it cannot be: {_FILTER}; {_ACCEPT}.")

@@ -7,7 +7,6 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
-import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
@@ -24,7 +23,6 @@ from astro_deboost.instrument._resolved import ResolvedBand
 from astro_deboost.io._storable import make_writable
 from astro_deboost.models._population import PriorLike
 from astro_deboost.models._resolve import build_sky
-from astro_deboost.simulation._trained import Trained
 
 from ._job import Job
 from ._model import build_model

@@ -36,7 +36,7 @@ class BatchFit:
         """None unless it is a PSFPhotometry with a finder, which fits a flux and a position."""
         from photutils.psf import PSFPhotometry
 
-        tool = photometry.tool
+        tool: PSFPhotometry = photometry.tool
         if type(tool) is not PSFPhotometry or tool.finder is None:
             return None
         model = tool.psf_model
@@ -70,7 +70,9 @@ class BatchFit:
         if alone.all():
             return table
         grouped = tool(image, error=error, init_params=found[~alone])
-        return vstack([table, QTable([grouped[name] for name in table.colnames], names=table.colnames)])
+        return vstack(
+            [table, QTable([grouped[name] for name in table.colnames], names=table.colnames)]
+        )
 
     def _fit(self, tool: "PSFPhotometry", image: Array, error: Array, x: Array, y: Array) -> Array:
         """Gauss-Newton steps, ``[flux, x and y; source]``, each source until it stops moving."""
@@ -105,7 +107,9 @@ class BatchFit:
             # Shorter steps end the swinging that a faint source's noise causes.
             longest = _LONGEST_STEP * 0.8 ** max(iteration - 6, 0)
             step /= np.maximum(np.hypot(*step.T) / longest, 1)[:, None]
-            new = (shift / _FINE + self.reach + step).clip(start[moving] - limit, start[moving] + limit)
+            new = (shift / _FINE + self.reach + step).clip(
+                start[moving] - limit, start[moving] + limit
+            )
             has_moved = abs(new - place[moving]).max(axis=1) > 1 / _FINE
             place[moving] = new
             if not len(moving := moving[has_moved]):

@@ -12,7 +12,6 @@ from astropy.utils.exceptions import AstropyWarning
 
 from astro_deboost._support._arrays import Array, Rows
 from astro_deboost._support._cache import Cache
-from astro_deboost._support._types import FinderLike
 from astro_deboost.catalog._measurements import read_measurements
 from astro_deboost.catalog._positions import pixel_positions
 from astro_deboost.inference.confusion._reduction import Restorer

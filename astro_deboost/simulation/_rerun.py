@@ -7,7 +7,7 @@ import numpy as np
 from astropy.table import QTable, vstack
 
 from astro_deboost._support._arrays import Array
-from astro_deboost._support._types import FinderLike, UnitLike
+from astro_deboost._support._types import UnitLike
 from astro_deboost._support._units import parse_unit
 from astro_deboost.catalog._flux_column import classify
 from astro_deboost.catalog._index import TableIndex
@@ -58,17 +58,14 @@ class Rerun:
     batch: BatchFit | None = None
 
     @classmethod
-    def choose(
+    def of_band(
         cls,
-        finder: FinderLike | None,
         band: ResolvedBand,
         counts: CountsTable,
         noise: Noise,
         white_noise: bool,
     ) -> "Rerun | None":
-        """The ``finder`` if there is one, or else the band's photometry, for about this noise."""
-        if finder is not None:
-            return cls(Photometry.of(finder))
+        """The band's photometry if it has any, for maps of about this noise."""
         if band.photometry is None or band.beam.is_pixel:
             return None
         if band.pixel is None:
@@ -168,7 +165,7 @@ def _calibrate(
     band: ResolvedBand, counts: CountsTable, heights: Array, rows: QTable, white_noise: bool
 ) -> Calibration:
     index, search = TableIndex(rows), band.search
-    name = index.find(*filter(None, [band.flux, search and search.key]))
+    name = index.find(*filter(None, [band.flux, search.key if search else None]))
     reader = replace(band, flux=name, noise=Noise.of(heights.min() / 10 * u.mJy))
     measured = read_measurements(rows, [reader])
     (name,), (settled,) = measured.columns, measured.bands
@@ -178,7 +175,7 @@ def _calibrate(
     # Where the noise is correlated like the beam, a flux is about as noisy as a pixel.
     has_own_error = search.has_own_error if search else not isinstance(band.noise, Noise)
     if column.kind not in (Kind.PEAK, Kind.INTEGRATED) and (white_noise or has_own_error):
-        assert band.photometry is not None and band.pixel is not None
+        assert band.photometry is not None
         errors = index.numbers(own_error(column, reader)) * mjy_per_value
         ratio = float(np.median(errors / (ERROR_SHARE * heights)))
         if not (band.photometry.takes_error and ratio > 0):
@@ -187,7 +184,7 @@ def _calibrate(
                     f"To be simulated, {band.photometry} must take an argument error, and return "
                     f"the error of {name!r}."
                 )
-            ratio = band.pixel / np.sqrt(band.beam.overlap(band.beam))
+            ratio = Probe.of(band, name).pixel / np.sqrt(band.beam.overlap(band.beam))
     if settled.search is not None:
         own = replace(settled.search, unit=band.flux_unit, has_own_error=has_own_error)
         settled = replace(settled, search=own)
@@ -199,8 +196,10 @@ def _calibrate(
 def _threshold_law(band: ResolvedBand, noise: Noise) -> ThresholdLaw | None:
     """How a map of thresholds follows the noise: by the table, or a noise map, or in proportion."""
     image = None if band.photometry is None else band.photometry.threshold_map
-    if image is None or (band.search and band.search.thresholds):
-        return band.search and band.search.thresholds
+    if image is None:
+        return None
+    if band.search and band.search.thresholds:
+        return band.search.thresholds
     for given in (band.noise, noise):
         if isinstance(given, Noise) and given.values.shape == image.shape:
             return ThresholdLaw.through(given.values, image)

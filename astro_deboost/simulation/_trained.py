@@ -13,6 +13,7 @@ from astro_deboost._support._types import FinderLike, Metadata, PathLike, Seed
 from astro_deboost.inference.confusion._noise import Confusion
 from astro_deboost.inference.likelihoods._protocol import Conditions
 from astro_deboost.inference.likelihoods._simulated import SHAPE, CorrectedLikelihood, Correction
+from astro_deboost.instrument._photometry import Photometry
 from astro_deboost.instrument._resolved import Noise, ResolvedBand
 from astro_deboost.io.text._decode import read_text
 from astro_deboost.models._population import PriorLike
@@ -60,14 +61,18 @@ class Trained:
         client: "Client | None" = None,
         progress: bool = True,
     ) -> "Trained":
-        """Without a ``finder`` the band's photometry is run. ``beams`` replaces the default area."""
+        """Without a ``finder`` the band's photometry is run. ``beams`` sets the default area."""
         if band.beam.is_pixel:
             raise ValueError("A pixel has no finder to simulate. Use likelihood='exact'.")
         if not isinstance(noise, Noise) or not noise.usable().size:
             raise ValueError("Give the noise to simulate, such as noise=[1, 2] * u.mJy.")
         band = replace(band, mean_subtracted=mean_subtracted)
         (table,) = build_sky(counts, [band.name], [band.frequency]).counts
-        rerun = Rerun.choose(finder, band, table, noise, white_noise)
+        rerun = (
+            Rerun.of_band(band, table, noise, white_noise)
+            if finder is None
+            else Rerun(Photometry.of(finder))
+        )
         band = replace(with_mock_pixels(band, mock_pixel([band], None)), noise=noise)
         band = band if rerun is None else rerun.mock_band(band)
         low, high = _noise_range(band)
