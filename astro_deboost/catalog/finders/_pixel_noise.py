@@ -29,7 +29,7 @@ def by_sharpness(origin: Origin, snr: Array) -> tuple[bool | None, str]:
 def by_roundness(origin: Origin, snr: Array) -> tuple[bool | None, str]:
     """White noise averages out over StarFinder's box, and so leaves faint sources round.
 
-    Correlated noise gives them a roundness of 0.22 to 0.34, or in a very wide box 1.9 pixels or
+    Correlated noise gives them a roundness of 0.25 to 0.35, or in a very wide box 1.9 pixels or
     more over their width. So may confusion or an oval beam: only white noise can be shown.
     """
     roundness, width, snr = _known(
@@ -38,15 +38,16 @@ def by_roundness(origin: Origin, snr: Array) -> tuple[bool | None, str]:
     if len(snr) < _FEWEST_ROWS:
         return None, ""
     roundness = np.median(roundness * np.sqrt(snr / 3.5))
-    is_round = _exceeds(0.22, roundness, len(snr)) and roundness * np.median(width) < 1.7
+    is_round = _exceeds(0.25, roundness, len(snr)) and roundness * np.median(width) < 1.7
     return (True if is_round else None), "the small 'roundness' of faint sources"
 
 
 def by_residuals(origin: Origin, snr: Array) -> tuple[bool | None, str]:
     """A fit's residuals vary from source to source as those of so many independent pixels do.
 
-    Correlated noise makes that scatter over 1.7 times larger. So may confusion, but it also raises
-    chi squared above 1.
+    Only the lower half of that scatter is used, since neighbours add to the upper. It is 0.8 to 1.5
+    times what white noise gives, and otherwise 1.7 or more. A fit also follows correlated noise,
+    and so leaves a chi squared that white noise is too large for.
     """
     chi2, name = origin.values("reduced_chi2"), "reduced_chi2"
     size, spread = chi2, np.sqrt(2)
@@ -57,11 +58,14 @@ def by_residuals(origin: Origin, snr: Array) -> tuple[bool | None, str]:
     size, pixels = _known(size, pixels, (size > 0) & (snr > 2) & (snr < 20))
     if len(size) < _FEWEST_ROWS:
         return None, ""
-    excess = mad_std(np.log(size)) * np.sqrt(np.median(pixels)) / spread
-    verdict, evidence = _exceeds(1.6, excess, len(size)), f"the scatter of {name!r}"
-    if verdict is False and not (name == "reduced_chi2" and np.median(size) < 1):
-        verdict = None
-    return verdict, evidence
+    low, middle = np.percentile(size, [16, 50])
+    spread /= np.sqrt(np.median(pixels))
+    verdict = _exceeds(1.7, np.log(middle / low) / spread, len(size))
+    if name == "qfit":  # which noise that varies over the map scatters too
+        verdict = verdict or None
+    elif low > 1 - 1.5 * spread:
+        verdict = None if verdict is False else True
+    return verdict, f"the scatter of {name!r}"
 
 
 def _known(*columns: Array) -> list[Array]:
