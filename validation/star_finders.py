@@ -110,10 +110,10 @@ def psf(sky):
 
 # Each route's photometry, and the maps that are searched with it.
 ROUTES = {
-    "dao": (dao, 150),
-    "dao-map": (lambda sky: DAOStarFinder(3 * sky.noise / 1000, sky.pixels), 150),
-    "star": (star, 100),
-    "peaks": (lambda sky: partial(find_peaks, threshold=3.5e-3 * min(sky.rms), box_size=7), 150),
+    "dao": (dao, 100),
+    "dao-map": (lambda sky: DAOStarFinder(3 * sky.noise / 1000, sky.pixels), 100),
+    "star": (star, 70),
+    "peaks": (lambda sky: partial(find_peaks, threshold=3.5e-3 * min(sky.rms), box_size=7), 70),
     "psf": (psf, 40),
 }
 DEFAULT_ROUTES = {
@@ -189,13 +189,12 @@ def measure(name, route, scale):
             band, sky.counts(), likelihood=likelihood, percentiles=PERCENTILES
         )
         start = time.process_time()
-        lines = debooster.explain(table).splitlines()
+        debooster.explain(table)  # which makes any simulation
         seconds = time.process_time() - start
         result = debooster(table)
         cells = "  ".join(scores(result, rows) for rows in bins)
         print(f"{name:15}{route:8}{likelihood:5} {cells}  {seconds:3.0f} s of CPU", flush=True)
-    print(f"{'':15}{'sources':13}", "  ".join(f"{rows.sum():11}" for rows in bins))
-    print(f"{'':15}{lines[-1][:100]}", flush=True)
+    print(f"{'':15}{'sources':13}", "  ".join(f"{rows.sum():11}" for rows in bins), flush=True)
 
 
 def main():

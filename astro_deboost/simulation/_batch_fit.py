@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from photutils.psf import PSFPhotometry
 
 _FINE = 32  # steps to a pixel in the table of the model; a flux's error is second order in them
-_ITERATIONS = 20
+_ITERATIONS = 30
 _LONGEST_STEP = 0.5  # in pixels
 
 
@@ -69,7 +69,9 @@ class BatchFit:
         table["flux_fit"] = table["flux_fit"] * getattr(image, "unit", 1)
         if alone.all():
             return table
-        grouped = tool(image, error=error, init_params=found[~alone])
+        starts = found[~alone]
+        starts.remove_columns({"id"} & set(starts.colnames))
+        grouped = tool(image, error=error, init_params=starts)
         return vstack(
             [table, QTable([grouped[name] for name in table.colnames], names=table.colnames)]
         )
@@ -105,12 +107,12 @@ class BatchFit:
             solved = np.linalg.solve(normal, projected)[..., 0]
             step = solved[:, 1:] / (abs(solved[:, :1]) + 1e-300) * np.sign(flux[moving, None])
             # Shorter steps end the swinging that a faint source's noise causes.
-            longest = _LONGEST_STEP * 0.8 ** max(iteration - 6, 0)
+            longest = _LONGEST_STEP * 0.8 ** max(iteration - 15, 0)
             step /= np.maximum(np.hypot(*step.T) / longest, 1)[:, None]
             new = (shift / _FINE + self.reach + step).clip(
                 start[moving] - limit, start[moving] + limit
             )
-            has_moved = abs(new - place[moving]).max(axis=1) > 1 / _FINE
+            has_moved = abs(new - place[moving]).max(axis=1) > 0.25 / _FINE
             place[moving] = new
             if not len(moving := moving[has_moved]):
                 break
