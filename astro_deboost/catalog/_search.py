@@ -6,12 +6,13 @@ import numpy as np
 
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._types import UnitLike
+from astro_deboost.instrument._grid import Grid
 from astro_deboost.instrument._photometry import Search, ThresholdLaw
 from astro_deboost.instrument._resolved import ResolvedBand
 
 from ._flux_column import FluxColumn
 from ._noise_column import NoiseColumn
-from ._positions import find_pixel_positions, read_at_sources
+from ._positions import find_pixel_positions
 from .finders._entry import Kind
 
 UNBOOSTED = 20  # the S/N above which it hardly matters how a source was selected
@@ -46,10 +47,9 @@ def settle_search(
             beam = beam.sampled(band.pixel)
             # Noise decides which pixel is highest until the next lies several sigma lower.
             bright = max(bright, 2 * (beam.fwhm / band.pixel) ** 2)
-        if (image := photometry.threshold_map) is not None and find_pixel_positions(
-            origin.index, origin
-        ):
-            thresholds = ThresholdLaw.through(noise, read_at_sources(image, origin)[0])
+        image = photometry.threshold_map
+        if image is not None and (places := find_pixel_positions(origin.index, origin)):
+            thresholds = ThresholdLaw.through(noise, Grid(image.shape).values_at(image, *places))
     search = Search(
         tool=origin.finder.name if photometry is None else str(photometry),
         key=origin.key,
