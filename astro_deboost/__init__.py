@@ -15,9 +15,10 @@ from astro_deboost.instrument._band import Band
 from astro_deboost.instrument.beams._beam import Beam
 from astro_deboost.io._read import read_catalog
 from astro_deboost.io._write import write_catalog
-from astro_deboost.maps._matched_filter import FilteredMap, matched_filter
 from astro_deboost.maps._read import read_map
 from astro_deboost.maps._sky_map import SkyMap
+from astro_deboost.maps.filters._matched_filter import FilteredMap, matched_filter
+from astro_deboost.maps.search._detect import detect
 from astro_deboost.models._population import DetectionBandPrior, Population
 from astro_deboost.models.counts._analytic import (
     DoublePowerLawCounts,
@@ -68,6 +69,7 @@ __all__ = [
     "__version__",
     "confusion_noise",
     "deboost",
+    "detect",
     "fit_counts",
     "matched_filter",
     "number_counts",

@@ -14,6 +14,7 @@ from astro_deboost._support._options import options_of
 from astro_deboost._support._types import NoiseLike, PhotometryLike, Seed, TableLike, UnitLike
 from astro_deboost.instrument._band import Band, resolve_bands
 from astro_deboost.instrument.beams._beam import BeamLike
+from astro_deboost.io._meta import stored_lines
 from astro_deboost.models._population import PriorLike
 from astro_deboost.pipeline._options import Options
 from astro_deboost.pipeline._record import explanation
@@ -140,7 +141,8 @@ class Debooster:
             A sentence a line: which column and unit is taken as what, on what evidence, every
             factor that is applied, and any doubt. A result keeps them in ``meta["DBNOTE1"]``, ...
         """
-        return "\n".join(explanation(self._survey.read(sources).measured))
+        measured = self._survey.read(sources).measured
+        return "\n".join(stored_lines("DBMAP", measured.table.meta) + explanation(measured))
 
     def posterior(
         self,

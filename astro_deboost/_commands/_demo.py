@@ -14,7 +14,7 @@ from astro_deboost.debooster import deboost
 from astro_deboost.instrument._band import Band
 from astro_deboost.instrument.beams._beam import Beam
 from astro_deboost.io._write import write_catalog
-from astro_deboost.maps._matched_filter import FilteredMap, matched_filter
+from astro_deboost.maps.filters._matched_filter import FilteredMap, matched_filter
 from astro_deboost.models.counts._published import published_counts
 from astro_deboost.plot._figures import new_figure
 from astro_deboost.simulation._simulate import simulate

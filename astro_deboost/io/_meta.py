@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import astropy.units as u
 import numpy as np
@@ -51,6 +51,23 @@ def unpack_meta(meta: Metadata) -> Metadata:
             f"up to {_FORMAT}. Upgrade astro_deboost."
         )
     return rest | cards
+
+
+def plain_text(text: str) -> str:
+    """Text as a value that FITS, ECSV and netCDF all keep as a keyword of its own."""
+    # Astropy misreads a long FITS card that holds either of these two characters.
+    text = text.encode("unicode_escape").decode("ascii")
+    return text.replace("'", r"\x27").replace("&", r"\x26")
+
+
+def numbered_lines(key: str, lines: Iterable[str]) -> dict[str, str]:
+    return {f"{key}{n}": plain_text(line.replace("'", "`")) for n, line in enumerate(lines, 1)}
+
+
+def stored_lines(key: str, meta: Metadata) -> list[str]:
+    """Undo `numbered_lines`."""
+    lines = (str(line) for name, line in meta.items() if re.fullmatch(rf"{key}\d+", str(name)))
+    return [line.encode("ascii", "replace").decode("unicode_escape", "replace") for line in lines]
 
 
 def _is_card(key: object, value: object) -> bool:

@@ -5,6 +5,7 @@ from astro_deboost._version import __version__
 from astro_deboost.catalog._measurements import Measurements
 from astro_deboost.inference.likelihoods import LIKELIHOODS
 from astro_deboost.instrument._resolved import Noise
+from astro_deboost.io._meta import numbered_lines, plain_text, stored_lines
 from astro_deboost.models._population import PriorLike
 from astro_deboost.models._record import prior_record
 
@@ -37,16 +38,13 @@ def describe_setup(measured: Measurements, prior: PriorLike, options: Options) -
             f"{'total' if band.noise_is_total else 'instrumental'} noise {noise}; {band.beam}; "
             f"likelihood {likelihood}"
         )
-    for number, line in enumerate(explanation(measured), 1):
-        record[f"DBNOTE{number}"] = line.replace("'", "`")
     if len(bands) > 1:
         record |= {"DBDETECT": options.detection_band, "DBALPHA": options.alpha_threshold}
     for key, matrix in (("DBNCORR", options.noise_correlation), ("DBCALIB", options.calibration)):
         if matrix is not None:
             record[key] = str(matrix.tolist())
-    return {
-        key: _ascii(value) if isinstance(value, str) else value for key, value in record.items()
-    }
+    record = {key: plain_text(v) if isinstance(v, str) else v for key, v in record.items()}
+    return record | numbered_lines("DBNOTE", explanation(measured))
 
 
 def explanation(measured: Measurements) -> list[str]:
@@ -59,11 +57,4 @@ def explanation(measured: Measurements) -> list[str]:
 
 
 def recorded_explanation(record: Metadata) -> list[str]:
-    lines = (line for key, line in record.items() if str(key).startswith("DBNOTE"))
-    return [line.encode("ascii").decode("unicode_escape") for line in lines]
-
-
-def _ascii(text: str) -> str:
-    # Astropy misreads a long FITS card that holds either of these two characters.
-    text = text.encode("unicode_escape").decode("ascii")
-    return text.replace("'", r"\x27").replace("&", r"\x26")
+    return stored_lines("DBMAP", record) + stored_lines("DBNOTE", record)

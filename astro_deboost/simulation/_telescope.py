@@ -26,7 +26,7 @@ def mock_pixel(bands: Sequence[ResolvedBand], pixel_scale: float | None) -> floa
             )
         return float(sides[0])
     narrowest = min(beam.fwhm for beam in beams)
-    known = [band.pixel for band in bands if band.pixel]
+    known = [band.pixel for band in bands if band.pixel and not band.beam.is_interpolated]
     if pixel_scale is None and known and np.ptp(known) > 0.01 * known[0]:
         raise ValueError("The bands' maps have different pixels. Choose one with pixel_scale.")
     pixel = pixel_scale or (known[0] if known else narrowest / _PIXELS_PER_FWHM)
@@ -40,9 +40,9 @@ def mock_pixel(bands: Sequence[ResolvedBand], pixel_scale: float | None) -> floa
 
 def with_mock_pixels(band: ResolvedBand, pixel: float) -> ResolvedBand:
     """A band that says nothing of its map's pixels is taken to have the mock map's."""
-    if band.pixel is not None or band.beam.is_pixel:
+    if (band.pixel is not None and not band.beam.is_interpolated) or band.beam.is_pixel:
         return band
-    return replace(band, beam=band.beam.sampled(pixel))
+    return replace(band, given_pixel=None, beam=band.beam.sampled(pixel))
 
 
 class Telescope:
@@ -113,7 +113,7 @@ class Telescope:
         filters = []
         for beam in self.beams:
             transfer = beam.transfer(kx, ky) / self.pixel**2
-            power = np.abs(transfer)
+            power = np.abs(beam.noise_shape.transfer(kx, ky) if beam.noise_shape else transfer)
             power /= np.fft.irfft2(power, self.shape)[0, 0]
             filters.append((transfer, np.sqrt(power).astype(np.float32)))
         return filters

@@ -9,6 +9,7 @@ FINDERS: list[Finder] = [
     for name in (
         "photometry",
         "detection",
+        "detect",
         "pybdsf",
         "aegean",
         "selavy",

@@ -17,7 +17,7 @@ _PIXEL_PHASES = 12
 
 # A neighbour outside the disc leaves a maximum in place while the source and the noise can match
 # its slope. For a Gaussian beam that holds up to about this many times each one's flux.
-_NEIGHBOUR_RATIO, _NEIGHBOUR_NOISE = 1.6, 3.0
+NEIGHBOUR_RATIO, NEIGHBOUR_NOISE = 1.6, 3.0
 _CORE = slice(*np.searchsorted(RESIDUALS, [-7.0, 13.0]))  # the columns that eq. M3 is summed for
 _CONDITIONED = (-4.0, 8.0)  # the residuals over which the neighbours' part is followed
 
@@ -35,6 +35,7 @@ class PeakLikelihood(ExactLikelihood):
                 f"2 times the response's FWHM of {fwhm:.3g} arcsec."
             )
         self._profile, self._radius = profile, radius
+        self._noise_curvature = conditions.beam.noise_curvature
         self._edge = min(3 * radius, profile.radius[-1])
         self._inside, self._outside = conditions.beam.response.split(radius)
         self._pixel_offsets = _squared_pixel_offsets(conditions.pixel)
@@ -51,7 +52,7 @@ class PeakLikelihood(ExactLikelihood):
         return (low - 4.0 if low <= self._confusion.counts.low else low), high
 
     def _sources(self) -> list[Sources]:
-        parts = (self._inside, self._rows), (self._outside, self._rows + np.log(_NEIGHBOUR_RATIO))
+        parts = (self._inside, self._rows), (self._outside, self._rows + np.log(NEIGHBOUR_RATIO))
         return [Sources(lobe, log_cut) for part, log_cut in parts for lobe in part.lobes()]
 
     def frame(self, log_flux: Array, noise: Array) -> tuple[Array, Array]:
@@ -84,7 +85,7 @@ class PeakLikelihood(ExactLikelihood):
         """Eq. M3: ln n(h | S), and the mean and variance of r**2, at each row and column."""
         deflection = self._deflection(centre, width)
         total_noise = self._confusion.total_noise(np.array(noise))
-        log_cut = np.log(_NEIGHBOUR_RATIO * np.exp(self._rows) + _NEIGHBOUR_NOISE * total_noise)
+        log_cut = np.log(NEIGHBOUR_RATIO * np.exp(self._rows) + NEIGHBOUR_NOISE * total_noise)
         log_pofd = self._log_background(deflection, log_cut, noise, blur)
         neighbours = self._neighbours(log_pofd, width, log_cut)
         background = self._add_noise(neighbours, deflection, log_cut, noise)
@@ -102,7 +103,7 @@ class PeakLikelihood(ExactLikelihood):
         self, deflection: Array, log_cut: Array, noise: float, blur: Array
     ) -> Array:
         """Eq. M5: ln P(D), on refined columns. Outside the disc, sources count up to the cut."""
-        counts, log_in_pofd = self._confusion.counts, self._rows + np.log(_NEIGHBOUR_RATIO)
+        counts, log_in_pofd = self._confusion.counts, self._rows + np.log(NEIGHBOUR_RATIO)
         extra_mean, extra_variance = (
             self._outside.integral(order)
             * (counts.moment_below(order, log_cut) - counts.moment_below(order, log_in_pofd))
@@ -127,8 +128,8 @@ class PeakLikelihood(ExactLikelihood):
         return Moments(*np.einsum("mrg,rgc->mrc", np.array(groups), factor)[:, :, column])
 
     def _add_noise(self, near: Moments, deflection: Array, log_cut: Array, noise: float) -> Moments:
-        """Eq. M8: the noise makes up the rest of D, and is curved like the beam."""
-        curvature, wings = self._profile.curvature, self._outside.split(self._edge)[1]
+        """Eq. M8: the noise makes up the rest of D, with its own curvature."""
+        curvature, wings = self._noise_curvature, self._outside.split(self._edge)[1]
         far_height = wings.integral(1) * self._confusion.counts.moment_below(1, log_cut)
         return near._replace(
             trace=near.trace - curvature * (deflection - near.height - far_height[:, None]),

@@ -40,6 +40,10 @@ class BeamModel(Protocol):
     @property
     def profile(self) -> Profile: ...
 
+    @property
+    def noise_curvature(self) -> float:
+        """Of the noise's autocorrelation at zero: the beam's own, unless a filter parts them."""
+
 
 @dataclass(frozen=True)
 class Conditions:

@@ -8,7 +8,7 @@ import numpy as np
 from astro_deboost._support._arrays import Array
 
 from ._gridded import Synthesised
-from ._radial import Radial
+from ._radial import Radial, Transfer
 from ._shapes import SIGMA_PER_FWHM, Gaussian, Pixel, Shape
 from ._splines import ArraySpectrum
 
@@ -93,6 +93,28 @@ def matched(shape: Shape) -> Shape:
     if shape.is_round:
         return Radial.from_spectrum(_MatchedSpectrum(shape), HIGHEST_FREQUENCY / shape.fwhm)
     return Synthesised(_MatchedSpectrum(shape), shape, 2 * shape.reach)
+
+
+@dataclass(frozen=True)
+class _WeightedSpectrum:
+    """|B|**2 / N: the response after the filter B / N. With ``noise``, that noise's power there."""
+
+    source: Shape
+    power: Transfer
+    noise: Transfer | None = None
+
+    def __call__(self, kx: Array, ky: Array) -> Array:
+        power = self.power(kx, ky)
+        response = np.abs(self.source.transfer(kx, ky)) ** 2 / power
+        return response if self.noise is None else response * self.noise(kx, ky) / power
+
+
+def matched_in(shape: Shape, power: Transfer, noise: Transfer | None = None) -> Shape:
+    """Return the response after a filter matched in this power, or the noise's correlation."""
+    spectrum = _WeightedSpectrum(shape, power, noise)
+    if shape.is_round:
+        return Radial.from_spectrum(spectrum, HIGHEST_FREQUENCY / shape.fwhm)
+    return Synthesised(spectrum, shape, max(2 * shape.reach, 12 * shape.fwhm))
 
 
 def filtered(shape: Shape, filters: tuple[Filter, ...]) -> Shape:

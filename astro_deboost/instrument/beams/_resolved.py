@@ -14,6 +14,7 @@ from astro_deboost.inference.likelihoods._protocol import Conditions
 from astro_deboost.inference.sky._counts import CountsTable
 
 from . import _filters
+from ._radial import Transfer
 from ._shapes import Pixel, Shape, overlap
 
 
@@ -26,6 +27,8 @@ class ResolvedBeam:
     given_element: float | None = None
     map_pixel: float | None = None  # set when fluxes are read at the map's highest pixel
     noise_kind: str | None = None  # set by matched_filter, to say what its noise map holds
+    noise_shape: Shape | None = None  # the noise's autocorrelation, if it is not the response
+    is_interpolated: bool = False  # set by detect, which finds each maximum between the pixels
 
     def __str__(self) -> str:
         parts = list(self.history)
@@ -67,6 +70,10 @@ class ResolvedBeam:
     def profile(self) -> Profile:
         return Profile(*self.shape.profile)
 
+    @property
+    def noise_curvature(self) -> float:
+        return Profile(*(self.noise_shape or self.shape).profile).curvature
+
     def evaluate(self, x: ArrayLike, y: ArrayLike) -> Array:
         """The response at offsets from the source."""
         return self.shape.evaluate(np.asarray(x, dtype=float), np.asarray(y, dtype=float))
@@ -93,9 +100,15 @@ class ResolvedBeam:
     def matched(self) -> "ResolvedBeam":
         return self._after(_filters.matched(self.shape), ["matched"])
 
+    def matched_in(self, power: Transfer, noise: Transfer, what: str) -> "ResolvedBeam":
+        """After the filter B / `power`, of which `noise` is the part that is not the sources'."""
+        after = self._after(_filters.matched_in(self.shape, power), ["matched", what])
+        return replace(after, noise_shape=_filters.matched_in(self.shape, power, noise))
+
     def filtered(self, filters: Mapping[str, _filters.Filter]) -> "ResolvedBeam":
         return self._after(_filters.filtered(self.shape, tuple(filters.values())), filters)
 
     def _after(self, shape: Shape, steps: Iterable[str]) -> "ResolvedBeam":
         # A further filter makes another map, of whose noise nothing is known.
-        return replace(self, shape=shape, history=(*self.history, *steps), noise_kind=None)
+        history = (*self.history, *steps)
+        return replace(self, shape=shape, history=history, noise_kind=None, noise_shape=None)

@@ -9,15 +9,19 @@ from numpy.typing import ArrayLike
 
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._flags import warn_the_caller
-from astro_deboost._support._types import MapLike, UnitLike
+from astro_deboost._support._types import CountsLike, MapLike, UnitLike
 from astro_deboost._support._units import to_arcsec
-from astro_deboost.instrument.beams._beam import Beam, BeamLike, as_beam, public_beam, resolve_beam
+from astro_deboost.instrument.beams._beam import Beam, BeamLike, public_beam, resolve_beam
 from astro_deboost.instrument.beams._resolved import ResolvedBeam
 from astro_deboost.instrument.beams._shapes import Gaussian
+from astro_deboost.maps._read import read_map
+from astro_deboost.maps._sky_map import ResolvedMap, resolve_map
+from astro_deboost.models._resolve import counts_table
 
-from ._read import read_map
-from ._sky_map import resolve_map
-from ._source_fit import clipped_rms, fit_every_pixel, repeated_peaks
+from ._apply import Jacobian, apply_filter, unturned
+from ._design import Filter
+from ._noise_power import NoisePowerLike, noise_spectrum, white_spectrum
+from ._source_fit import clipped_rms, repeated_peaks, zero_padding
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,6 +69,8 @@ def matched_filter(
     unit: UnitLike | None = None,
     spectral: u.Quantity | None = None,
     temperature: str | None = None,
+    confusion: "CountsLike | None" = None,
+    noise_power: NoisePowerLike | None = None,
 ) -> FilteredMap:
     """Fit the flux of a point source at every pixel of a map, weighting by inverse variance.
 
@@ -91,6 +97,11 @@ def matched_filter(
         Frequency or wavelength, for a map in temperature units.
     temperature : {"cmb", "rayleigh-jeans"}, optional
         Which temperature a map in kelvin holds.
+    confusion : counts model, optional
+        The sources' own power then counts as noise, which sharpens the filter (Chapin et al. 2011).
+    noise_power : (ell, power) or "map", optional
+        The power of the atmosphere, the CMB or cirrus as the map has it, beam included; or "map"
+        to measure it. A power with no unit is only a shape, and is scaled to the map's.
 
     Returns
     -------
@@ -108,50 +119,84 @@ def matched_filter(
     units: dict[str, Any] = {"unit": unit, "spectral": spectral, "temperature": temperature}
     sky_map = read_map(image, beam=beam, noise=error, pixel_scale=pixel_scale, **units)
     sky = resolve_map(sky_map)
-    matrix = sky.grid.jacobian(*sky.grid.centre)
-    given = as_beam(sky_map.beam)
-    raw = resolve_beam(given)
-    scale = to_arcsec(sky_map.pixel_scale, "pixel_scale")
-    data = sky_map.data
-    _check_beam(raw, scale, data.shape)
-    is_ellipse = isinstance(raw.shape, Gaussian) and not raw.shape.is_round
-    _, sides, axes = np.linalg.svd(matrix)
-    if is_ellipse and not np.allclose(matrix, axes.T * sides @ axes, atol=0.02 * scale):
-        matrix = axes.T * sides @ axes
+    if sky.beam is None:
+        raise TypeError("The map does not state its beam. Give beam.")
+    jacobian, scale = _frame(sky), sky.grid.pixel
+    assert scale
+    check_beam(sky.beam, scale, sky.flux.shape)
+    if "matched" in sky.beam.history:
         warn_the_caller(
-            "The map does not have north up and east to the left. The beam's position angle "
-            "is taken from the image's +y axis, not from north."
+            "This beam is already matched, so the map's noise is correlated and a second filter "
+            "misjudges it. Give the unfiltered map and its beam."
         )
     width = None if high_pass is None else to_arcsec(high_pass, "high_pass") / scale
     if width is not None and width < 2:
         raise ValueError(f"high_pass ({high_pass}) must span two pixels or more: try 3 to 5 FWHM.")
 
-    rms = None if sky.error is None else sky.error << u.mJy
-    usable = np.isfinite(data) & ~_checked_mask(mask, data.shape)
-    if rms is None:
-        rms_values = np.ones(data.shape)
-        usable &= ~_zero_padding(data, usable)
-    else:
-        rms_values = np.broadcast_to(rms.to_value(sky.unit), data.shape)
-        usable &= np.isfinite(rms_values) & (rms_values > 0)
-    if not usable.any():
-        raise ValueError("No pixel has a finite value and a positive error, and is unmasked.")
+    data = usable_flux(sky, _checked_mask(mask, sky.flux.shape))
+    matrix, spectrum = jacobian(*map(np.array, sky.grid.centre)), white_spectrum(sky, data)
+    if noise_power is not None or (confusion is not None and sky.error is None):
+        measured = noise_spectrum(sky, data, noise_power, temperature)
+        if measured is None:
+            raise ValueError("The map is too small to show its own noise. Give error.")
+        red = measured.noise.red if noise_power is not None else None
+        spectrum = replace(measured.noise if sky.error is None else spectrum, red=red)
+    chosen = Filter.best(spectrum, None if confusion is None else counts_table(confusion), matrix)
+    rms = sky.error if sky.error is not None else sky.depth
+    if sky.error is None:  # In a unit that lets the filter weigh it against the confusion.
+        rms = np.ones(data.shape) if rms is None else rms / np.nanmedian(rms)
+        rms = rms * np.sqrt(spectrum.pixels) / scale
+    assert rms is not None
+    flux, noise = apply_filter(data, rms, chosen, jacobian, width)
 
-    least_rms = rms_values[usable].min()
-    weight = np.divide(least_rms, rms_values, out=np.zeros(data.shape), where=usable) ** 2
-    flux, noise = fit_every_pixel(data, weight, _template(raw, matrix, data.shape), width)
+    usable = np.isfinite(data)
     fitted = usable & np.isfinite(flux)
     _check_losses(usable, fitted)
-    noise *= clipped_rms((flux / noise)[fitted]) if rms is None else least_rms
+    kind: Literal["instrumental", "total"] = "total" if sky.error is None else "instrumental"
+    if sky.error is None:
+        noise *= clipped_rms((flux / noise)[fitted])
+    else:
+        noise = np.hypot(noise, chosen.red_rms(matrix))
     noise[~fitted | repeated_peaks(flux, noise, fitted)] = np.nan
     flux[~fitted] = np.nan
 
-    kind: Literal["instrumental", "total"] = "total" if rms is None else "instrumental"
-    matched = (
-        given.matched() if high_pass is None else given.matched().filtered(high_pass=high_pass)
+    response = chosen.response
+    if high_pass is not None:
+        response = resolve_beam(public_beam(response).filtered(high_pass=high_pass))
+    response = replace(response, map_pixel=scale, noise_kind=kind)
+    flux, noise = ((each << u.mJy).to(sky.unit) for each in (flux, noise))
+    return FilteredMap(flux, noise, kind, public_beam(response), scale * u.arcsec)
+
+
+def usable_flux(sky: ResolvedMap, mask: Array | bool = False) -> Array:
+    """The map, with NaN wherever a pixel cannot be used."""
+    flux = np.where(np.isfinite(sky.flux) & np.logical_not(mask), sky.flux, np.nan)
+    if sky.error is not None:
+        flux[~(np.isfinite(sky.error) & (sky.error > 0))] = np.nan
+    elif (padding := zero_padding(flux)).any():
+        flux[padding] = np.nan
+        warn_the_caller(
+            f"{padding.sum()} pixels lie in blocks of exact zeros, and are taken as having no "
+            "data. Pass mask=(image == 0) to confirm it, or error= to use them."
+        )
+    if np.isnan(flux).all():
+        raise ValueError("No pixel has a finite value and a positive error, and is unmasked.")
+    return flux
+
+
+def _frame(sky: ResolvedMap) -> Jacobian:
+    """How pixels lie on the sky. An ellipse's angle is from the image's +y axis, as in `Beam`."""
+    assert sky.beam is not None
+    matrix, upright = sky.grid.jacobian(*sky.grid.centre), unturned(sky.grid)
+    is_ellipse = isinstance(sky.beam.shape, Gaussian) and not sky.beam.shape.is_round
+    turn = matrix - upright(*map(np.array, sky.grid.centre))
+    if not is_ellipse or np.abs(turn).max() < 0.02 * np.abs(matrix).max():
+        return sky.grid.jacobian
+    warn_the_caller(
+        "The map does not have north up and east to the left. The beam's position angle "
+        "is taken from the image's +y axis, not from north."
     )
-    response = public_beam(replace(resolve_beam(matched), map_pixel=scale, noise_kind=kind))
-    return FilteredMap(flux << sky.unit, noise << sky.unit, kind, response, scale * u.arcsec)
+    return upright
 
 
 def _checked_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> Array:
@@ -163,24 +208,7 @@ def _checked_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> Array:
     return mask.astype(bool)
 
 
-def _zero_padding(data: Array, usable: Array) -> Array:
-    """Find blocks of exact zeros in a noisy map, which would pull its measured rms down."""
-    from scipy.ndimage import binary_opening
-
-    zero = usable & (data == 0)
-    is_noisy = np.any(usable & (data < 0))
-    if not (is_noisy and zero.any()):
-        return np.zeros_like(zero)
-    padding = binary_opening(zero, np.ones((3, 3)))
-    if padding.any():
-        warn_the_caller(
-            f"{padding.sum()} pixels lie in blocks of exact zeros, and are taken as having no "
-            "data. Pass mask=(image == 0) to confirm it, or error= to use them."
-        )
-    return padding
-
-
-def _check_beam(beam: ResolvedBeam, scale: float, shape: tuple[int, ...]) -> None:
+def check_beam(beam: ResolvedBeam, scale: float, shape: tuple[int, ...]) -> None:
     if beam.is_pixel:
         raise ValueError(
             "With Beam.pixel each source is in one pixel, so there is nothing to filter. "
@@ -197,19 +225,6 @@ def _check_beam(beam: ResolvedBeam, scale: float, shape: tuple[int, ...]) -> Non
             f"The beam is only {pixels:.2g} pixels wide, so a source's flux depends on where in "
             "its pixel it lies. Make the map with smaller pixels."
         )
-    if "matched" in beam.history:
-        warn_the_caller(
-            "This beam is already matched, so the map's noise is correlated and a second filter "
-            "misjudges it. Give the unfiltered map and its beam."
-        )
-
-
-def _template(beam: ResolvedBeam, matrix: Array, shape: tuple[int, ...]) -> Array:
-    """Sample the beam at the map's pixels, no further out than one pixel is from another."""
-    scale = np.linalg.svd(matrix, compute_uv=False).min()
-    half_y, half_x = (min(int(np.ceil(beam.shape.reach / scale)), n - 1) for n in shape)
-    offsets = np.meshgrid(*(np.arange(-half, half + 1) for half in (half_x, half_y)))
-    return beam.evaluate(*np.tensordot(matrix, offsets, 1))
 
 
 def _check_losses(usable: Array, fitted: Array) -> None:

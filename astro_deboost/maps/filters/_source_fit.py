@@ -12,34 +12,35 @@ _LEAST_DETECTION = 3  # sigma
 
 
 def fit_every_pixel(
-    data: Array, weight: Array, template: Array, high_pass: float | None
+    data: Array, weight: Array, rms: Array, template: Array, kernel: Array, removed: Array | None
 ) -> tuple[Array, Array]:
-    """Return the flux of a source centred on each pixel, and its rms if weight is 1 / variance.
+    """Return the flux of a source centred on each pixel, and its rms from the pixels' own.
 
-    The template has odd sides; ``high_pass`` is a FWHM in pixels. Pixels of zero weight are fitted
-    from their neighbours; both results are NaN where too little weight lies near.
+    The source is ``template``, and the filter ``kernel`` less ``removed``; all have one shape, with
+    odd sides. Pixels of zero weight are fitted from their neighbours; both results are NaN where
+    too little weight lies near.
     """
-    weighted = np.where(weight > 0, data, 0.0) * weight
-    signal = _correlate(weighted, template)
-    response = variance = _correlate(weight, template**2)
+    weighted, spread = np.where(weight > 0, data, 0.0) * weight, (weight * rms) ** 2
+    signal = _correlate(weighted, kernel)
+    response, variance = _correlate(weight, kernel * template), _correlate(spread, kernel**2)
     floor = _ROUND_OFF * response.max()
     usable = response > floor
 
     with np.errstate(divide="ignore", invalid="ignore"):
-        if high_pass is not None:
-            # The filter is template - share * smooth. The share is 1 where the weights are even,
+        if removed is not None:
+            # The filter is kernel - share * removed. The share is 1 where the weights are even,
             # and elsewhere whatever makes the filter blind to a constant.
-            template, smooth = _with_smoothed(template, high_pass, data.shape)
-            share = _correlate(weight, template) / _correlate(weight, smooth)
-            cross = share * _correlate(weight, template * smooth)
-            signal = signal - share * _correlate(weighted, smooth)
+            share = _correlate(weight, kernel) / _correlate(weight, removed)
+            cross = share * _correlate(weight, template * removed)
+            signal = signal - share * _correlate(weighted, removed)
             # A few lone pixels cannot tell a source from a constant.
             usable &= response - cross > np.maximum(1e-6 * response, floor)
             response = response - cross
-            variance = response - cross + share**2 * _correlate(weight, smooth**2)
-        flux, rms = signal / response, np.sqrt(variance) / response
-    usable &= np.isfinite(rms)
-    return np.where(usable, flux, np.nan), np.where(usable, rms, np.nan)
+            variance += share**2 * _correlate(spread, removed**2)
+            variance -= 2 * share * _correlate(spread, kernel * removed)
+        flux, noise = signal / response, np.sqrt(variance) / response
+    usable &= np.isfinite(noise)
+    return np.where(usable, flux, np.nan), np.where(usable, noise, np.nan)
 
 
 def _correlate(image: Array, kernel: Array) -> Array:
@@ -55,16 +56,20 @@ def _correlate(image: Array, kernel: Array) -> Array:
     return full[half_y : half_y + rows, half_x : half_x + columns]
 
 
-def _with_smoothed(template: Array, fwhm: float, map_shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """Return the template, and the same smoothed by a Gaussian, on one grid."""
+def with_smoothed(
+    template: Array, kernel: Array, removed: Array | None, fwhm: float, map_shape: tuple[int, ...]
+) -> tuple[Array, Array, Array]:
+    """The three on a wider grid, with the filter smoothed by a Gaussian also ``removed``."""
     sigma = SIGMA_PER_FWHM * fwhm
     margins = [
-        min(int(5 * sigma) + 1, max(n - 1 - k // 2, 0))
+        (min(int(5 * sigma) + 1, max(n - 1 - k // 2, 0)),) * 2
         for n, k in zip(map_shape, template.shape, strict=True)
     ]
-    template = np.pad(template, [(margin, margin) for margin in margins])
-    y, x = (np.exp(-0.5 * ((np.arange(n) - n // 2) / sigma) ** 2) for n in template.shape)
-    return template, _correlate(template, np.outer(y, x) / (2 * np.pi * sigma**2))
+    template, kernel = np.pad(template, margins), np.pad(kernel, margins)
+    removed = 0 * kernel if removed is None else np.pad(removed, margins)
+    y, x = (np.exp(-0.5 * ((np.arange(n) - n // 2) / sigma) ** 2) for n in kernel.shape)
+    smooth = _correlate(kernel - removed, np.outer(y, x) / (2 * np.pi * sigma**2))
+    return template, kernel, removed + smooth
 
 
 def repeated_peaks(flux: Array, noise: Array, has_data: Array) -> Array:
@@ -94,6 +99,15 @@ def repeated_peaks(flux: Array, noise: Array, has_data: Array) -> Array:
     repeated = np.zeros_like(has_data)
     repeated[np.delete(rows, first), np.delete(columns, first)] = True
     return repeated & ~binary_erosion(has_data, np.ones((3, 3)))
+
+
+def zero_padding(data: Array) -> Array:
+    """Find blocks of exact zeros in a noisy map, which would pull its measured rms down."""
+    from scipy.ndimage import binary_opening
+
+    zero = data == 0
+    is_noisy = np.any(data < 0)
+    return binary_opening(zero, np.ones((3, 3))) if is_noisy and zero.any() else zero & False
 
 
 def clipped_rms(values: Array) -> float:

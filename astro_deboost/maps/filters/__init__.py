@@ -1,0 +1,1 @@
+"""From a map to one whose peaks are the best measures of point sources."""

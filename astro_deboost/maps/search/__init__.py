@@ -1,0 +1,1 @@
+"""From maps to a table of their sources."""
