@@ -1,5 +1,6 @@
 """Where a map's pixels lie on the sky, and what shape each has there."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -17,10 +18,11 @@ if TYPE_CHECKING:
     from astropy.wcs import WCS
 
 _ARCSEC_PER_RADIAN = u.rad.to(u.arcsec)
+_ECLIPTIC = "barycentricmeanecliptic"
 _SAME_SCALE = 0.01
 _SAME_AREA = 1e-3
 _SAME_PLACE = 0.02  # pixels
-_NODES = 33  # along each side, at which the pixels' areas are found
+_NODES = 33  # along each side, between which what varies smoothly is interpolated
 _BLOCK = 500_000  # pixels that go through a WCS at once
 
 
@@ -79,11 +81,23 @@ class Grid:
         return matrix * (_ARCSEC_PER_RADIAN * self.stretch)
 
     def to_sky(self, x: ArrayLike, y: ArrayLike) -> "SkyCoord":
+        if self._is_ecliptic:
+            from astropy.coordinates import SkyCoord
+
+            return SkyCoord(*self._angles(x, y), unit=u.rad, frame=_ECLIPTIC)
         return self._required_wcs().pixel_to_world(x, y)
 
     def to_pixels(self, sky: "SkyCoord") -> tuple[Array, Array]:
         """NaN where the projection does not reach."""
-        x, y = self._required_wcs().world_to_pixel(sky)
+        wcs = self._required_wcs()
+        if self._is_ecliptic:
+            place = sky.transform_to(_ECLIPTIC, merge_attributes=False)
+            angles = [place.lon.deg, place.lat.deg]
+            x, y = wcs.low_level_wcs.world_to_pixel_values(
+                *angles[:: -1 if self._is_swapped else 1]
+            )
+        else:
+            x, y = wcs.world_to_pixel(sky)
         return np.asarray(x, dtype=float), np.asarray(y, dtype=float)
 
     def pixel_areas(self) -> Array:
@@ -128,15 +142,15 @@ class Grid:
 
         known = np.isfinite(values)
         filled, weight = np.where(known, values, 0), known.astype(float)
-        result = np.full(self.shape, np.nan)
+        result, locate = np.full(self.shape, np.nan), self._locator(source)
         for rows in self._blocks():
-            x, y = source.to_pixels(self.to_sky(*np.meshgrid(np.arange(self.shape[1]), rows)))
+            x, y = locate(rows, np.arange(self.shape[1]))
             inside = np.isfinite(source.values_at(values, x, y))
-            total, share = (
-                map_coordinates(each, (y[inside], x[inside]), order=1, mode="nearest")
-                for each in (filled, weight)
-            )
-            result[rows[0] : rows[-1] + 1][inside] = total / share
+            places = np.array([y[inside], x[inside]])
+            found = map_coordinates(filled, places, order=1, mode="nearest")
+            if not known.all():
+                found /= map_coordinates(weight, places, order=1, mode="nearest")
+            result[rows[0] : rows[-1] + 1][inside] = found
         if np.isnan(result).all():
             raise ValueError(f"{what} does not overlap the map on the sky. Check the two files.")
         return result
@@ -166,6 +180,27 @@ class Grid:
         across = np.arange(self.shape[1])
         return np.concatenate([self._area_at(across, rows[:, None]) for rows in self._blocks()])
 
+    def _locator(self, other: "Grid") -> Callable[[Array, Array], Sequence[Array]]:
+        """From rows and columns here to x and y there: by splines, if those prove accurate."""
+        from scipy.interpolate import RectBivariateSpline
+
+        def exact(rows: Array, columns: Array) -> Sequence[Array]:
+            return other.to_pixels(self.to_sky(*np.meshgrid(columns, rows)))
+
+        if min(self.shape) <= _NODES:
+            return exact
+        rows, columns = (np.linspace(0, n - 1, _NODES) for n in self.shape)
+        if not np.isfinite(nodes := exact(rows, columns)).all():
+            return exact
+        splines = [RectBivariateSpline(rows, columns, each) for each in nodes]
+
+        def quick(rows: Array, columns: Array) -> Sequence[Array]:
+            return [spline(rows, columns) for spline in splines]
+
+        between = (rows[1:] + rows[:-1]) / 2, (columns[1:] + columns[:-1]) / 2
+        error = np.abs(np.subtract(quick(*between), exact(*between))).max()
+        return quick if error < _SAME_PLACE else exact
+
     def _blocks(self) -> list[Array]:
         count = min(self.shape[0], 1 + self.shape[0] * self.shape[1] // _BLOCK)
         return np.array_split(np.arange(self.shape[0]), count)
@@ -192,7 +227,20 @@ class Grid:
             raise ValueError("The map has no WCS, so its pixels have no place on the sky.")
         return self.wcs
 
-    def _angles(self, x: Array, y: Array) -> tuple[Array, Array]:
+    @property
+    def _first_axis(self) -> str:
+        return str(self._required_wcs().low_level_wcs.world_axis_physical_types[0])
+
+    @property
+    def _is_swapped(self) -> bool:
+        return self._first_axis.endswith(("dec", "lat"))
+
+    @property
+    def _is_ecliptic(self) -> bool:
+        """Astropy would take such angles for equatorial ones."""
+        return "ecliptic" in self._first_axis
+
+    def _angles(self, x: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
         """Longitude and latitude in radians."""
         wcs = self._required_wcs().low_level_wcs
         values = wcs.pixel_to_world_values(x, y)
@@ -200,8 +248,7 @@ class Grid:
             np.asarray(each) * u.Unit(unit).to(u.rad)
             for each, unit in zip(values, wcs.world_axis_units, strict=True)
         )
-        is_swapped = str(wcs.world_axis_physical_types[0]).endswith(("dec", "lat"))
-        return (second, first) if is_swapped else (first, second)
+        return (second, first) if self._is_swapped else (first, second)
 
     def _direction(self, x: Array, y: Array) -> Array:
         lon, lat = self._angles(x, y)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -26,7 +26,13 @@ from astro_deboost.instrument._flux_map import (
 )
 from astro_deboost.instrument._grid import Grid
 from astro_deboost.io.images._image import Image
-from astro_deboost.io.images._read import is_image, names_extension, read_image, read_noise_image
+from astro_deboost.io.images._read import (
+    UNNAMED,
+    is_image,
+    names_extension,
+    read_image,
+    read_noise_image,
+)
 from astro_deboost.io.images._roles import Role
 
 from ._primary_beam import LOWEST_GAIN, STATES, is_corrected, usable_gain
@@ -63,19 +69,25 @@ class Layers:
 
     source: MapLike
     image: Image
+    meant_unit: UnitLike  # what the image's unit stands for, in any map that has it
     grid: Grid
     scale: FluxScale
     spare_unit: UnitLike | None
     notes: list[str]
+    without_unit: list[str] = field(default_factory=list)  # the layers that took the spare one
 
     @property
     def unit(self) -> u.UnitBase:
-        return plain_flux_unit(self.image.unit)
+        return plain_flux_unit(self.meant_unit)
 
     def in_flux(self, layer: Image, keyword: str = "") -> Array:
         # What is per pixel is so in its own pixels.
         own = self._grid_of(layer)
         unit = unit_of_image(layer, self.spare_unit)
+        if unit is not layer.unit:
+            self.without_unit.append(keyword)
+        elif str(unit) == str(self.image.unit) and layer.label != f"{keyword}=":  # not one value
+            unit = self.meant_unit
         factor = self.scale.factor(unit, own, layer.label, self.unit)
         how = f"times {np.nanmedian(factor):.5g}" + (" at the median pixel" if factor.ndim else "")
         how = "and is used as it is" if np.all(factor == 1) else f"{how} for {self.unit} per beam"
@@ -86,7 +98,9 @@ class Layers:
         """The rms, or else the rms up to a factor."""
         found = self.image.noise
         if given is not None and is_map(given):
-            found = read_noise_image(*self._locate(given, "noise"))
+            found = _named(read_noise_image(*self._locate(given, "noise")), "noise")
+            if hasattr(given, "uncertainty_type") and not (found.unit or self.spare_unit):
+                found = replace(found, unit=self.image.unit)  # as in an NDData
         elif given is not None:
             found = replace(self._level(given, "noise"), role=Role.RMS)
         if found is None or found.role is None:
@@ -112,6 +126,7 @@ class Layers:
             level = replace(level, unit=level.unit or self.image.unit, label="a Background2D")
         elif is_map(given):
             level = read_image(*self._locate(given, "background"), [Role.BACKGROUND])
+            level = _named(level, "background")
             if level.values.shape == flux.shape and np.array_equal(
                 level.values, self.image.values, equal_nan=True
             ):
@@ -130,6 +145,7 @@ class Layers:
         found = self.image.gain
         if given is not None or found is None:
             found = read_image(*self._locate(given, "primary_beam"), [Role.GAIN])
+            found = _named(found, "primary_beam")
         values = self._on_grid(found.values, self._grid_of(found), "primary_beam")
         gain = usable_gain(values, found.label)
         was_corrected, evidence = is_corrected(self.image, gain, state)
@@ -175,6 +191,10 @@ class Layers:
         if own is not self.grid and own.wcs is not None:
             self.notes.append(f"The {keyword} is on another grid, and is read through its WCS.")
         return self.grid.resample(values, own, keyword)
+
+
+def _named(layer: Image, keyword: str) -> Image:
+    return replace(layer, label=f"the array in {keyword}=") if layer.label == UNNAMED else layer
 
 
 def _sample(values: Array) -> Array:

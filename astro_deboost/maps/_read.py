@@ -14,7 +14,6 @@ from astro_deboost._support._units import (
     has_unit,
     parse_unit,
     to_ghz,
-    unit_of,
 )
 from astro_deboost.instrument._flux_map import (
     FluxScale,
@@ -136,15 +135,17 @@ def read_map(
         None if spectral is None else to_ghz(spectral),
         check_temperature(temperature),
     )
-    is_for_layer = has_unit(image.unit) and (_is_bare(noise) or _is_bare(background))
-    image = replace(
-        image, unit=unit_of_image(image, unit) if is_for_layer else _choose_unit(image, unit)
-    )
-    reader = Layers(source, image, grid, scale, unit, notes)
+    meant, is_other = _choose_unit(image, unit)
+    reader = Layers(source, image, meant, grid, scale, unit, notes)
     flux = reader.in_flux(image)
     if background is not None:
         known = replace(known, background=reader.subtract(background, flux))
     error, depth = reader.noise(noise, flux)
+    if is_other and not reader.without_unit:
+        raise u.UnitsError(
+            f"The unit of {image.label} is {image.unit}, but unit is {unit}. Leave unit out, or "
+            "correct the map's own."
+        )
     is_level = noise is not None and not is_map(noise)
 
     gain, is_new = known.gain, primary_beam is not None or image.gain is not None
@@ -198,24 +199,16 @@ def _header_findings(image: Image, grid: Grid, notes: list[str]) -> Findings:
     return Findings(grid, is_interferometric=bool(synthesis), is_filtered=bool(matched))
 
 
-def _choose_unit(image: Image, given: UnitLike | None) -> UnitLike:
-    """The image's own unit. `given` may add what a bare Jy or K leaves open, but not gainsay it."""
+def _choose_unit(image: Image, given: UnitLike | None) -> tuple[UnitLike, bool]:
+    """The image's unit, and whether `given` is another. It may add what a bare Jy or K omits."""
     if not (has_unit(given) and is_brightness(image.unit)):
-        return unit_of_image(image, given)
+        return unit_of_image(image, given), False
     own, stated = parse_unit(image.unit), parse_unit(given)
-    if own.unit in (stated.unit * per for per in (u.one, u.beam, u.pix, u.beam**-1)):
-        if own.temperature in (None, stated.temperature):
-            return given
-        if stated.temperature is None:
-            return image.unit
-    raise u.UnitsError(
-        f"The unit of {image.label} is {image.unit}, but unit is {given}. Leave unit out, or "
-        "correct the map's own."
-    )
-
-
-def _is_bare(layer: object) -> bool:
-    return isinstance(layer, int | float | np.ndarray) and not has_unit(unit_of(layer))
+    if own.unit not in (stated.unit * per for per in (u.one, u.beam, u.pix, u.beam**-1)):
+        return image.unit, True
+    if own.temperature is None:
+        return given, False
+    return image.unit, stated.temperature not in (None, own.temperature)
 
 
 def _meta(image: Image) -> "Header":

@@ -28,6 +28,14 @@ def test_the_jacobian_is_the_offset_on_the_sky(dec, turn, width, projection):
     assert_allclose(grid.to_pixels(grid.to_sky(7, 31)), (7, 31), atol=1e-3)
 
 
+def test_ecliptic_angles_are_not_taken_for_equatorial_ones():
+    cards = header(CTYPE1="ELON-TAN", CTYPE2="ELAT-TAN", CRVAL1=90.0, CRVAL2=0.0)
+    grid = Grid.of(SHAPE, WCS(cards))
+    solstice = grid.to_sky(*grid.centre).icrs
+    assert_allclose([solstice.ra.deg, solstice.dec.deg], [90, 23.4393], atol=1e-3)
+    assert_allclose(grid.to_pixels(solstice), grid.centre, atol=1e-4)
+
+
 def test_without_a_wcs():
     grid = Grid.of(SHAPE, None, 2 * u.arcsec)
     assert_allclose(grid.jacobian([1, 2, 3], 0), [2 * np.eye(2)] * 3)

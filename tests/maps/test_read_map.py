@@ -162,7 +162,9 @@ def test_noise_in_each_form(tmp_path):
     coarse = fits.PrimaryHDU(np.full((9, 9), 0.002), header((9, 9), 30, BUNIT="Jy/beam"))
     for given_noise in ("extra", 2000 * u.uJy, coarse, np.full((40, 50), 2) * u.mJy):
         assert_allclose(resolved(hdus, noise=given_noise).error, 2)
-    assert_allclose(resolved(hdus, noise=0.002, unit="Jy").error, 2)
+    for bare in (0.002, fits.PrimaryHDU(np.full((40, 50), 0.002))):
+        assert_allclose(resolved(hdus, noise=bare, unit="Jy").error, 2)
+    assert_allclose(resolved(hdus, noise=InverseVariance(np.full((40, 50), 0.25))).error, 2)
 
 
 def test_a_noise_far_from_the_maps_scatter_is_doubted(tmp_path):
@@ -228,8 +230,9 @@ def test_a_kernel_is_in_the_maps_pixels(cards):
 
 
 def test_a_unit_may_say_more_than_the_maps_own():
-    sky = resolved(hdu_list(BUNIT="mJy"), unit="mJy/pixel", beam=BEAM)
+    sky = resolved(hdu_list(extension("VAR", 4.0), BUNIT="mJy"), unit="mJy/pixel", beam=BEAM)
     assert_allclose(sky.flux, noise() * UNITS["mJy/pixel"])
+    assert_allclose(sky.error, 2 * UNITS["mJy/pixel"])
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ from astro_deboost._support._types import PathLike, UnitLike
 from astro_deboost.io.text._decode import local_file
 
 from ._header import number_in, text_in, unit_in
-from ._image import Image, healpix_remedy, plane
+from ._image import HEALPIX_REMEDY, Image, plane
 from ._roles import (
     NOISE_POWER,
     Role,
@@ -64,7 +64,8 @@ def opened(path: PathLike) -> Iterator["HDUList"]:
             with fits.open(stream, memmap=False, lazy_load_hdus=False) as hdus:
                 yield hdus
     except (OSError, EOFError, TypeError, zlib.error, fits.VerifyError) as error:
-        raise OSError(f"Cannot read {path} as a FITS image: {error}") from error
+        reason = "it does not start as one." if "No SIMPLE card" in str(error) else error
+        raise OSError(f"Cannot read {path} as a FITS image: {reason}") from error
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,7 +211,7 @@ def _refuse_healpix(hdus: "Sequence[ImageHDU]", where: str) -> None:
     if any(
         text_in(hdu.header, "PIXTYPE").upper() == "HEALPIX" or "NSIDE" in hdu.header for hdu in hdus
     ):
-        raise ValueError(f"The map in {where} is in HEALPix pixels. {healpix_remedy()}")
+        raise ValueError(f"The map in {where} is in HEALPix pixels. {HEALPIX_REMEDY}")
 
 
 def _with_inherited(hdu: "ImageHDU", hdus: "HDUList") -> "Header":

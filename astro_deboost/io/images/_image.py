@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 # HEALPix marks a blank with -1.6375e30, and Starlink and others with the largest float.
 _BLANK = 1e30
+HEALPIX_REMEDY = "Project the field onto a flat grid first, as reproject_from_healpix does."
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,9 @@ def _plane_shape(shape: tuple[int, ...], header: "Header", label: str) -> tuple[
     if len(shape) < 2 or 0 in shape:
         side = np.sqrt(shape[0] / 12) if len(shape) == 1 else 0
         is_healpix = side >= 1 and np.log2(side).is_integer()
-        raise ValueError(f"{problem} {healpix_remedy('If it is a HEALPix map, p') * is_healpix}")
+        raise ValueError(
+            f"{problem} It may be HEALPix. {HEALPIX_REMEDY}" if is_healpix else problem
+        )
     # FITS counts axes from 1, and from the last.
     lengths = dict(enumerate(shape[::-1], start=1))
     kept = [axis for axis, length in lengths.items() if length > 1]
@@ -69,7 +72,3 @@ def _plane_shape(shape: tuple[int, ...], header: "Header", label: str) -> tuple[
     if types == {"STOKES"}:
         what = "It has several Stokes planes: choose I, which is usually the first"
     raise ValueError(f"{problem} {what}, as in fits.PrimaryHDU(data[{index}], header).")
-
-
-def healpix_remedy(start: str = "P") -> str:
-    return f"{start}roject the field onto a flat grid first, as reproject_from_healpix does."

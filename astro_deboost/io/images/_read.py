@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from astropy.io.fits import Header
     from astropy.nddata import NDData, NDUncertainty
 
+#: The label of an image that has no name of its own.
+UNNAMED = "the map"
 _UNCERTAINTIES = {"std": Role.RMS, "var": Role.VARIANCE, "ivar": Role.INVERSE_VARIANCE}
 
 
@@ -141,7 +143,7 @@ def _read_uncertainty(given: "NDUncertainty", sky: Image | None = None) -> Image
 
 
 def _image_of(owner: object, data: ArrayLike, unit: u.UnitBase | None, header: "Header") -> Image:
-    label = "the map"
+    label = UNNAMED
     stated = unit if has_unit(unit) else unit_in(header)
     own = getattr(owner, "wcs", None)
     wcs = wcs_of_header(header, label) if own is None else wcs_of_object(own, np.shape(data), label)
