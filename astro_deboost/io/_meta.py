@@ -25,7 +25,7 @@ def pack_meta(meta: Metadata, avoid: str = "") -> Metadata:
     cards = {
         key: value
         for key, value in meta.items()
-        if _is_card(key, value) and not set(avoid) & set(str(value))
+        if is_card(key, value) and not set(avoid) & set(str(value))
     }
     rest = {key: value for key, value in meta.items() if key not in cards}
     if rest:
@@ -70,7 +70,8 @@ def stored_lines(key: str, meta: Metadata) -> list[str]:
     return [line.encode("ascii", "replace").decode("unicode_escape", "replace") for line in lines]
 
 
-def _is_card(key: object, value: object) -> bool:
+def is_card(key: object, value: object) -> bool:
+    """Whether a FITS card holds this unchanged, and it says nothing of a file's structure."""
     if not isinstance(key, str) or not _KEYWORD.fullmatch(key) or _STRUCTURAL.fullmatch(key):
         return False
     if isinstance(value, str):

@@ -14,7 +14,7 @@ from ._names import fold
 
 _EXPONENT = r"(?:e[+-]?\d+)?"
 _PLAIN = re.compile(
-    rf"[+-]?(?:(?:\d+\.?\d*|\.\d+){_EXPONENT}|\d*\.\d*d[+-]?\d+|nan|inf|infinity)",
+    rf"[+-]?(?:(?:\d++\.?\d*+|\.\d++){_EXPONENT}|(?=\.?\d)\d*+\.\d*+d[+-]?\d+|nan|inf|infinity)",
     re.IGNORECASE | re.ASCII,
 )
 _SPACES = " '\u00a0\u202f\u2019"
@@ -29,12 +29,14 @@ _WITH_MARK = {
 _EITHER_MARK = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _SPREADSHEET_ERROR = r"#(?:n/a|nv|div/0!|value!|num!|ref!|name\?|null!)"
 _NULL = re.compile(
-    rf"[-\u2013\u2014]*|\*+|\.+|\u2026|\?|n/?a|<na>|null|none|indef|{_SPREADSHEET_ERROR}",
+    rf"[-\u2013\u2014]*|\*+|\.+|[\u2026\u22ef]|\. \. \.|\?|n/?a|<na>|null|none|indef|"
+    rf"\\?(?:nodata|[cl]dots)|{_SPREADSHEET_ERROR}",
     re.IGNORECASE,
 )
 _LEADING_ZERO = re.compile(r"\n[+-]?0\d")
 _FRACTION = re.compile(r"[.,]\d*[1-9]|\d[eEdD]")
 _FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")
+_LONG_INTEGER = re.compile(r"\n[+-]?\d{16,}+(?![^\n])")  # more digits than a float holds
 _LABELS = ("id", "label", "name")
 _MINUS = str.maketrans("\u2212\u2013", "--")
 
@@ -48,6 +50,11 @@ def is_number(cell: str) -> bool:
 def is_null(cell: str) -> bool:
     """Whether a cell is empty, or one of the usual ways to write that there is no value."""
     return bool(_NULL.fullmatch(cell))
+
+
+def is_label(name: str) -> bool:
+    """Whether a column's name says that it names the rows."""
+    return fold(name) in _LABELS
 
 
 def is_comment(line: str) -> bool:
@@ -89,24 +96,35 @@ def make_column(
 ) -> Column:
     """A column of integers, floats, booleans or text, masked where there is no value."""
     if not text:
-        column = _number_column(name, cells, mark, mark_given)
+        column = number_column(name, cells, mark, mark_given)
         # As labels, 1.1 and 1.10 differ.
-        if column is not None and not (
-            fold(name) in _LABELS and _FRACTION.search("\n".join(cells))
-        ):
+        if column is not None and not (is_label(name) and _FRACTION.search("\n".join(cells))):
             return column
         words = {cell.lower() for cell in set(cells)} - {""}
         if words and words <= {"true", "false"}:
             truths = np.array([cell.lower() == "true" for cell in cells])
             return masked_if_any(truths, [not cell for cell in cells])
+    require_compact(len(cells) * max(map(len, cells), default=0), sum(map(len, cells)) + len(cells))
     values = np.array([unescape_formula(cell) for cell in cells], dtype=str)
     return masked_if_any(values, values == "")
 
 
-def _number_column(
+def require_compact(padded: int, content: int) -> None:
+    """Refuse to pad `content` characters or cells to far more, which could fill the memory."""
+    if padded > 50 * content + 5_000_000:
+        raise ValueError(
+            "one line or cell is far longer than the rest. Look for a lost quote or line end."
+        )
+
+
+def number_column(
     name: str, cells: Sequence[str], mark: str | None, mark_given: bool
 ) -> Column | None:
+    """A column of integers or floats, or None if only text can hold the cells."""
     joined = "\n" + "\n".join(cells)
+    if "." not in joined and _LONG_INTEGER.search(joined):  # One NaN would round every id.
+        cells = ["" if cell.lower() == "nan" else cell for cell in cells]
+        joined = "\n" + "\n".join(cells)
     # Python reads 1_000 and other scripts' digits as numbers too.
     if (mark == "." or "." not in joined) and joined.isascii() and "_" not in joined:
         with suppress(ValueError):

@@ -8,6 +8,7 @@ import os
 import re
 import warnings
 import zlib
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -28,6 +29,29 @@ _MARKS = {
 def warn(message: str) -> None:
     """Tell of a doubt about a file."""
     warnings.warn(message, DeboostWarning, stacklevel=2)
+
+
+def choose_table(names: Sequence[str], which: int | str | None, source: str) -> int:
+    """The place among a file's tables of the one that `which` counts or names, or of the first."""
+    labels = ", ".join(f"{index} {name}".strip() for index, name in enumerate(names))
+    if not names:
+        raise ValueError("it holds no table.")
+    if which is None:
+        if len(names) > 1:
+            warn_of_several_tables(labels, source)
+        return 0
+    for index, name in enumerate(names):
+        if which in (index, name):
+            return index
+    raise ValueError(f"it has no table {which!r}. Its tables are: {labels}.")
+
+
+def warn_of_several_tables(labels: str, source: str) -> None:
+    """Tell that only the first table is read."""
+    warn(
+        f"{source} holds several tables ({labels}), and the first is read. Choose one with "
+        "read_catalog(path, hdu=...)."
+    )
 
 
 def local_file(path: PathLike) -> Path:

@@ -9,43 +9,46 @@ from itertools import islice
 
 from astropy.table import Table
 
-from ._cells import decimal_mark, is_comment, is_null, is_number, make_column, unescape_formula
+from ._aligned import with_tabs
+from ._cells import is_comment, is_null, is_number, require_compact, unescape_formula
 from ._decode import warn
+from ._grid import Heading, TextOptions, build_table, report_ragged
 from ._layout import Layout, find_layout, split
-from ._names import fold, is_unit, split_unit
+from ._names import fold, split_unit, unbracket
+from ._printed import is_value
 
-_EMPTY_OR_RULE = re.compile(r'[\s,;|"]*|[\s|+:]*(?:[-=_]{3,}+[\s|+:]*+)+|```\w*')
-_JUNK = re.compile(r"\W*[^\w\s,;|*.?\"-]\W*")
-_OPEN_QUOTE = re.compile(r'(?:^|[,;\t ])"(?:[^"]|"")*$')
+_EMPTY_OR_RULE = re.compile(
+    r'[\s,;|"]*+|[\s|+:]*+(?:[-=_]{3,}+[\s|+:]*+)++|(?=.*-{4})[-\s,;|]++|```\w*'
+)
+_JUNK = re.compile(r"[\s,;|*.?\"-]*+[^\w\s,;|*.?\"-]\W*+")
+_OPEN_QUOTE = re.compile(r'(?:^|[,;\t ])"(?:[^"]|"")*+$')
 _LONGEST_CELL = 50  # lines; a quote that stays open for longer is a stray one
 
 
-def read_delimited(text: str, source: str, delimiter: str | None, decimal: str | None) -> Table:
-    """Parse `text`. `source` names the file in warnings."""
+def read_delimited(text: str, options: TextOptions) -> Table:
+    """Parse `text`."""
+    delimiter = options.delimiter
     if declared := re.match(r'"?sep=(.)"?[,;]*\n', text, re.IGNORECASE):
         delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
-    comments, numbers, lines = _sort_lines(text, source)
+    remarks, numbers, lines = _sort_lines(text, options.source)
+    comments = [line.strip().lstrip("#").strip(" ") for line in remarks]
     if not lines and not comments:
         raise ValueError("it is empty.")
     layout = find_layout(lines, comments, delimiter)
-    rows = _rows(lines[layout.start :], numbers[layout.start :], layout, source)
-    columns = [[row[index] for row in rows] for index in range(layout.width)]
-    mark = decimal or decimal_mark(columns)
+    title = lines[: max(layout.start - bool(layout.names) - bool(layout.units), 0)]
+    if layout.delimiter is None and (aligned := with_tabs(remarks, lines)):
+        lines, above = aligned
+        numbers = [0] * (len(lines) - len(numbers) + above) + numbers[above:]
+        layout, title = find_layout(lines, [], "\t"), title[: max(above - 2, 0)]
+    rows = _rows(lines[layout.start :], numbers[layout.start :], layout, options.source)
     quoted = _quoted_columns(lines[layout.start : layout.start + 20], layout)
 
-    table = Table(meta={"comments": comments} if comments else None)
-    for index, cells in enumerate(columns):
-        name = unescape_formula(layout.names[index]) if layout.names else ""
-        if not name and not any(cells):
-            continue  # left by a delimiter at the end of each line
-        name, unit = split_unit(name or f"col{index + 1}")
-        if layout.units and is_unit(layout.units[index]):
-            unit = layout.units[index].strip("[]() ")
-        name = _unused_name(name, table.colnames, source)
-        column = make_column(name, cells, mark=mark, mark_given=bool(decimal), text=index in quoted)
-        column.unit = unit
-        table.add_column(column, name=name, copy=False)
-    return table
+    headings = []
+    for index in range(layout.width):
+        name, unit = split_unit(unescape_formula(layout.names[index]) if layout.names else "")
+        below = unbracket(layout.units[index]) if layout.units else ""
+        headings.append(Heading(name, unit if is_null(below) else below, is_text=index in quoted))
+    return build_table(headings, rows, comments + [line.strip(" \t,;") for line in title], options)
 
 
 def _logical_lines(text: str) -> Iterator[tuple[int, str]]:
@@ -62,7 +65,7 @@ def _logical_lines(text: str) -> Iterator[tuple[int, str]]:
 
 
 def _sort_lines(text: str, source: str) -> tuple[list[str], list[int], list[str]]:
-    """The comments above the first table, and the numbers and text of its other lines."""
+    """The comment lines above the first table, and the numbers and text of its other lines."""
     comments: list[str] = []
     numbers: list[int] = []
     lines: list[str] = []
@@ -78,7 +81,7 @@ def _sort_lines(text: str, source: str) -> tuple[list[str], list[int], list[str]
             return comments, numbers[:-1], lines[:-1]
         elif is_comment(bare):
             if not started and re.search(r"\w", bare):
-                comments.append(bare.lstrip("#").strip(" "))
+                comments.append(line)
             continue
         else:
             after_junk = started and bool(_JUNK.fullmatch(bare))
@@ -90,7 +93,7 @@ def _sort_lines(text: str, source: str) -> tuple[list[str], list[int], list[str]
 
 def _mostly_digits(line: str) -> bool:
     words = re.findall(r"[^\s,;|\"]+", line)
-    return 3 * sum(map(is_number, words)) >= max(len(words), 1)
+    return 3 * sum(map(is_value, words)) >= max(len(words), 1)
 
 
 def _warn_of_second_table(source: str, number: int) -> None:
@@ -99,6 +102,7 @@ def _warn_of_second_table(source: str, number: int) -> None:
 
 def _rows(lines: list[str], numbers: list[int], layout: Layout, source: str) -> list[list[str]]:
     """Rows of one width. A ragged row stays, but empty, as its cells may have moved."""
+    require_compact(layout.width * len(lines), sum(map(len, lines)))
     cells = [split(line, layout.delimiter) for line in lines]
     probe = layout.numeric.index(True) if any(layout.numeric) else None
     rows: list[list[str]] = []
@@ -119,17 +123,12 @@ def _rows(lines: list[str], numbers: list[int], layout: Layout, source: str) -> 
         rows.append(row)
     if len(rows) > 1 and rows[-1][0].lower().rstrip(":") in ("total", "totals", "sum"):
         warn(f"{source}: the last row is headed {rows.pop()[0]!r}, and is left out.")
-    if ragged:
-        where = ", ".join(map(str, ragged[:5])) + (", ..." if len(ragged) > 5 else "")
-        problem = f"{len(ragged)} of its lines ({where}) do not have {layout.width} cells"
-        if 2 * len(ragged) > len(rows):
-            raise ValueError(f"{problem}. Fill the empty cells, and quote those with delimiters.")
-        warn(f"{source}: {problem}, so they are masked.")
+    report_ragged(ragged, len(rows), layout.width, source, "lines")
     return rows
 
 
 def _is_words(row: list[str]) -> bool:
-    return any(row) and not any(is_number(cell) or (cell and is_null(cell)) for cell in row)
+    return any(row) and not any(is_value(cell) or (cell and is_null(cell)) for cell in row)
 
 
 def _starts_a_table(cells: list[list[str]], numbers: list[int], index: int, layout: Layout) -> bool:
@@ -154,7 +153,7 @@ def _fit_to_width(row: list[str], layout: Layout) -> list[str] | None:
     if layout.delimiter is None or any(layout.numeric[len(row) :]):
         return None
     in_place = all(
-        is_number(cell) or is_null(cell)
+        is_value(cell) or is_null(cell)
         for cell, numeric in zip(row, layout.numeric, strict=False)
         if numeric
     )
@@ -180,11 +179,3 @@ def _quoted_columns(lines: Sequence[str], layout: Layout) -> set[int]:
         for index, cells in enumerate(columns)
         if any(cells) and all(cell[0] == '"' and "," not in cell for cell in cells if cell)
     }
-
-
-def _unused_name(name: str, taken: list[str], source: str) -> str:
-    if name not in taken:
-        return name
-    other = next(f"{name}_{n}" for n in range(1, len(taken) + 1) if f"{name}_{n}" not in taken)
-    warn(f"{source}: two columns are named {name!r}. The later one is read as {other!r}.")
-    return other

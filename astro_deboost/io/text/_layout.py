@@ -6,12 +6,14 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ._cells import is_null, is_number
-from ._names import is_unit
+from ._cells import is_null
+from ._grid import require_few_columns
+from ._names import is_units_row
+from ._printed import is_value
 
 _DELIMITERS = ("\t", ";", "|", ",", None)  # None stands for any run of white space
 _QUOTED_OR_WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(#(?:\s.*)?$)|(\S+)', re.DOTALL)
-_BRACKETED = re.compile(r"(?<=\w)\s+(?=[\[(])")
+_BRACKETED = re.compile(r"(?<=\w)\s++(?=[\[(])")
 _SAMPLE = 100
 
 
@@ -54,7 +56,7 @@ def find_layout(lines: Sequence[str], comments: Sequence[str], delimiter: str | 
         fitting = [row for row in body if len(row) == layout.width]
         if candidate and not delimiter and (layout.width < 2 or 2 * len(fitting) < len(body)):
             continue
-        numbers = sum(is_number(cell) for row in fitting for cell in row)
+        numbers = sum(is_value(cell) for row in fitting for cell in row)
         if candidate and layout.names and len(fitting) >= 0.9 * len(body) and (numbers or not body):
             return layout
         ranked.append(((numbers > 0, bool(layout.names), layout.width > 1, numbers), layout))
@@ -86,7 +88,7 @@ def _layout_for(
     lines: Sequence[str], rows: list[list[str]], comments: Sequence[str], delimiter: str | None
 ) -> Layout:
     names: list[str] | None
-    counted = [row for row in rows if any(map(is_number, row))]
+    counted = [row for row in rows if any(map(is_value, row))]
     if not counted:  # only a header, or only text
         if not rows:
             names = _described_names(comments) or split(comments[-1], delimiter)
@@ -97,6 +99,7 @@ def _layout_for(
     votes = Counter(len(row) for row in 4 * counted[:30])
     votes.update({len(row) for row in rows[: rows.index(counted[0])]})
     width = votes.most_common(1)[0][0]
+    require_few_columns(width)
     full = [row for row in counted if len(row) == width] or [[""] * width]
     numeric = [_mostly_numbers(cells) for cells in zip(*full, strict=True)]
     first = next((i for i, row in enumerate(rows) if _is_data(row, numeric)), len(rows))
@@ -120,24 +123,24 @@ def _layout_for(
 
 def _mostly_numbers(cells: Sequence[str]) -> bool:
     present = [cell for cell in cells if not is_null(cell)]
-    return bool(present) and 2 * sum(map(is_number, present)) >= len(present)
+    return bool(present) and 2 * sum(map(is_value, present)) >= len(present)
 
 
 def _is_data(row: list[str], numeric: list[bool]) -> bool:
     if len(row) != len(numeric):
         return False
     cells = [cell for cell, wanted in zip(row, numeric, strict=True) if wanted]
-    return 2 * sum(map(is_number, cells)) > sum(not is_null(cell) for cell in cells)
+    return 2 * sum(map(is_value, cells)) > sum(not is_null(cell) for cell in cells)
 
 
 def _has_numbers_for_names(row: list[str], numeric: list[bool]) -> bool:
     """Whether a first row such as ``id,150,220`` is a header."""
-    return numeric[0] and row[0].isidentifier() and not (is_number(row[0]) or is_null(row[0]))
+    return numeric[0] and row[0].isidentifier() and not (is_value(row[0]) or is_null(row[0]))
 
 
 def _first_headerless(rows: list[list[str]], first: int) -> int:
     """Step back over bad rows, which unlike titles start with a number."""
-    while first and rows[first - 1] and is_number(rows[first - 1][0]):
+    while first and rows[first - 1] and is_value(rows[first - 1][0]):
         first -= 1
     return first
 
@@ -162,11 +165,11 @@ def _header(
             continue
         row = (row + [""] * width)[:width]
         filled = [cell for cell in row if cell]
-        if any(map(is_unit, row)) and not any(map(is_number, row)):
-            above = _header(lines[:index], delimiter, width, used)
-            if above[0] and above[2] == index - 1:
+        if is_units_row(row) and not any(map(is_value, row)):
+            above = _header(lines[max(index - 1, 0) : index], delimiter, width, used)
+            if above[0]:
                 return above[0], row, index
-        words = [cell for cell in filled if not (is_number(cell) or is_null(cell))]
+        words = [cell for cell in filled if not (is_value(cell) or is_null(cell))]
         if len(words) == len(filled) and 2 * len(filled) > used - (used == 2 and not row[0]):
             return row, None, index
     return None, None, -1

@@ -8,18 +8,46 @@ _UNIT = re.compile(
     r"(?:[mMkun\u00b5\u03bc]?(?i:jy)(?:[ /.].*)?"
     r"|[mu\u00b5\u03bc]?K(?:_?(?i:cmb|rj))?|deg|arcmin|arcsec|rad)"
 )
-_NAME_AND_UNIT = re.compile(r"(?!log)(.*?\S)\s*[\[(]\s*([^\[\]()]+?)\s*[\])]", re.IGNORECASE)
+_BRACKETED = re.compile(r"\[(.*)\]|\((.*)\)")
+_NAME_AND_UNIT = re.compile(r"(?!log)(.*\S)\s*+[\[(]([^\[\]()]++)[\])]", re.IGNORECASE)
+_LOGARITHM = re.compile(r"(?:log(?:_?10)?|lg|dex)(?:\s*+[(\[](.+)[)\]]|[ _](.+))", re.IGNORECASE)
+_NO_UNIT = re.compile(r"[-\u2013\u2014.\s]*+|none|null|n/a|unitless", re.IGNORECASE)
+
+
+def unbracket(text: str) -> str:
+    """Text without the brackets round it."""
+    match = _BRACKETED.fullmatch(text.strip())
+    return (match[match.lastindex or 0] if match else text).strip()
+
+
+def under_logarithm(text: str) -> str | None:
+    """The ``Jy`` of ``log(Jy)``."""
+    match = _LOGARITHM.fullmatch(text)
+    return match and (match[1] or match[2]).strip()
+
+
+def is_no_unit(text: str) -> bool:
+    """Whether `text` is a way to write that there is no unit."""
+    return bool(_NO_UNIT.fullmatch(text))
 
 
 def is_unit(text: str) -> bool:
     """Whether `text` is a unit of flux or angle. Too many names (S, N, a) are other units."""
-    return bool(_UNIT.fullmatch(text.strip("[]() ")))
+    text = unbracket(text)
+    return bool(_UNIT.fullmatch(re.sub(r"^x?10\^?[+-]?\d+ ?", "", under_logarithm(text) or text)))
+
+
+def is_units_row(row: Sequence[str]) -> bool:
+    """Whether a row has a unit of flux or angle, or has only words in brackets."""
+    filled = [cell for cell in row if not is_no_unit(cell)]
+    bracketed = [cell != unbracket(cell) and bool(re.search("[a-zA-Z%]", cell)) for cell in filled]
+    return any(map(is_unit, filled)) or (bool(filled) and all(bracketed))
 
 
 def split_unit(name: str) -> tuple[str, str | None]:
     """Split ``flux [mJy]`` or ``flux (mJy)`` into a name and a unit."""
     match = _NAME_AND_UNIT.fullmatch(name)
-    return (match[1], match[2]) if match and is_unit(match[2]) else (name, None)
+    return (match[1], match[2].strip()) if match and is_unit(match[2]) else (name, None)
 
 
 def fold(name: str) -> str:

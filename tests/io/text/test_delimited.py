@@ -66,7 +66,7 @@ def test_forms(read, text, expected):
 
 @pytest.mark.parametrize(
     "header",
-    ["S [mJy] N", "S(mJy) N", "S N\nmJy -", "# S N\n# [mJy] [1]x", "A title\nS N\nmJy ---"],
+    ["S [mJy] N", "S(mJy) N", "S N\nmJy -", "# S N\n# [mJy] [-]", "A title\nS N\nmJy ---"],
 )
 def test_units_in_the_header(read, header):
     table = read(header + "\n1.5 2\n")
