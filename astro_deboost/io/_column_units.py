@@ -60,7 +60,7 @@ def _parsed(unit: u.UnitBase) -> u.UnitBase | None:
     """The unit in astropy's terms. K_CMB and the like have none."""
     spelling = str(unit)
     if isinstance(unit, u.UnrecognizedUnit) and (
-        len(spelling) > _LONGEST or re.search(r"\d{4}|^[\d.]+$", spelling)
+        len(spelling) > _LONGEST or re.search(r"\d{4}|^[\d.]+$|,(?!.*(?i:cmb|rj))", spelling)
     ):
         return None
     with warnings.catch_warnings():

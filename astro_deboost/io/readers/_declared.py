@@ -29,7 +29,7 @@ _RULE = re.compile(r"^(?:-{6,}+|={6,}+) *+$", re.MULTILINE)
 
 def read_declared(text: str, format: str) -> Table:
     """Read text in one of astropy's ASCII formats."""
-    lines = text.lstrip("\n").rstrip("\n").split("\n")
+    lines = text.lstrip("\n").rstrip().split("\n")
     if format not in _READERS:
         return Table.read(lines, format=format, guess=False)
     if format == "ascii.ecsv":  # Its header is YAML, in which only the indentation counts.

@@ -164,6 +164,8 @@ def _to_array(cells: Sequence[str], joined: str) -> Array | None:
     """Plain numbers as an array, or None for integers that only text holds in full, like 001."""
     if not cells or re.search("[.eEnN]", joined):
         return np.array(cells, dtype=float)
+    if re.search(r"\d{20}", joined):
+        return None
     try:
         values = np.array(cells, dtype=np.int64)
     except OverflowError:

@@ -18,7 +18,7 @@ from ._names import fold, split_unit, unbracket
 from ._printed import is_value
 
 _EMPTY_OR_RULE = re.compile(
-    r'[\s,;|"]*+|[\s|+:]*+(?:[-=_]{3,}+[\s|+:]*+)++|(?=.*-{4})[-\s,;|]++|```\w*'
+    r'[\s,;|"]*+|[\s|+:]*+(?:[-=_]{3,}+[\s|+:]*+)++|(?=.*-{4})[-\s,;|"]++|```\w*'
 )
 _JUNK = re.compile(r"[\s,;|*.?\"-]*+[^\w\s,;|*.?\"-]\W*+")
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t ])"(?:[^"]|"")*+$')
@@ -112,6 +112,8 @@ def _rows(lines: list[str], numbers: list[int], layout: Layout, source: str) -> 
         if len(row) != layout.width or (probe is not None and not row[probe][:1].isdigit()):
             if [split_unit(cell)[0] for cell in row] == header:
                 continue  # the header again, where files were joined
+            if not rows and row[0].startswith("----") and not any(map(is_value, row)):
+                continue  # VizieR's rule, in a table that has gained a column
             if rows and _starts_a_table(cells, numbers, index, layout):
                 _warn_of_second_table(source, numbers[index])
                 break

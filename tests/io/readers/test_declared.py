@@ -18,7 +18,7 @@ Byte-by-byte Description of file: table1.dat
 Note (1): A peak.
 {RULE}
 """
-ROWS = f"{2**60 + 1} -   0.8 1.5D+1\n{'---':>19} + -99.0   <3.6\n{2**60 + 2} -   ...\n"
+ROWS = f"{2**60 + 1} -   0.8 1.5D+1\n{'---':>19} + -99.0   <3.6\n{2**60 + 2} -   ...\n  \n"
 
 
 @pytest.mark.parametrize("apart", [False, True])

@@ -39,8 +39,9 @@ def test_vizier(read_catalog_text, contents, delimiter):
     assert contents(read_catalog_text(text, hdu="J/b")) == {"a": [1], "b": [2]}
 
 
-def test_vizier_without_its_comments(read_catalog_text, contents):
-    table = read_catalog_text("n\tW\tS\n \t \tmJy\n----\t-\t---\nJ1\t \t6.0\n")
+@pytest.mark.parametrize("rule", ["----\t-\t---", '"----"\t"-"\t"---"', "----\tx\t---"])
+def test_vizier_without_its_comments(read_catalog_text, contents, rule):
+    table = read_catalog_text(f"n\tW\tS\n \t \tmJy\n{rule}\nJ1\t \t6.0\n")
     assert (contents(table), table["S"].unit) == ({"n": ["J1"], "W": [None], "S": [6]}, u.mJy)
 
 
