@@ -52,7 +52,7 @@ WRITERS = {
     ),
     "vizier": by_template("#RESOURCE=a\nid|name|S\n | |UNIT\n--|--|-\n", "{}|{}|{}\n", " "),
     "selavy": by_template(
-        f"#{'id':>20}{'name':>14}{'S':>12}   comment\n#{'--':>20}{'[UNIT]':>26}\n",
+        f"#{'id':>20}{'name':>14}{'S':>12}   comment\n#{'--':>20}{'':23}[UNIT]\n",
         "{:>21}{:>14}{:>12}          \n",
         "",
     ),

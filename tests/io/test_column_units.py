@@ -1,5 +1,6 @@
 import astropy.units as u
 import pytest
+from astropy.io import fits
 from astropy.table import MaskedColumn, Table
 
 from astro_deboost import DeboostWarning, read_catalog, write_catalog
@@ -43,10 +44,17 @@ def test_brackets_outside_the_cds():
     assert as_table(with_units(S="[mJy]", ra="[deg]"))["S"][0] == 2 * u.mJy
 
 
-@pytest.mark.parametrize("suffix", ["ecsv", "fits", "vot"])
+@pytest.mark.parametrize("suffix", ["ecsv", "vot"])
 def test_a_logarithm_is_written_and_read(tmp_path, suffix):
     write_catalog(with_units(logS="[mJy]"), tmp_path / f"a.{suffix}")
     assert read_catalog(tmp_path / f"a.{suffix}")["logS"][0].physical == 100 * u.mJy
+
+
+@pytest.mark.parametrize("unit", ["[mJy]", "dex(mJy)", "log(mJy)"])
+def test_a_logarithm_in_fits(tmp_path, unit):
+    column = fits.Column("logS", "D", unit=unit, array=[2.0])
+    fits.BinTableHDU.from_columns([column]).writeto(tmp_path / "a.fits")
+    assert read_catalog(tmp_path / "a.fits")["logS"][0].physical == 100 * u.mJy
 
 
 @pytest.mark.parametrize("unit", ["", "--", "id", "count"])

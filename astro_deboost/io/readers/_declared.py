@@ -90,11 +90,20 @@ def _read(reader: ascii.BaseReader, lines: list[str]) -> Table:
     def convert_with_nulls(columns: list[ascii.Column], meta: Metadata) -> Table:
         for column in columns:
             _prepare(column)
+            _keep_plain_if_needed(column, meta)
         return convert(columns, meta)
 
     reader.outputter = convert_with_nulls
     reader.data.fill_values = [*reader.data.fill_values, ("", "0")]
     return reader.read(lines)
+
+
+def _keep_plain_if_needed(column: ascii.Column, meta: Metadata) -> None:
+    """ECSV would make a Quantity of a column that was one, and so show what its mask hides."""
+    mixins = meta.get("table", {}).get("__serialized_columns__", {})
+    is_quantity = str(mixins.get(column.name, {}).get("__class__")).startswith("astropy.units.")
+    if is_quantity and (np.any(getattr(column, "mask", False)) or column.type is ascii.StrType):
+        column.unit = mixins.pop(column.name).get("unit", column.unit)
 
 
 def _prepare(column: ascii.Column) -> None:
@@ -111,7 +120,9 @@ def _prepare(column: ascii.Column) -> None:
     except (ValueError, OverflowError):
         masked |= [is_null(cell) or (is_integer and cell.lower() == "nan") for cell in cells]
         cells = [
-            "0" if gap else re.sub(r"(?<=[\d.])[dD](?=[+-]?\d+$)", "e", cell)
+            ("0" if is_integer else "nan")
+            if gap
+            else re.sub(r"(?<=[\d.])[dD](?=[+-]?\d+$)", "e", cell)
             for cell, gap in zip(cells, masked, strict=True)
         ]
         try:

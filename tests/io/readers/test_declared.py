@@ -1,5 +1,6 @@
 import astropy.units as u
 import pytest
+from astropy.table import QTable
 
 from astro_deboost import read_catalog
 
@@ -60,6 +61,15 @@ def test_null_words(read_catalog_text, contents, header, null):
     table = read_catalog_text(f"{header}    1 {null:>6}\n {null:>4}    6.5\n    3    7.5\n")
     assert list(contents(table).values()) == [[1, None, 3], [None, 6.5, 7.5]]
     assert table["S"].unit == u.mJy
+
+
+@pytest.mark.parametrize(("cell", "value"), [("null", None), ("", None), ("<3.5", 3.5)])
+def test_a_cell_edited_in_a_quantity_s_ecsv(tmp_path, contents, cell, value):
+    path = tmp_path / "a.ecsv"
+    QTable({"S": [6.0, 77.0] * u.mJy, "n": [1, 2]}).write(path, delimiter=",")
+    path.write_text(path.read_text().replace("77.0", cell))
+    table = read_catalog(path)
+    assert (contents(table)["S"], table["S"].unit) == ([6, value], u.mJy)
 
 
 def test_sextractor_s_vectors_and_units(read_catalog_text):
