@@ -32,10 +32,10 @@ def read_declared(text: str, format: str) -> Table:
     lines = text.lstrip("\n").rstrip().split("\n")
     if format not in _READERS:
         return Table.read(lines, format=format, guess=False)
-    if format == "ascii.ecsv":  # Its header is YAML, in which only the indentation counts.
-        lines = [line.rstrip() if line.startswith("#") else line for line in lines]
-    elif format == "ascii.sextractor":  # Astropy makes a column for every number that is skipped.
-        require_few_columns(max(map(int, re.findall(r"^\s*+#\s*+(\d+)", text, re.M)), default=0))
+    # Spaces at the end of a header's line would hide a unit of SExtractor's, and break ECSV.
+    lines = [line.rstrip() if line.startswith("#") else line for line in lines]
+    if format == "ascii.sextractor":  # Astropy makes a column for every number that is skipped.
+        require_few_columns(max(map(int, re.findall(r"^[ \t]*+#\s*+(\d+)", text, re.M)), default=0))
     elif lines[-1].startswith("(End)"):
         raise ValueError("it is a ReadMe. Give the table that it describes, such as table1.dat.")
     table = _read(_READERS[format](), lines)

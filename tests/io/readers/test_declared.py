@@ -73,6 +73,6 @@ def test_a_cell_edited_in_a_quantity_s_ecsv(tmp_path, contents, cell, value):
 
 
 def test_sextractor_s_vectors_and_units(read_catalog_text):
-    table = read_catalog_text("#  1 FLUX_APER Sum [count]\n#  3 FLAGS Flags\n5.0 6.0 0\n")
+    table = read_catalog_text("#  1 FLUX_APER Sum [count]  \n#  3 FLAGS Flags\n5.0 6.0 0\n")
     assert table["FLUX_APER_1"][0] == 6 * u.count
     assert table["FLUX_APER"].info.description == "Sum"
