@@ -59,7 +59,8 @@ def pixel_positions(table: Table, origin: Origin | None = None) -> tuple[Array, 
         return found
     raise ValueError(
         "The table has no pixel positions, which are needed to read a map at its sources. Add "
-        "columns x and y, counted from 0, or columns ra and dec if the map has a WCS."
+        "columns x and y, counted from 0, or, if the map has a WCS, columns ra and dec that hold "
+        "plain numbers in degrees or sexagesimal text."
     )
 
 
@@ -106,13 +107,20 @@ def _degrees(index: TableIndex, name: str, is_in_hours: bool) -> Array:
     scale = unit.to(u.deg) if unit.is_equivalent(u.deg) else np.nan
     degrees = index.numbers(name) * scale
     if column.dtype.kind in "SUO" and np.isnan(degrees).all():
-        for row, cell in enumerate(column.tolist()):
-            text = cell.decode("latin-1") if isinstance(cell, bytes) else str(cell)
-            if match := _SEXAGESIMAL.fullmatch(text.strip()):
-                size = int(match[2]) + int(match[4]) / 60 + float(match[5]) / 3600
-                size *= 15 if is_in_hours and match[3] != "d" else 1
-                degrees[row] = size if match[1] in "+" else -size
+        degrees = np.array([_cell_degrees(cell, scale, is_in_hours) for cell in column.tolist()])
     return degrees
+
+
+def _cell_degrees(cell: object, scale: float, is_in_hours: bool) -> float:
+    text = (cell.decode("latin-1") if isinstance(cell, bytes) else str(cell)).strip()
+    if match := _SEXAGESIMAL.fullmatch(text):
+        size = int(match[2]) + int(match[4]) / 60 + float(match[5]) / 3600
+        size *= 15 if is_in_hours and match[3] != "d" else 1
+        return size if match[1] in "+" else -size
+    try:
+        return float(text) * scale
+    except ValueError:
+        return np.nan
 
 
 class Places(NamedTuple):

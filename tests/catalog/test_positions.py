@@ -52,6 +52,8 @@ def test_positions_in_each_form(columns):
 def test_a_bad_position_spoils_only_its_row():
     reading = read({"ra": [SKY.ra.deg[0], np.nan, 150], "dec": [SKY.dec.deg[0], 0, -99]})
     assert_allclose(reading.noise, [EXPECTED[0], np.nan, np.nan])
+    reading = read({"ra": [str(SKY.ra.deg[0]), "149,98", "?"], "dec": SKY.dec.deg})
+    assert_allclose(reading.noise, [EXPECTED[0], np.nan, np.nan])
 
 
 def test_a_copy_of_a_band_keeps_the_maps_wcs():
