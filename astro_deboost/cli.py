@@ -3,6 +3,7 @@
 import os
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -60,15 +61,18 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _dispatch(argv: Sequence[str] | None) -> int:
     try:
-        arguments = make_parser().parse_args(argv)
+        _run(make_parser().parse_args(argv))
     except SystemExit as stop:  # argparse has printed the help, the version or the fault
         return int(stop.code or 0)
+    return 0
+
+
+def _run(arguments: Namespace) -> None:
     if hasattr(sys.stdout, "reconfigure"):  # A name may hold letters that the terminal lacks.
         sys.stdout.reconfigure(errors="backslashreplace")
     with _warnings_as_lines(), inputs_protected():
         reserve_outputs(arguments)
         arguments.command(arguments)
-    return 0
 
 
 def _drop_unprintable_output() -> None:

@@ -7,12 +7,15 @@ from astro_deboost._version import __version__
 from astro_deboost.models.counts._published import PUBLISHED
 
 from ._demo import demo
+from ._maps import DEFAULT_THRESHOLD, MAP_FLAGS
 from ._outputs import Output
 from ._run import run
-from ._survey_file import ONE_BAND_FLAGS
+from ._setup import ONE_BAND_FLAGS
 from ._validate import validate
 
 _RUN_EXAMPLES = """examples:
+  astro-deboost run image.fits --counts hopkins2003 --threshold 5 -o sources.fits
+  astro-deboost run --config maps.toml --threshold 4 -o sources.fits --report report.pdf
   astro-deboost run peaks.csv --flux S850 --noise e_S850 --flux-unit mJy \\
       --beam 14.8arcsec --counts geach2017 -o deboosted.ecsv
   astro-deboost run sources.fits --config survey.toml -o deboosted.fits --report report.pdf
@@ -37,7 +40,7 @@ def make_parser() -> argparse.ArgumentParser:
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
-        subparser.set_defaults(command=command, may_renew_catalog=command is run)
+        subparser.set_defaults(command=command, is_run=command is run, wrong_usage=subparser.error)
         add_flags(subparser)
         subparser.add_argument(
             "--overwrite", action="store_true", help="replace the results of an earlier run"
@@ -48,7 +51,12 @@ def make_parser() -> argparse.ArgumentParser:
 def _run_flags(parser: argparse.ArgumentParser) -> None:
     parser.epilog = _RUN_EXAMPLES
     add = parser.add_argument
-    add("catalog", metavar="CATALOG", help="the detections: FITS, ECSV, VOTable, CSV or text")
+    add(
+        "file",
+        metavar="FILE",
+        nargs="?",
+        help="a FITS map, or a catalogue: FITS, ECSV, VOTable, CSV or text",
+    )
     add(
         "-o",
         "--output",
@@ -60,12 +68,19 @@ def _run_flags(parser: argparse.ArgumentParser) -> None:
         "--report", metavar="FILE.pdf", type=Output, help="also write figures that check the result"
     )
     add("--area", help="the survey's area, such as 2.2deg2: adds number counts to the report")
+    add = parser.add_argument_group("the search of maps").add_argument
+    add(
+        "--threshold",
+        metavar="SNR",
+        type=float,
+        help=f"in units of the total noise (default: {DEFAULT_THRESHOLD:g})",
+    )
     _setup_flags(parser)
 
 
 def _validate_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("catalog", metavar="CATALOG", nargs="?", help="gives its median noise, if that is a column")
+    add("file", metavar="FILE", nargs="?", help="a map, or a catalogue whose noise is a column")
     add(
         "-o",
         "--output",
@@ -91,7 +106,7 @@ def _setup_flags(parser: argparse.ArgumentParser) -> None:
         metavar="KEY=VALUE",
         action="append",
         default=[],
-        help="how to read CATALOG: format, hdu, readme, encoding, delimiter or decimal; repeatable",
+        help="for a catalogue: format, hdu, readme, encoding, delimiter or decimal; repeatable",
     )
     parser.add_argument_group("any survey").add_argument(
         "--config", metavar="FILE.toml", help="the bands, prior and options"
@@ -106,6 +121,9 @@ def _setup_flags(parser: argparse.ArgumentParser) -> None:
         help=f"{', '.join(PUBLISHED)}, a table or ASDF file, or a TOML table such as "
         '\'{file="counts.txt", flux_unit="Jy", dnds_unit="1/(Jy sr)"}\'; repeat it for a sum',
     )
+    add = parser.add_argument_group("one map, in place of --config").add_argument
+    for name, known in MAP_FLAGS.items():
+        add("--" + name.replace("_", "-"), metavar=known.metavar, help=known.help)
 
 
 def _seed(text: str) -> int:

@@ -14,11 +14,11 @@ from astro_deboost.plot._figures import new_figure
 
 from ._report import write_report
 from ._settings import Setting, solid_angle
-from ._survey_file import load_survey
+from ._setup import load_survey
 
 
 def run(arguments: Namespace) -> None:
-    """Deboost a catalogue."""
+    """Deboost a catalogue, or find the sources in maps and deboost them."""
     check_output(arguments)
     area = read_area(arguments)
     if arguments.report is not None:
@@ -28,8 +28,9 @@ def run(arguments: Namespace) -> None:
     elif area is not None:
         raise ValueError("--area is for the number counts in the report: give --report too.")
 
-    debooster, sources = load_survey(arguments)
-    table = debooster(sources, overwrite=arguments.overwrite)
+    setup = load_survey(arguments)
+    debooster = setup.debooster
+    table = debooster(setup.sources, overwrite=arguments.overwrite)
     explanation = "\n".join(map(printable, recorded_explanation(table.meta)))
     if (
         arguments.output is None

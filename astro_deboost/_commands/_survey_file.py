@@ -1,101 +1,32 @@
-"""A catalogue and its Debooster, from a survey file or from flags."""
+"""A survey file: its sections, bands, prior and options."""
 
 import tomllib
-from argparse import Namespace
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from astropy.table import QTable
-
 from astro_deboost._commands import _priors
 from astro_deboost._commands import _settings as read
-from astro_deboost._support._files import inputs_protected, same_file
-from astro_deboost._support._options import options_of
 from astro_deboost._support._types import CountsLike
 from astro_deboost.debooster import Debooster
 from astro_deboost.instrument._band import Band
-from astro_deboost.io._read import read_catalog
 from astro_deboost.io.text._decode import read_text
+from astro_deboost.maps._sky_map import SkyMap
 from astro_deboost.models._population import DetectionBandPrior, PriorLike
 from astro_deboost.pipeline._options import Options
 
-from ._outputs import is_untouched_result
+from ._maps import MAP_FLAGS, Search, load_map, map_keys, search
 from ._readers import readers
 from ._settings import Setting
 
 FORMAT_VERSION = 1
 
 _OPTIONS = readers(Options)
-ONE_BAND_FLAGS = {
-    name: known for name, known in (options_of(Band) | options_of(Options)).items() if known.help
-}
+_TOP_KEYS = (*_OPTIONS, "threshold")
 _SECTIONS = ("format_version", "catalog", "band", "index", "population", "prior")
 
 
-def load_survey(arguments: Namespace) -> tuple[Debooster, QTable | None]:
-    """The set-up that the arguments describe, and their catalogue if they name one."""
-    flags = {
-        name: Setting(value, "--" + name.replace("_", "-"))
-        for name in (*ONE_BAND_FLAGS, "counts")
-        if (value := getattr(arguments, name)) is not None
-    }
-    if arguments.config is None:
-        if missing := [f"--{name}" for name in ("beam", "counts") if name not in flags]:
-            raise ValueError(f"Give {' and '.join(missing)}, or a survey file with --config.")
-        sources = _read_sources(arguments, {})
-        return _from_flags(flags, [] if sources is None else sources.colnames), sources
-    if flags:
-        given = ", ".join(flag.key for flag in flags.values())
-        raise ValueError(f"{given} cannot be used with --config. Set it all in the survey file.")
-    survey = _read_survey_file(Path(arguments.config).expanduser())
-    options = survey["catalog"].table(read.READER_KEYS) if "catalog" in survey.value else {}
-    sources = _read_sources(arguments, options)
-    return _from_file(survey, [] if sources is None else sources.colnames), sources
-
-
-def _read_sources(arguments: Namespace, options: dict[str, Any]) -> QTable | None:
-    given: dict[str, Any] = {}
-    for option in arguments.read:
-        key, equals, value = option.partition("=")
-        if not equals:
-            Setting(option, "--read").expected("KEY=VALUE, such as hdu=2")
-        is_position = key == "hdu" and value.isdecimal()
-        given[key] = int(value) if is_position else "\t" if value == r"\t" else value
-    options = options | Setting(given, "--read").table(read.READER_KEYS)
-    if arguments.catalog is None:
-        return None
-    catalog, output = arguments.catalog, arguments.output
-    if arguments.may_renew_catalog and output is not None and same_file(catalog, output):
-        with inputs_protected():  # A block of its own, in which the output may be opened.
-            table = read_catalog(catalog, **options)
-            if is_untouched_result(table, output):
-                return table
-    return read_catalog(catalog, **options)
-
-
-def _from_flags(flags: dict[str, Setting], columns: Collection[str]) -> Debooster:
-    flags["beam"] = _inline_table(flags["beam"])
-    terms = [_inline_table(term).value for term in flags["counts"].one_or_more()]
-    of_band, of_survey = (
-        {name: reader(flags[name]) for name, reader in keys.items() if name in flags}
-        for keys in (readers(Band, columns), _OPTIONS)
-    )
-    counts = _priors.counts(flags["counts"].holding(terms))
-    return Debooster(Band("flux", None, **of_band), counts, **of_survey)
-
-
-def _inline_table(flag: Setting) -> Setting:
-    """A flag's value in braces means what it would in a survey file."""
-    if not flag.value.lstrip().startswith("{"):
-        return flag
-    try:
-        return flag.holding(tomllib.loads(f"value = {flag.value}")["value"])
-    except tomllib.TOMLDecodeError:
-        flag.expected("a TOML table, with its text in quotes: '{key=\"text\", other=1}'")
-
-
-def _read_survey_file(file: Path) -> Setting:
+def read_survey_file(file: Path) -> Setting:
     # Text that is pasted from a web page or a PDF brings these.
     text = read_text(file).replace("\N{NO-BREAK SPACE}", " ")
     try:
@@ -112,7 +43,7 @@ def _read_survey_file(file: Path) -> Setting:
         survey["format_version"].fail(
             f"this release reads up to {FORMAT_VERSION}, not {version}. Upgrade astro_deboost."
         )
-    survey.check_keys([*_SECTIONS, *_OPTIONS], required=["band"])
+    survey.check_keys([*_SECTIONS, *_TOP_KEYS], required=["band"])
     _refuse_stray_options(survey)
     return survey
 
@@ -122,24 +53,77 @@ def _refuse_stray_options(survey: Setting) -> None:
     for section in filter(survey.value.__contains__, _SECTIONS):
         for table in survey[section].one_or_more():
             if isinstance(table.value, dict):
-                for key in filter(table.value.__contains__, _OPTIONS):
+                for key in filter(table.value.__contains__, _TOP_KEYS):
                     table[key].fail("this key belongs at the top, above the first [section].")
 
 
-def _from_file(survey: Setting, columns: Collection[str]) -> Debooster:
-    keys = {"name": read.text, "spectral": read.spectral, "counts": _priors.counts}
+def names_maps(survey: Setting) -> bool:
+    return any(isinstance(t.value, dict) and "map" in t.value for t in survey["band"].one_or_more())
+
+
+def for_catalog(survey: Setting, columns: Collection[str]) -> Debooster:
+    _refuse(survey, ["threshold"], "this is for maps, and no [[band]] has the key 'map'.")
+    keys = {
+        "name": read.text,
+        "map": read.path,
+        "spectral": read.spectral,
+        "counts": _priors.counts,
+    }
     tables = survey["band"].one_or_more()
     required = ["name", "beam", "spectral"] if len(tables) > 1 else ["name", "beam"]
     bands, counts = [], {}
     for table in tables:
+        _refuse(table, MAP_FLAGS, "this goes with the key 'map', which the band does not have.")
         values = table.table({**keys, **readers(Band, columns)}, required)
         if "counts" in values:
             counts[values["name"]] = values.pop("counts")
         with table.blamed():
             bands.append(Band(spectral=values.pop("spectral", None), **values))
-    options = {key: _OPTIONS[key](survey[key]) for key in _OPTIONS if key in survey.value}
+    options = _options(survey)
     with survey.blamed():
         return Debooster(bands, _prior(survey, counts, len(bands)), **options)
+
+
+def for_maps(
+    survey: Setting, given: Path | None, threshold: Setting | None
+) -> tuple[Debooster, Search]:
+    """Read and search the maps. `given` is that of a single band that names none."""
+    keys, tables = {**map_keys(), "counts": _priors.counts}, survey["band"].one_or_more()
+    _refuse(survey, ["catalog"], "this is for a catalogue, and the bands have maps.")
+    _refuse(survey, ["mean_subtracted"], "for a map, say this with its band's key 'background'.")
+    bands: list[dict[str, Any]] = []
+    for table in tables:
+        _refuse(table, readers(Band).keys() - keys, "this is for a catalogue, and not for a map.")
+        bands.append({"map": given} | table.table(keys, [] if given else ["map"]))
+    options, counts = _options(survey), {}
+    maps: list[SkyMap] = []
+    for table, values in zip(tables, bands, strict=True):
+        with table.blamed():
+            sky = load_map({key: value for key, value in values.items() if key != "counts"})
+        if len(tables) > 1 and sky.spectral is None:
+            table.fail(f"{values['map']} does not state its frequency. Give the key 'spectral'.")
+        if any(sky.name == other.name for other in maps):
+            table.fail(f"another band is named {sky.name!r}. Give each its own 'name'.")
+        maps.append(sky)
+        if "counts" in values:
+            counts[sky.name] = values["counts"]
+    if threshold is None and "threshold" in survey.value:
+        threshold = survey["threshold"]
+    powers = [values.get("noise_power") for values in bands]
+    with survey.blamed():
+        prior = _prior(survey, counts, len(maps))
+        searched = search(maps, powers, prior, threshold, options.get("detection_band", "best"))
+        return Debooster(searched.found.bands, prior, **options), searched
+
+
+def _refuse(table: Setting, keys: Collection[str], reason: str) -> None:
+    for key in table.value if isinstance(table.value, dict) else ():
+        if key in keys:
+            table[key].fail(reason)
+
+
+def _options(survey: Setting) -> dict[str, Any]:
+    return {key: _OPTIONS[key](survey[key]) for key in _OPTIONS if key in survey.value}
 
 
 def _prior(survey: Setting, counts: dict[str, CountsLike], bands: int) -> PriorLike:

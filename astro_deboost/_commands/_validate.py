@@ -8,7 +8,7 @@ from astro_deboost.io._write import write_catalog
 from ._mock_noise import mock_noise
 from ._run import check_output, print_table, read_area
 from ._settings import Setting
-from ._survey_file import load_survey
+from ._setup import load_survey
 
 
 def validate(arguments: Namespace) -> None:
@@ -20,7 +20,8 @@ def validate(arguments: Namespace) -> None:
             options["snr_bins"] = [float(edge) for edge in arguments.snr_bins.split(",")]
         except ValueError:
             Setting(arguments.snr_bins, "--snr-bins").expected("edges such as 3.5,4,5,9")
-    debooster, sources = load_survey(arguments)
+    setup = load_survey(arguments)
+    debooster, sources = setup.debooster, setup.sources
     table = _validate.validate(debooster, noise=mock_noise(debooster, sources), **options)
     if arguments.output is not None:
         write_catalog(table, arguments.output, overwrite=arguments.overwrite)

@@ -108,7 +108,7 @@ def read_curve(
     if columns is None and len(table.colnames) == 2:
         columns = (0, 1)
         # Swapped, the columns of a beam would still make a plausible curve.
-        if np.any(np.diff(_numeric_column(table, 0, path)) < 0):
+        if np.any(np.diff(numeric_column(table, 0, path)) < 0):
             raise ValueError(
                 f"The first column of {path} does not rise, so it may not be the "
                 f"{'radius' if kind == 'profile' else 'multipole'}. Give that column and then the "
@@ -119,7 +119,7 @@ def read_curve(
             f"{path} has the columns {table.colnames}: say which two hold the {kind}, "
             "as in columns=(0, 1)."
         )
-    x, y = (_numeric_column(table, key, path) for key in columns)
+    x, y = (numeric_column(table, key, path) for key in columns)
     if kind == "transform":
         return x, y
 
@@ -136,7 +136,7 @@ def read_curve(
     return x, y
 
 
-def _numeric_column(table: Table, key: int | str, path: PathLike) -> Column:
+def numeric_column(table: Table, key: int | str, path: PathLike) -> Column:
     names = table.colnames
     if isinstance(key, str):
         matches = [key] if key in names else [n for n in names if n.lower() == key.lower()]
