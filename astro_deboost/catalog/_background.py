@@ -25,6 +25,8 @@ def settle_reduction(
     """The band, with the steps that have to be undone. Its beam and kind of noise are settled."""
     origin = column.origin
     usual = _usual(origin)
+    if origin.finder.fault and (fault := origin.finder.fault(origin)):
+        notes.doubt(fault)
     # A sum holds the level many times over, and how many the table does not show.
     is_reading = column.kind in (Kind.PEAK, Kind.INTEGRATED) or (
         column.kind is Kind.PSF and bool(band.unfiltered is None or band.pixel)

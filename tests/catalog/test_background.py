@@ -175,6 +175,14 @@ def test_a_finders_column_shows_whether_it_subtracted_a_level():
     assert "Nothing is taken" in explained(sep, mean_subtracted=False, noise=NOISE)
 
 
+def test_pybdsfs_fixed_beam_draws_a_warning():
+    table = pybdsf()
+    table["Maj"], table["Min"] = [20, 20] * u.arcsec, [20, 20] * u.arcsec
+    assert "fix_to_beam" not in explained(table)
+    table["Total_flux"] = table["Peak_flux"]
+    assert "without fix_to_beam" in explained(table)
+
+
 def test_one_debooster_keeps_a_finders_table_apart_from_a_plain_one():
     shared = adb.Debooster(band(beam=FWHM, noise=None, noise_kind="total"), COUNTS)
     plain = QTable({"flux": FLUX, "flux_err": [1.2, 1.3] * u.mJy})

@@ -72,6 +72,8 @@ class Finder:
     is_white
         From each row's S/N: whether the table shows the pixels' noise to be independent, or
         correlated like the beam, or neither; and by which column.
+    fault
+        What is known to be wrong with this table's fluxes, and the remedy; or an empty string.
     writes_all
         Whether every table of its has all the fluxes, so that a missing one may have been renamed.
     is_guess
@@ -92,6 +94,7 @@ class Finder:
     level: str | None = None
     reads_pixels: bool = False
     is_white: Callable[["Origin", Array], tuple[bool | None, str]] | None = None
+    fault: Callable[["Origin"], str] | None = None
     writes_all: bool = True
     is_guess: bool = False
 

@@ -29,11 +29,24 @@ def _reduction(origin: Origin) -> Reduction:
     """
     beams = _beams_in_image(origin)
     whole, box = _statistic(beams), _statistic(beams / 100)
-    is_held = _agree(origin.values("Total_flux"), origin.values("Peak_flux"), 1e-3)  # fix_to_beam
     return Reduction(
         box if _varies(origin.values("Isl_mean"), usually=False) else whole,
         box if _varies(origin.values("Isl_rms"), usually=True) else whole,
-        IslandFit(flood=3.0, seed=3.0, splits=True, holds_size=is_held),
+        IslandFit(flood=3.0, seed=3.0, splits=True, holds_size=_is_fixed_to_beam(origin)),
+    )
+
+
+def _is_fixed_to_beam(origin: Origin) -> bool:
+    return _agree(origin.values("Total_flux"), origin.values("Peak_flux"), 1e-3)
+
+
+def _fault(origin: Origin) -> str:
+    """fit_island stretches a round beam by 10 % as a first guess, and fix_to_beam holds that."""
+    if not origin.name("Maj") or not _is_fixed_to_beam(origin):
+        return ""
+    return (
+        "PyBDSF seems to have been run with fix_to_beam. Such peaks are biased by the shape of the "
+        "island, and for a round beam are up to 5 % low. Run it without fix_to_beam."
     )
 
 
@@ -84,5 +97,6 @@ FINDERS = (
         is_bad=_is_an_empty_island,
         reduction=_reduction,
         level="Isl_mean",
+        fault=_fault,
     ),
 )
