@@ -98,6 +98,14 @@ def test_validate_subtracts_and_restores_a_clipped_level():
     assert checked["raw_bias"][0] > plain["raw_bias"][0] + 0.2
 
 
+def test_a_simulated_likelihood_does_not_count_the_level_twice():
+    clipped = band(background="clipped")
+    simulated = adb.SimulatedLikelihood.from_finder(clipped, COUNTS, area=10 * u.deg**2, rng=5)
+    found = adb.Debooster(clipped, COUNTS, likelihood=simulated)(FLUX)["flux_deboosted"]
+    expected = debooster("clipped")(FLUX)["flux_deboosted"]
+    assert found.value == pytest.approx(expected.value, abs=0.12)
+
+
 def test_a_psf_fit_holds_twice_the_level_of_the_unfiltered_map():
     raw = band(beam=FWHM, noise=3 * u.mJy, pixel_scale=PIXEL)
     survey = adb.simulate(
