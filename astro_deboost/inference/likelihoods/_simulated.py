@@ -144,7 +144,7 @@ def _gain_and_noise(base: PeakLikelihood, trials: Sequence[Trial]) -> tuple[floa
             "The finder recovered too few of the bright injected sources. Check its threshold and "
             "its FWHM in pixels, or simulate a larger area."
         )
-    gain = float(np.median((flux / centre)[bright]))
+    gain = float(np.median(flux[bright] / centre[bright]))
     for _ in range(3):
         residual = (flux / gain - centre) / width
         scatter = 1.4826 * np.median(np.abs(residual[middling] - np.median(residual[middling])))
