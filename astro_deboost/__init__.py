@@ -35,6 +35,7 @@ from astro_deboost.models.spectra._index import (
     TabulatedIndex,
     UniformIndex,
 )
+from astro_deboost.models.spectra._templates import GreybodySpectra, TemplateSpectra
 from astro_deboost.simulation._likelihood import SimulatedLikelihood
 from astro_deboost.simulation._mock_tile import MockTile
 from astro_deboost.simulation._simulate import MockSurvey, simulate
@@ -53,6 +54,7 @@ __all__ = [
     "Flag",
     "FluxDependentIndex",
     "GaussianIndex",
+    "GreybodySpectra",
     "MockSurvey",
     "MockTile",
     "MultivariateGaussianIndex",
@@ -65,6 +67,7 @@ __all__ = [
     "SplineCounts",
     "TabulatedCounts",
     "TabulatedIndex",
+    "TemplateSpectra",
     "UniformIndex",
     "__version__",
     "confusion_noise",

@@ -1,7 +1,7 @@
 """The table-in, table-out step: `Debooster` and `deboost`."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import fields
 from typing import TYPE_CHECKING
 
@@ -249,6 +249,7 @@ def deboost(
     flux_kind: str | None = None,
     photometry: "PhotometryLike | None" = None,
     background: str | None = None,
+    epoch: Hashable = None,
     likelihood: str | SimulatedLikelihood = "auto",
     detection_band: str = "best",
     noise_correlation: ArrayLike | None = None,
@@ -278,7 +279,7 @@ def deboost(
         The default is instrumental, unless `matched_filter` made the beam and found otherwise.
     flux_kind, photometry, background
         What the column holds, what made it, and what was taken from the map: see `Band`.
-    spectral, pixel_scale, flux_unit, temperature, aperture_radius
+    spectral, pixel_scale, flux_unit, temperature, aperture_radius, epoch
         As in `Band`.
     likelihood, percentiles, association_radius, mean_subtracted, calibration
         As in `Debooster`.

@@ -27,8 +27,10 @@ from astro_deboost.models.spectra._index import (
     TabulatedIndex,
     UniformIndex,
 )
+from astro_deboost.models.spectra._templates import Spectra
 
 from ._settings import Keys, Setting
+from ._spectra import LIBRARIES
 
 _NUMBERS = read.list_of(read.number)
 _N0_S0: Keys = {"n0": read.quantity("7180 / deg2", u.sr**-1), "s0": read.flux}
@@ -85,7 +87,7 @@ def populations(setting: Setting) -> list[Population]:
     found = []
     for item in setting.one_or_more():
         with item.blamed():
-            found.append(Population(**item.table(keys, required=keys)))
+            found.append(Population(**item.table({**keys, "variability": read.number}, keys)))
     return found
 
 
@@ -146,11 +148,18 @@ def _one_counts(setting: Setting, kind: str) -> Any:
 def _one_index(setting: Setting) -> Any:
     if isinstance(setting.value, str):
         setting = setting.holding({"file": setting.value})
+    if isinstance(setting.value, dict) and "model" in setting.value:
+        name = read.choice(*_INDEX_MODELS, *LIBRARIES)(setting["model"])
+        if name in LIBRARIES:
+            with setting.blamed():
+                return LIBRARIES[name](setting)
     parameters = [key for _, keys in _INDEX_MODELS.values() for key in keys]
     known = dict.fromkeys(["model", *parameters, *_ASDF_KEYS])
     if setting.which_key(("model", "file"), known) == "model":
         return _model(setting, _INDEX_MODELS, {})
-    return _from_asdf(setting, "a spectral prior", lambda node: isinstance(node, SpectralPrior))
+    return _from_asdf(
+        setting, "a spectral prior", lambda node: isinstance(node, SpectralPrior | Spectra)
+    )
 
 
 def _model(setting: Setting, models: dict[str, Any], optional: Keys) -> Any:

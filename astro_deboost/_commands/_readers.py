@@ -42,6 +42,7 @@ def readers(cls: type, columns: Collection[str] = ()) -> Keys:
     """The reader of each of a class's options, by its form. `columns` are the catalogue's."""
     forms: Keys = {
         "text": read.text,
+        "label": read.label,
         "number": read.number,
         "numbers": read.list_of(read.number),
         "boolean": read.boolean,

@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from datetime import date, datetime
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -102,6 +103,7 @@ text = _typed("text in quotes", str)
 number = _typed("a number, without quotes", int, float)
 boolean = _typed("true or false, without quotes", bool)
 name_or_position = _typed("a name in quotes, or a position counted from 0", str, int)
+label = _typed("text in quotes, a number or a date", str, int, float, date, datetime)
 _list = _typed("a list in square brackets", list)
 
 

@@ -23,7 +23,7 @@ FORMAT_VERSION = 1
 
 _OPTIONS = readers(Options)
 _TOP_KEYS = (*_OPTIONS, "threshold")
-_SECTIONS = ("format_version", "catalog", "band", "index", "population", "prior")
+_SECTIONS = ("format_version", "catalog", "band", "index", "variability", "population", "prior")
 
 
 def read_survey_file(file: Path) -> Setting:
@@ -135,15 +135,20 @@ def _prior(survey: Setting, counts: dict[str, CountsLike], bands: int) -> PriorL
         )
     if has("index") and (bands == 1 or not counts):
         survey["index"].fail("this goes only with counts in each of several bands. Leave it out.")
+    if has("variability") and not counts:
+        survey["variability"].fail("this goes with the bands' counts. Give it in each population.")
     if has("population"):
         return _priors.populations(survey["population"])
     if has("prior"):
         return _priors.saved_prior(survey["prior"])
+    variability = read.number(survey["variability"]) if has("variability") else 0.0
     if bands == 1:
+        if variability:
+            survey["variability"].fail("with one band, give it in a [[population]].")
         return counts.popitem()[1]
     if not has("index"):
         survey.fail(
             "the key 'index' is missing. Several bands need a spectral prior, such as "
             'index = { model = "uniform", low = -3, high = 5 } above the first [section].'
         )
-    return DetectionBandPrior(counts, _priors.index(survey["index"]))
+    return DetectionBandPrior(counts, _priors.index(survey["index"]), variability=variability)

@@ -11,8 +11,8 @@ from astro_deboost._support._arrays import Array
 from astro_deboost._support._types import CountsLike, TableLike
 from astro_deboost._support._units import to_ghz
 from astro_deboost.debooster import Debooster, survey_of
+from astro_deboost.models._components import Spectrum
 from astro_deboost.models._population import DetectionBandPrior, Population, PriorLike
-from astro_deboost.models._resolve import index_prior
 from astro_deboost.models.counts._algebra import varied
 from astro_deboost.pipeline._job import Job
 from astro_deboost.pipeline._survey import Survey
@@ -87,11 +87,10 @@ def _vary(survey: Survey, job: Job, **how: float) -> PriorLike:
 
     def population(given: Population) -> Population:
         """Varied about the faintest reference flux that some band detects."""
-        spectrum = np.log(np.array([band.frequency for band in survey.bands])) - np.log(
-            to_ghz(given.reference)
-        )
-        index = np.mean(index_prior(given.index).mean)
-        return replace(given, counts=about(given.counts, min(limits / np.exp(index * spectrum))))
+        log_frequency = np.log(np.array([band.frequency for band in survey.bands]))
+        spectrum = Spectrum.of(given.index, log_frequency, np.log(to_ghz(given.reference)))
+        ratio = np.exp([spectrum.typical_log_ratio(b) for b in range(len(limits))])
+        return replace(given, counts=about(given.counts, min(limits / ratio)))
 
     prior = survey.prior
     if isinstance(prior, DetectionBandPrior):
@@ -99,7 +98,7 @@ def _vary(survey: Survey, job: Job, **how: float) -> PriorLike:
         counts = {
             name: about(prior.counts[name], pivots[name]) for name in pivots if name in prior.counts
         }
-        return DetectionBandPrior(counts, prior.index)
+        return replace(prior, counts=counts)
     if survey.sky.populations:
         return list(map(population, [prior] if isinstance(prior, Population) else prior))
     return about(prior, limits[0])

@@ -1,6 +1,6 @@
 """One band of a survey: where its fluxes and noise are, and how they were measured."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 
 import astropy.units as u
@@ -68,6 +68,9 @@ class Band:
     background : {"mean", "clipped", "none"}, optional
         What was subtracted from the map. A clipped level is one from ``Background2D``, BANE,
         PyBDSF or SExtractor. The default is the finder's, or else follows ``mean_subtracted``.
+    epoch : str, number or other label, optional
+        When the band was observed. Bands with the same label, or none, were observed together.
+        It matters only if the prior has ``variability``.
 
     Examples
     --------
@@ -123,6 +126,7 @@ class Band:
         "what was subtracted from the map: mean, clipped or none (default: the finder's, or mean)",
         default=None,
     )
+    epoch: Hashable = option("label", default=None)
 
     _resolved: ResolvedBand = field(init=False)
 
@@ -168,6 +172,7 @@ class Band:
             self.flux_kind,
             None if self.photometry is None else Photometry.of(self.photometry),
             self.background,
+            epoch=_checked_epoch(self.epoch),
         ).with_noise(noise)
         vars(self).update(
             _resolved=band,
@@ -189,6 +194,8 @@ class Band:
         elif isinstance(self.noise, u.Quantity):
             shape = " x ".join(map(str, self.noise.shape))
             parts.append(f"noise=<{shape} values>" if shape else f"noise={self.noise:.4g}")
+        if self.epoch is not None:
+            parts.append(f"epoch={self.epoch!r}")
         return f"Band({', '.join(parts)}, noise_kind={self.noise_kind!r})"
 
 
@@ -208,6 +215,13 @@ def _check_pixel_scale(given: float | None, beams: float | None) -> None:
             f"pixel_scale is {given:.4g} arcsec, but the beam comes from a map with pixels of "
             f"{beams:.4g} arcsec. Leave pixel_scale out."
         )
+
+
+def _checked_epoch(epoch: Hashable) -> Hashable:
+    shape: tuple[int, ...] = getattr(epoch, "shape", ())
+    if isinstance(epoch, list | dict | set) or shape or epoch != epoch:
+        raise TypeError(f"epoch must be one label, such as '2011' or 2011, not {epoch!r}.")
+    return epoch
 
 
 def _checked_radius(radius: u.Quantity | float | None) -> u.Quantity | float | None:

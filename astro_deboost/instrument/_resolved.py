@@ -1,5 +1,6 @@
 """A band as the numerics take it, in mJy, arcsec and GHz."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -94,6 +95,7 @@ class ResolvedBand:
     mean_subtracted: bool = True  # the survey's word, for a band with no background
     settled: Reduction | None = None  # what a table has shown of how it was made
     unfiltered: ResolvedBeam | None = None  # the map's beam, if the measurement is a filter
+    epoch: Hashable = None
     search: Search | None = None  # what a table has shown of how its sources were found
 
     @property

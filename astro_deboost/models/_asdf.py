@@ -2,7 +2,7 @@
 
 A node holds the format version, the arguments of the constructor, and for a model what else the
 user can set. A change that an older release would misread needs a higher `FORMAT_VERSION`, and
-every earlier version stays readable.
+every earlier version stays readable. A node has the lowest version that describes it.
 """
 
 import warnings
@@ -32,12 +32,13 @@ from astro_deboost.models.spectra._index import (
     TabulatedIndex,
     UniformIndex,
 )
+from astro_deboost.models.spectra._templates import GreybodySpectra, TemplateSpectra
 
 from ._claims import set_covariance
 from ._describe import Described, arguments_of
 from ._population import DetectionBandPrior, Population
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _CLASSES: dict[str, type] = {
     "power_law_counts": PowerLawCounts,
@@ -53,6 +54,8 @@ _CLASSES: dict[str, type] = {
     "tabulated_index": TabulatedIndex,
     "flux_dependent_index": FluxDependentIndex,
     "multivariate_gaussian_index": MultivariateGaussianIndex,
+    "template_spectra": TemplateSpectra,
+    "greybody_spectra": GreybodySpectra,
     "population": Population,
     "detection_band_prior": DetectionBandPrior,
 }
@@ -66,7 +69,8 @@ class _Converter:
         self.types, self._class = [cls], cls
 
     def to_yaml_tree(self, obj: Described, tag: str, ctx: object) -> Metadata:
-        node = {"format_version": FORMAT_VERSION, "arguments": _plain(arguments_of(obj))}
+        arguments = _plain(arguments_of(obj))
+        node = {"format_version": 2 if "variability" in arguments else 1, "arguments": arguments}
         return node | _settings(obj) if isinstance(obj, Model) else node
 
     def from_yaml_tree(self, node: Metadata, tag: str, ctx: object) -> Described:

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from types import MappingProxyType
 from typing import TypeAlias, Union
 
@@ -18,8 +19,12 @@ from astro_deboost.models.spectra._index import (
     SpectralPrior,
     index_prior,
 )
+from astro_deboost.models.spectra._templates import Spectra
 
 from ._describe import Described
+from ._quantities import as_number
+
+_MOST_VARIABILITY = 2.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,11 +39,14 @@ class Population(Described):
         Names the column ``p_<name>``, and fills the column ``population``.
     counts : `~astropy.modeling.Model`
         dN/dS at `reference`.
-    index : spectral prior, or list of them
+    index : spectral prior, list of them, `TemplateSpectra` or `GreybodySpectra`
         One prior is one power law over all bands. With N bands, a list of N - 1 priors or a
         `MultivariateGaussianIndex` is one index for each pair of neighbouring bands.
     reference : `~astropy.units.Quantity`
         The wavelength or frequency of the counts.
+    variability : float, optional
+        The rms of ln S between one epoch and a source's mean: see ``epoch`` in `Band`. The counts
+        are then of the mean flux, and the index is that of the source at any one time.
     """
 
     name: str
@@ -46,18 +54,21 @@ class Population(Described):
     index: IndexLike
     _: KW_ONLY
     reference: u.Quantity
+    variability: float = 0.0
 
     def __post_init__(self) -> None:
         _require_name(self.name, "a population's name")
         counts = _checked_counts(self.counts, f"population {self.name!r}")
         object.__setattr__(self, "counts", counts)
         object.__setattr__(self, "index", _checked_index(self.index))
+        object.__setattr__(self, "variability", _checked_variability(self.variability))
         to_ghz(self.reference, "reference")
         object.__setattr__(self, "reference", u.Quantity(self.reference, dtype=np.float64))
         self.reference.flags.writeable = False
 
     def _arguments(self) -> dict[str, object]:
-        return {key: getattr(self, key) for key in ("name", "counts", "index", "reference")}
+        given = {key: getattr(self, key) for key in ("name", "counts", "index", "reference")}
+        return given | _if_variable(self.variability)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,12 +81,16 @@ class DetectionBandPrior(Described):
     ----------
     counts : mapping of str to `~astropy.modeling.Model`
         dN/dS in each band, by the band's name.
-    index : spectral prior, or list of them
+    index : spectral prior, list of them, `TemplateSpectra` or `GreybodySpectra`
+        As for `Population`.
+    variability : float, optional
         As for `Population`.
     """
 
     counts: Mapping[str, CountsLike]
     index: IndexLike
+    _: KW_ONLY
+    variability: float = 0.0
 
     def __post_init__(self) -> None:
         if not isinstance(self.counts, Mapping):
@@ -91,12 +106,14 @@ class DetectionBandPrior(Described):
             counts[band] = _checked_counts(model, f"band {band!r}")
         object.__setattr__(self, "counts", MappingProxyType(counts))
         object.__setattr__(self, "index", _checked_index(self.index))
+        object.__setattr__(self, "variability", _checked_variability(self.variability))
 
     def _arguments(self) -> dict[str, object]:
-        return {"counts": dict(self.counts), "index": self.index}
+        return {"counts": dict(self.counts), "index": self.index} | _if_variable(self.variability)
 
-    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return type(self), (dict(self.counts), self.index)  # a mapping proxy does not pickle
+    def __reduce__(self) -> tuple[object, ...]:
+        make = partial(type(self), variability=self.variability)
+        return make, (dict(self.counts), self.index)  # a mapping proxy does not pickle
 
 
 #: What is known before the data: counts alone will do for one band. (`|` would join models.)
@@ -118,14 +135,33 @@ def _checked_counts(model: CountsLike, owner: str) -> CountsLike:
     return copy.deepcopy(model)
 
 
+def _checked_variability(variability: float) -> float:
+    rms = as_number(variability, "variability")
+    if not 0 <= rms <= _MOST_VARIABILITY:
+        raise ValueError(
+            f"variability is the rms of ln S, from 0 to {_MOST_VARIABILITY:g}: 20 % is 0.2, and "
+            f"not {rms:g}"
+        )
+    return rms
+
+
+def _if_variable(variability: float) -> dict[str, object]:
+    """A steady prior is described and stored without the keyword, as earlier releases read it."""
+    return {"variability": variability} if variability else {}
+
+
 def _checked_index(index: IndexLike) -> IndexLike:
+    if isinstance(index, Spectra):
+        return index
     priors = tuple(index) if isinstance(index, list | tuple) else (index,)
     if not priors:
         raise ValueError("index is empty: give one prior for each pair of neighbouring bands")
     for prior in priors:
-        if prior is not index and isinstance(prior, (MultivariateGaussianIndex, list, tuple)):
+        is_whole = isinstance(prior, (MultivariateGaussianIndex, Spectra, list, tuple))
+        if prior is not index and is_whole:
             raise TypeError(
-                "each prior in a list is for one index: give a MultivariateGaussianIndex on its own"
+                "each prior in a list is for one index: give a MultivariateGaussianIndex on its "
+                "own, and likewise a library of spectra"
             )
         if not isinstance(prior, SpectralPrior):
             raise TypeError(

@@ -38,7 +38,7 @@ def implausible_prior(model: Model, sky: Sky, measured: Measurements) -> str | N
                 )
         elif not band.restorer.noise_is_total and confusion > typical / 2:
             (component,) = band.components
-            lever = model.levers[b] - component.lever
+            lever = component.levers[b] - component.lever
             if lever @ component.index.covariance @ lever > _BROAD_COLOUR**2:
                 return (
                     f"The confusion noise of {where}, {confusion:.3g} mJy, is extrapolated through "

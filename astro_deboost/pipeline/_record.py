@@ -37,7 +37,7 @@ def describe_setup(measured: Measurements, prior: PriorLike, options: Options) -
             f"{band.name}; spectral {band.spectral}; flux {measured.columns[number]}; "
             f"{'total' if band.noise_is_total else 'instrumental'} noise {noise}; {band.beam}; "
             f"likelihood {likelihood}"
-        )
+        ) + ("" if band.epoch is None else f"; epoch {band.epoch}")
     if len(bands) > 1:
         record |= {"DBDETECT": options.detection_band, "DBALPHA": options.alpha_threshold}
     for key, matrix in (("DBNCORR", options.noise_correlation), ("DBCALIB", options.calibration)):

@@ -44,7 +44,7 @@ class Survey:
         self, bands: Sequence[ResolvedBand], prior: PriorLike, options: Mapping[str, object]
     ) -> None:
         names = [band.name for band in bands]
-        self.sky = build_sky(prior, names, [band.frequency for band in bands])
+        self.sky = build_sky(prior, names, [b.frequency for b in bands], [b.epoch for b in bands])
         self.prior = copy.deepcopy(prior)
         self.options = Options.checked(bands, options)
         self.bands = [replace(band, mean_subtracted=self.options.mean_subtracted) for band in bands]
@@ -125,7 +125,7 @@ class Survey:
         summariser = self.summariser(measured.bands, measured.noise)
         rows, empty = len(measured.flux), vars(summariser.nothing())
         step = rows_at_once(summariser.model)
-        work = _SAMPLER_BYTES if summariser.model.indices > 1 else _GRID_BYTES
+        work = _SAMPLER_BYTES if summariser.model.variables > 1 else _GRID_BYTES
         work += _BYTES_A_ROW * min(rows, step)
         require_memory(
             rows * sum(a.itemsize * math.prod(a.shape[1:]) for a in empty.values()) + work,

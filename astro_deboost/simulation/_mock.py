@@ -47,7 +47,8 @@ class Mock:
         noise_correlation: Array | None = None,
     ) -> None:
         pixel, beams = mock_pixel(bands, pixel), [band.beam for band in bands]
-        sky = build_sky(prior, [band.name for band in bands], [band.frequency for band in bands])
+        names, frequencies = [band.name for band in bands], [band.frequency for band in bands]
+        sky = build_sky(prior, names, frequencies, [band.epoch for band in bands])
         self.bands = [replace(band, mean_subtracted=mean_subtracted) for band in bands]
         self.populations = sky.populations
         self.seed = np.random.default_rng(rng).integers(2**63, size=2).tolist()

@@ -29,7 +29,7 @@ class SourceDrawer:
     """The populations of a sky whose resolution element is ``element`` square arcseconds."""
 
     def __init__(self, components: Sequence[Component], levers: Array, element: float) -> None:
-        self._components, self._levers, self._element = components, levers, element
+        self._components, self._indices, self._element = components, levers.shape[1], element
         # Campbell's moments for each square arcsecond: of the undrawn sources, and of all.
         self.faint_mean, self.mean = np.zeros(len(levers)), np.zeros(len(levers))
         self.faint_covariance = np.zeros((len(levers), len(levers)))
@@ -57,11 +57,12 @@ class SourceDrawer:
             log_flux = counts.log_flux_at(above)
             uniform = np.maximum(rng.random((component.index.size, size)), 1e-16)
             alpha = component.index.draw(uniform, log_flux)
-            flux = np.exp(log_flux + (self._levers - component.lever) @ alpha)
+            flux = np.exp(log_flux + (component.levers - component.lever) @ alpha)
             x, y = (rng.integers(0, side, size).astype(float) for side in shape[::-1])
             bright = np.searchsorted(above, off_centre * _OFF_CENTRE_PER_ELEMENT / self._element)
             x[:bright] += rng.random(bright) - 0.5
             y[:bright] += rng.random(bright) - 0.5
+            alpha = alpha[[component.variable(pair) for pair in range(self._indices)]]
             parts.append(MockSources(x, y, flux.T, alpha.T, np.full(size, number, np.int16)))
         return MockSources.joined(parts)
 
@@ -71,7 +72,7 @@ class SourceDrawer:
         middle = (edges[1:] + edges[:-1])[:, None] / 2
         weight = np.exp(component.index.log_density(list(alpha), middle) + log_weight + 0 * middle)
         weight /= weight.sum(axis=1, keepdims=True)
-        ratio = np.exp((self._levers - component.lever) @ alpha)
+        ratio = np.exp((component.levers - component.lever) @ alpha)
         first, second = (np.diff(component.counts.moment_below(k, edges)) @ weight for k in (1, 2))
         return ratio @ first, (ratio * second) @ ratio.T
 

@@ -106,10 +106,10 @@ def test_units_left_by_a_fit_are_stored(tmp_path):
 def test_a_newer_version_is_refused(tmp_path):
     path = tmp_path / "newer.asdf"
     asdf.AsdfFile({"index": adb.UniformIndex(-3, 5)}).write_to(path)
-    path.write_bytes(path.read_bytes().replace(b"format_version: 1", b"format_version: 2"))
+    path.write_bytes(path.read_bytes().replace(b"format_version: 1", b"format_version: 3"))
     # Asdf's settings decide whether it passes on a converter's error, or makes it a warning.
     refusal = (ValueError, asdf.exceptions.AsdfConversionWarning)
-    with pytest.raises(refusal, match=r"format version 2.*upgrade"), asdf.open(path):
+    with pytest.raises(refusal, match=r"format version 3.*upgrade"), asdf.open(path):
         pass
 
 

@@ -97,7 +97,9 @@ def draws(model: Model, flux: Array, noise: Array, uniform: Array) -> Array:
         return np.concatenate([fluxes, indices, population[:, None]], axis=1)
 
     shape = (len(model.bands) + model.indices + 1, uniform.shape[2])
-    return for_each_source(model, flux, noise, shape, describe, 1 if model.indices > 1 else _EFFORT)
+    return for_each_source(
+        model, flux, noise, shape, describe, 1 if model.variables > 1 else _EFFORT
+    )
 
 
 def _shares(posterior: Posterior) -> Iterator[tuple[Solution, int, float]]:
@@ -117,7 +119,7 @@ def _flux_and_index(
     if isinstance(solution, GridSolution):
         return _integrate(solution, row, 1, index_edges, (1.0, lever[0]), log_edges).T
     log_flux, alpha, weight = _points(solution, row)
-    values = along(log_flux, lever, alpha), alpha[index]
+    values = along(log_flux, lever, alpha), alpha[solution.density.component.variable(index)]
     return np.histogram2d(*values, bins=(log_edges, index_edges), weights=weight)[0]
 
 

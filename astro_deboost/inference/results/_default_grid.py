@@ -19,7 +19,7 @@ def default_grids(model: Model, flux: Array, noise: Array) -> tuple[list[Array],
     bands = len(model.bands)
     rows = usable_rows(model, flux, noise)
     flux, noise = flux[rows], noise[rows]
-    rows = _representatives(flux, noise, 4 if model.indices > 1 else 32)
+    rows = _representatives(flux, noise, 4 if model.variables > 1 else 32)
 
     def quantiles(_: Array, posterior: Posterior) -> Array:
         fluxes = [np.exp(posterior.flux_marginal(b).quantiles(_LEVELS)) for b in range(bands)]
@@ -39,7 +39,9 @@ def default_grids(model: Model, flux: Array, noise: Array) -> tuple[list[Array],
     shared = _flux_nodes(found[:, :bands].reshape(-1, len(_LEVELS)), top, most)
     if not model.indices:
         return each, shared, np.zeros(1)
-    limits = np.hstack([c.index.limits for band in model.bands for c in band.components])
+    limits = np.hstack(
+        [c.index.limits[:, : c.indices] for band in model.bands for c in band.components]
+    )
     nodes = _nodes(found[:, bands:].reshape(-1, len(_LEVELS)), 96)
     span = nodes[-1] - nodes[0]
     ends = np.clip([nodes[0] - span / 8, nodes[-1] + span / 8], limits.min(), limits.max())

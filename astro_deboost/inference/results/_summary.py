@@ -93,7 +93,7 @@ class Summariser:
         quantiles = (len(model.bands) + model.indices) * len(self.levels)
         result = np.empty((len(sources), quantiles + len(model.bands[0].components) + _SCALARS))
         # A far tail needs a finer grid than the middle does.
-        effort = 1 if model.indices > 1 or np.abs(self.levels - 0.5).max() < 0.49 else 2
+        effort = 1 if model.variables > 1 or np.abs(self.levels - 0.5).max() < 0.49 else 2
         for rows, posterior in posteriors(model, sources, effort):
             result[rows] = self._describe(posterior, sources.total[rows, posterior.detection])
         return result
@@ -122,7 +122,8 @@ class Summariser:
 
 def rows_at_once(model: Model) -> int:
     """How many sources make a piece of work worth a thread or a task, and no more."""
-    return 2**10 // model.indices**2 + 1 if model.indices > 1 else 2**10 if model.indices else 2**17
+    size = model.variables
+    return 2**10 // size**2 + 1 if size > 1 else 2**10 if size else 2**17
 
 
 def input_flags(model: Model, flux: Array, noise: Array) -> Array:

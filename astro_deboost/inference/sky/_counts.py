@@ -8,6 +8,7 @@ import numpy as np
 from astro_deboost._support._arrays import NOTHING, Array, log_sum_exp, lookup, running_sum
 
 _STEP = 0.002
+_SCATTER_REACH, _SCATTER_NODES = 6.0, 481
 
 
 class CountsTable:
@@ -45,6 +46,24 @@ class CountsTable:
         low, high = min(part.low for part in parts), max(part.high for part in parts)
         grid = even_grid(low, high, _STEP)
         return cls(low, high, log_sum_exp(np.array([part.log_dnds(grid) for part in parts]), 0))
+
+    def shifted(self, log_factor: float) -> "CountsTable":
+        """The counts after every flux is multiplied by a factor."""
+        low, high, *breaks = np.add([self.low, self.high, *self.breaks], log_factor)
+        return CountsTable(low, high, self.values - log_factor, breaks)
+
+    def scattered(self, rms: float) -> "CountsTable":
+        """The counts after each ln S is moved by a normal deviate."""
+        if not rms:
+            return self
+        offset = np.linspace(-_SCATTER_REACH, _SCATTER_REACH, _SCATTER_NODES)
+        log_weight = -(offset**2) / 2 - log_sum_exp(-(offset**2) / 2)
+        low, high = self.low - _SCATTER_REACH * rms, self.high + _SCATTER_REACH * rms
+        grid = even_grid(low, high, np.clip(rms / 10, _STEP, 0.02))
+        before = grid[:, None] - rms * offset
+        return CountsTable(
+            low, high, log_sum_exp(self.log_dnds(before) + before + log_weight) - grid
+        )
 
     def log_dnds(self, log_flux: Array) -> Array:
         inside = (log_flux >= self.low - 1e-12) & (log_flux <= self.high + 1e-12)

@@ -1,7 +1,8 @@
-"""Priors on the spectral indices, as products of Gaussian and tabulated factors."""
+"""Priors on the spectral indices, as products of Gaussian, tabulated and library factors."""
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from astro_deboost._support._arrays import (
     safe_log,
     split_position,
 )
+
+from ._library import LibraryFactor
+from ._mixture import GaussianMixture
 
 _GAUSSIAN_REACH = 8.0
 _FARTHEST_INDEX = 30.0
@@ -109,6 +113,9 @@ class TableFactor:
         return np.interp(log_flux, self._log_flux, np.arange(len(self._log_flux)))
 
 
+Factor: TypeAlias = GaussianFactor | TableFactor | LibraryFactor
+
+
 class IndexPrior:
     """P(alpha | S) for all the indices. With no factors, there is no index.
 
@@ -117,12 +124,13 @@ class IndexPrior:
     indices run from high frequency to low.
     """
 
-    def __init__(
-        self, factors: Sequence[GaussianFactor | TableFactor] = (), falling: bool = False
-    ) -> None:
+    def __init__(self, factors: Sequence[Factor] = (), falling: bool = False) -> None:
         self._falling = falling
         ends = np.cumsum([0, *(len(factor.mean) for factor in factors)])
         self._parts = list(zip(factors, map(slice, ends[:-1], ends[1:]), strict=True))
+        self._library = next(
+            ((f, part) for f, part in self._parts if isinstance(f, LibraryFactor)), None
+        )
         self.size = int(ends[-1])
         self.is_smooth = all(factor.is_smooth for factor in factors)
         self.mean, self.covariance = np.zeros(self.size), np.zeros((self.size, self.size))
@@ -133,6 +141,29 @@ class IndexPrior:
 
     def log_density(self, alpha: Sequence[Array], log_flux: Array) -> Array | float:
         return sum(factor.log_density(alpha[part], log_flux) for factor, part in self._parts)
+
+    def times(self, factor: Factor) -> "IndexPrior":
+        """The prior with further variables, which are independent of these."""
+        return IndexPrior([*(own for own, _ in self._parts), factor], self._falling)
+
+    def span(self, lever: Array) -> tuple[float, float]:
+        """The range of ``lever . alpha`` over the bulk of the prior."""
+        ends = np.sort(self.bulk * lever, axis=0).sum(axis=1)
+        if self._library:  # whose indices are never all at their extremes together
+            factor, part = self._library
+            ends += factor.span(lever[part]) - np.sort(factor.bulk * lever[part], 0).sum(axis=1)
+        return float(ends[0]), float(ends[1])
+
+    @cached_property
+    def terms(self) -> GaussianMixture:
+        """A likeness that shows where the prior lies: a library's terms, or else one."""
+        if not self._library:
+            return GaussianMixture(np.ones(1), self.mean[None], self.covariance[None])
+        factor, part = self._library
+        size = len(factor.terms.weight)
+        mean, covariance = np.tile(self.mean, (size, 1)), np.tile(self.covariance, (size, 1, 1))
+        mean[:, part], covariance[:, part, part] = factor.terms.mean, factor.terms.covariance
+        return GaussianMixture(factor.terms.weight, mean, covariance)
 
     def draw(self, uniform: Array, log_flux: Array) -> Array:
         """Indices ``[index, n]`` for sources of these fluxes, from as many uniform numbers."""
@@ -146,7 +177,7 @@ class IndexPrior:
         """Nodes ``[index, node]``, and ln weights that integrate P(alpha | S) times a function."""
         if self.size == 0:
             return np.empty((0, 1)), np.zeros(1)
-        if self.size == 1:
+        if self.size == 1 and not self._library:
             low, high = self.bulk[:, 0]
             nodes = low + (high - low) * (np.arange(_NODES) + 0.5) / _NODES
             return nodes[None], np.full(_NODES, np.log((high - low) / _NODES))

@@ -1,6 +1,7 @@
 """Populations of sources: counts at a reference frequency, and a prior on the indices.
 
 A spectrum is ln S_band = ln S_0 + lever[band] . alpha, which is eq. 16 for any number of indices.
+After the indices, alpha holds any further variables that a spectrum needs (eqs. M17 and M18).
 """
 
 from collections.abc import Sequence
@@ -20,33 +21,43 @@ NO_SOURCE = -200.0  # ln S_max of an empty element
 
 @dataclass(frozen=True)
 class Component:
-    """One population. ``lever`` is that of the frequency at which ``counts`` hold."""
+    """One population. ``lever`` is that of the flux which ``counts`` describe."""
 
     counts: CountsTable
     index: IndexPrior
     lever: Array
+    levers: Array  # [band, variable]
+    indices: int  # how many of the variables are spectral indices
+
+    @classmethod
+    def of_one_band(cls, counts: CountsTable) -> "Component":
+        return cls(counts, IndexPrior(), np.zeros(0), np.zeros((1, 0)), 0)
+
+    def variable(self, pair: int) -> int:
+        """Which variable is the index of a pair of bands. A power law has one for all."""
+        return min(pair, self.indices - 1)
 
     def log_density(self, log_flux: Array, alpha: Sequence[Array]) -> Array:
         """ln of the sources per square arcsecond, per ln reference flux and per unit of alpha."""
         return self.counts.log_dnds(log_flux) + log_flux + self.index.log_density(alpha, log_flux)
 
-    def flux_range(self, lever: Array, indices: Array) -> tuple[float, float]:
-        """ln of the least and greatest flux in a band, for ``indices[2, :]`` at their extremes."""
-        ratios = indices * (lever - self.lever)
-        return self.counts.low + ratios.min(0).sum(), self.counts.high + ratios.max(0).sum()
+    def flux_range(self, band: int) -> tuple[float, float]:
+        """ln of the least and greatest flux in a band."""
+        least, greatest = self.index.span(self.levers[band] - self.lever)
+        return self.counts.low + least, self.counts.high + greatest
 
-    def counts_at(self, lever: Array) -> CountsTable:
-        """The counts in another band."""
-        if np.allclose(lever, self.lever, rtol=0, atol=1e-12):
+    def counts_at(self, band: int) -> CountsTable:
+        """The counts in a band."""
+        if np.allclose(self.levers[band], self.lever, rtol=0, atol=1e-12):
             return self.counts
-        low, high = self.flux_range(lever, self.index.bulk)
+        low, high = self.flux_range(band)
         grid = even_grid(low, high, 0.02)
-        return CountsTable(low, high, log_sum_exp(self.spread(lever, grid)) - grid)
+        return CountsTable(low, high, log_sum_exp(self.spread(band, grid)) - grid)
 
-    def spread(self, lever: Array, log_flux: Array) -> Array:
+    def spread(self, band: int, log_flux: Array) -> Array:
         """ln of the sources per ln flux in a band, at each quadrature node of the indices."""
         alpha, log_weight = self.index.quadrature
-        reference = log_flux[:, None] - (lever - self.lever) @ alpha
+        reference = log_flux[:, None] - (self.levers[band] - self.lever) @ alpha
         return self.log_density(reference, list(alpha)) + log_weight
 
 
@@ -55,15 +66,20 @@ def log_none_brighter(counts: CountsTable, area: float, log_flux: Array) -> Arra
     return -area * counts.number_above(log_flux)
 
 
-def flux_correlation(
-    components: Sequence[Component], levers: Array, band: int, log_cut: Array
-) -> Array:
+def flux_ratios(components: Sequence[Component], band: int, log_flux: Array) -> tuple[Array, Array]:
+    """Typical spectra ``[band, node]`` over their flux in one band, and ln of their numbers.
+
+    The numbers are ``[flux, node]``, per square arcsecond and per ln flux in that band.
+    """
+    ratios = [np.exp((c.levers - c.levers[band]) @ c.index.quadrature[0]) for c in components]
+    return np.hstack(ratios), np.hstack([c.spread(band, log_flux) for c in components])
+
+
+def flux_correlation(components: Sequence[Component], band: int, log_cut: Array) -> Array:
     """``[cut, band, band]``: how alike the bands' fluxes are, for sources below cuts in one."""
-    products = np.zeros((len(log_cut), len(levers), len(levers)))
-    for component in components:
-        ratio = np.exp((levers - levers[band]) @ component.index.quadrature[0])
-        weight = np.exp(component.spread(levers[band], log_cut) + 2 * log_cut[:, None])
-        products += np.einsum("fq,aq,bq->fab", weight, ratio, ratio, optimize=True)
+    ratio, log_number = flux_ratios(components, band, log_cut)
+    weight = np.exp(log_number + 2 * log_cut[:, None])
+    products = np.einsum("fq,aq,bq->fab", weight, ratio, ratio, optimize=True)
     products = np.cumsum(products, axis=0)
     rms = np.sqrt(np.einsum("faa->fa", products)) + 1e-150
     return products / rms[:, :, None] / rms[:, None, :]

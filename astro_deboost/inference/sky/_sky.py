@@ -13,7 +13,7 @@ from ._prior import Component
 class Sky:
     """Every sequence but ``populations`` has one entry a band."""
 
-    levers: Array
+    levers: Array  # [band, index], for the indices that are reported
     components: Sequence[Sequence[Component]]  # the prior with that band as detection band
     counts: Sequence[CountsTable]
     flux_limits: Sequence[tuple[float, float]]

@@ -34,18 +34,18 @@ class Density:
         return replace(self, sources=self.sources.take(rows))
 
     def lever(self, band: int) -> Array:
-        return self.model.levers[band] - self.model.levers[self.pivot]
+        return self.component.levers[band] - self.component.levers[self.pivot]
 
     @property
     def reference_lever(self) -> Array:
-        return self.component.lever - self.model.levers[self.pivot]
+        return self.component.lever - self.component.levers[self.pivot]
 
     def flux_range(self) -> tuple[float, float]:
         """The range of ln S_max outside which the prior is zero, or as good as zero."""
         index, band = self.component.index, self.model.bands[self.detection]
-        low, high = self.component.flux_range(self.model.levers[self.pivot], index.bulk)
+        low, high = self.component.flux_range(self.pivot)
         crowded = band.confusion.counts.log_flux_at(CROWDED / band.area)
-        crowded -= (index.bulk * self.lever(self.detection)).max(axis=0).sum()
+        crowded -= index.span(self.lever(self.detection))[1]
         return max(low, min(float(crowded), high - 1.0)), high
 
     def log_density(self, log_flux: Array, alpha: Sequence[Array]) -> Array:
@@ -57,7 +57,7 @@ class Density:
     def log_empty(self) -> Array:
         """The same for an element that holds no source at all, where S_max is zero."""
         nothing = np.full((len(self.sources), 1), NO_SOURCE)
-        log_measured = self._log_measured(nothing, [0 * nothing] * self.model.indices)
+        log_measured = self._log_measured(nothing, [0 * nothing] * self.component.index.size)
         return log_measured[:, 0] - np.log(self.model.bands[self.detection].area)
 
     def _log_measured(self, log_flux: Array, alpha: Sequence[Array]) -> Array:

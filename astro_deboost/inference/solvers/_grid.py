@@ -23,6 +23,7 @@ from ._panels import Panels, open_ends, refine
 _PASSES = 12
 _NEAR_FLUX = np.linspace(-7.0, 7.0, 15)
 _NEAR_INDEX = np.linspace(-6.0, 6.0, 9)
+_NEAR_PEAK = np.array([-3.0, 0.0, 3.0])
 
 
 @dataclass(frozen=True)
@@ -199,5 +200,8 @@ def _index_axis(prior: IndexPrior, centre: Array, spread: Array, effort: int) ->
     """Pilot nodes in alpha: across the prior, and across the mode."""
     detail, limits = effort * (1 if prior.is_smooth else 4), tuple(prior.limits[:, 0])
     far = np.tile(np.linspace(prior.bulk[0, 0], prior.bulk[1, 0], 9 * detail), (len(centre), 1))
+    if len(prior.terms.weight) > 1:  # A library's narrow peaks could lie between those nodes.
+        peaks = prior.terms.mean + np.sqrt(prior.terms.covariance[:, 0]) * _NEAR_PEAK
+        far = np.hstack([far, np.tile(peaks.ravel(), (len(centre), 1))])
     pilot = np.sort(np.clip(np.hstack([far, centre + spread * _NEAR_INDEX]), *limits))
     return _Axis(False, limits, spread[:, 0], 15 * detail, 0.03, pilot, np.empty(0))

@@ -77,6 +77,11 @@ class Model:
         return self.levers.shape[1]
 
     @property
+    def variables(self) -> int:
+        """The most that any population has besides its flux. More than one are sampled."""
+        return max(component.index.size for component in self.bands[0].components)
+
+    @property
     def class_index(self) -> int:
         """The index that classifies a source: that of the pair highest in frequency."""
         log_frequency = self.levers.sum(axis=1)
@@ -152,7 +157,7 @@ class Model:
     def _tabulate_correlation(self, band: int) -> tuple[Array, Array]:
         counts = self.bands[band].confusion.counts
         log_cut = even_grid(counts.low, counts.high, 0.1)
-        table = flux_correlation(self.bands[band].components, self.levers, band, log_cut)
+        table = flux_correlation(self.bands[band].components, band, log_cut)
         table *= self.beam_correlation
         diagonal = np.arange(len(self.bands))
         table[:, diagonal, diagonal] = 1.0

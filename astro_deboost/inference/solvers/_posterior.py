@@ -33,9 +33,8 @@ class Posterior:
     @classmethod
     def solve(cls, model: Model, sources: Observations, effort: int) -> "Posterior":
         detection, pivot = int(sources.detection[0]), int(sources.pivot[0])
-        solver = solve_by_sampling if model.indices > 1 else solve_on_grid
         solutions: list[Solution] = [
-            solver(Density(model, component, sources, detection, pivot), effort)
+            _solve(Density(model, component, sources, detection, pivot), effort)
             for component in model.bands[detection].components
         ]
         evidence = np.stack([solution.log_evidence for solution in solutions], axis=1)
@@ -79,9 +78,15 @@ class Posterior:
             for band in range(len(model.bands)):
                 in_band = np.exp(along(log_flux, solution.density.lever(band), alpha))
                 np.copyto(flux[:, band], in_band, where=chosen & occupied)
-            for index, values in enumerate(alpha):
+            for index in range(model.indices):
+                values = alpha[solution.density.component.variable(index)]
                 np.copyto(indices[:, index], values, where=chosen)
         return flux, indices, population
+
+
+def _solve(density: Density, effort: int) -> Solution:
+    solver = solve_by_sampling if density.component.index.size > 1 else solve_on_grid
+    return solver(density, effort)
 
 
 def posteriors(
@@ -103,8 +108,8 @@ def posteriors(
 def _solved(
     model: Model, sources: Observations, effort: int, at_most: int | None
 ) -> Iterator[tuple[Array, Posterior]]:
-    if model.indices > 1:
-        points = points_for(model.indices, effort)
+    if model.variables > 1:
+        points = points_for(model.variables, effort)
     else:
         points = 800 * effort**2 if model.indices else 150 * effort
     size = max(min(_POINTS_AT_ONCE // points, at_most or _POINTS_AT_ONCE), 1)

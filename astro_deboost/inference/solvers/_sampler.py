@@ -4,6 +4,7 @@ The proposal is a mixture of Student-t distributions in (ln S_max, alpha), refit
 weighted points a few times. The points come from one fixed, evenly spread sequence.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cache
 
@@ -20,6 +21,7 @@ from astro_deboost._support._arrays import (
 )
 
 from ._density import Density, along
+from ._library_modes import library_modes
 from ._locate import locate
 from ._marginal import Marginal
 
@@ -43,7 +45,8 @@ class SampledSolution:
         return Marginal.from_points(along(log_flux, self.density.lever(band), alpha), self.weight)
 
     def index_marginal(self, index: int) -> Marginal:
-        return Marginal.from_points(self.points[:, 1 + index], self.weight)
+        variable = self.density.component.variable(index)
+        return Marginal.from_points(self.points[:, 1 + variable], self.weight)
 
     def draw(self, uniform: Array) -> tuple[Array, list[Array]]:
         """ln S_max in the pivot band and the indices, from ``uniform[2, source, draw]``."""
@@ -60,8 +63,8 @@ def points_for(indices: int, effort: int) -> int:
 
 def solve_by_sampling(density: Density, effort: int) -> SampledSolution:
     """Eq. M15 of docs/method.rst, after some rounds of eq. M16."""
-    indices = density.model.indices
-    proposal = _first_proposal(density)
+    indices = density.component.index.size
+    proposal = _first_proposal(density, effort)
     size = points_for(indices, effort)
     for _ in range((2 if indices == 2 else 4) * effort):
         points, log_weight, membership = _weigh(density, proposal, min(size // 4, 2048 * effort**2))
@@ -95,9 +98,10 @@ class _Proposal:
         return points, (term[:, :, None] == np.arange(terms)).mean(axis=1)
 
     def log_terms(self, points: Array, fraction: Array) -> Array:
-        """``[source, term, point]``: ln of each term of eq. M15's q, less a constant."""
+        """``[source, term, point]``: ln of each term of eq. M15's q."""
         root = np.linalg.cholesky(self.scale)
         log_norm = np.log(fraction) - np.log(np.einsum("nkii->nki", root)).sum(axis=2)
+        log_norm += _log_student_norm(points.shape[1])
         distance = np.empty((*fraction.shape, points.shape[2]))  # squared, in each term's scale
         for k, whiten in enumerate(np.linalg.inv(root).swapaxes(0, 1)):
             whitened = whiten @ (points - self.mean[:, k, :, None])
@@ -125,12 +129,19 @@ class _Proposal:
         return _Proposal(share / share.sum(axis=1, keepdims=True), mean, scale)
 
 
+def _log_student_norm(dimension: int) -> float:
+    """ln of the factor that normalises (freedom + distance**2) ** -((freedom + dimension) / 2)."""
+    gammas = math.lgamma((_FREEDOM + dimension) / 2) - math.lgamma(_FREEDOM / 2)
+    return gammas + (_FREEDOM * math.log(_FREEDOM) - dimension * math.log(math.pi)) / 2
+
+
 def _weigh(density: Density, proposal: _Proposal, size: int) -> tuple[Array, Array, Array]:
     """Points, their ln weights, and each term's part of the proposal's density at them."""
     points, fraction = proposal.sample(size)
     membership, log_proposal = _normalised(proposal.log_terms(points, fraction))
     # The heavy tails reach fluxes that would overflow, where the prior is zero anyway.
-    np.clip(points, -60.0, 60.0, out=points)
+    reach = max(60.0, np.abs(density.component.index.bulk).max())
+    np.clip(points, -reach, reach, out=points)
     log_flux, *alpha = points[:, _order(density)].transpose(1, 0, 2)
     with np.errstate(over="ignore", invalid="ignore"):
         log_target = np.fmax(density.log_density(log_flux, alpha), NOTHING)
@@ -139,12 +150,13 @@ def _weigh(density: Density, proposal: _Proposal, size: int) -> tuple[Array, Arr
 
 def _order(density: Density) -> Array:
     """Points are drawn in order of rising frequency, so that reversed bands get the same ones."""
-    indices = np.arange(1, density.model.indices + 1)
-    is_rising = density.model.levers[-1].sum() > density.model.levers[0].sum()
-    return np.append(0, indices if is_rising else indices[::-1])
+    component, order = density.component, np.arange(1 + density.component.index.size)
+    if density.model.levers[-1].sum() < density.model.levers[0].sum():
+        order[1 : 1 + component.indices] = np.arange(component.indices, 0, -1)
+    return order
 
 
-def _first_proposal(density: Density) -> _Proposal:
+def _first_proposal(density: Density, effort: int) -> _Proposal:
     """Terms around the mode near the data, at the confusion limit, and between the two."""
     centre, covariance = locate(density)
     prior, band = density.component.index, density.model.bands[density.detection]
@@ -156,15 +168,23 @@ def _first_proposal(density: Density) -> _Proposal:
     faint_covariance[1:, 1:] = prior.covariance
     faint[0] = np.clip(faint[0], *density.flux_range())
 
+    if len(prior.terms.weight) > 1:
+        share, mean, scale = library_modes(prior, centre, covariance, 4 if effort == 1 else 10)
+    else:
+        share = np.full((len(centre), 2), 0.5)
+        mean, scale = np.stack([centre] * 2, axis=1), np.stack([covariance] * 2, axis=1)
     order = _order(density)
-    centre, covariance = centre[:, order], covariance[:, order][:, :, order]
+    centre, mean, scale = centre[:, order], mean[..., order], scale[..., order, :][..., order]
     faint, faint_covariance = faint[order], faint_covariance[order][:, order]
-    nudge = np.linalg.cholesky(covariance).sum(axis=2) / np.sqrt(len(faint))
+    # Terms that started alike would stay alike.
+    nudge = np.linalg.cholesky(scale).sum(axis=3) / np.sqrt(len(faint))
+    mean += nudge * np.resize([-0.6, 0.6], share.shape[1])[:, None]
     between = np.column_stack([(centre[:, 0] + faint[0]) / 2, (centre + faint)[:, 1:] / 2])
-    mean = [centre - 0.6 * nudge, centre + 0.6 * nudge, between, faint + 0 * centre]
-    scale = [covariance, covariance, *[faint_covariance + 0 * covariance] * 2]
-    share = np.tile([0.35, 0.35, 0.15, 0.15], (len(centre), 1))
-    return _Proposal(share, np.stack(mean, axis=1), np.stack(scale, axis=1))
+    return _Proposal(
+        np.hstack([0.7 * share, np.full((len(centre), 2), 0.15)]),
+        np.concatenate([mean, between[:, None], (faint + 0 * centre)[:, None]], axis=1),
+        np.concatenate([scale, faint_covariance + 0 * scale[:, :2]], axis=1),
+    )
 
 
 def _normalised(log_values: Array) -> tuple[Array, Array]:

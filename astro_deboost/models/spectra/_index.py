@@ -19,6 +19,8 @@ from astro_deboost.models._quantities import (
     read_only,
 )
 
+from ._templates import Spectra
+
 
 class SpectralPrior(WithErrors):
     """What the spectral priors share. Calling one gives the probability density."""
@@ -32,11 +34,13 @@ class SpectralPrior(WithErrors):
         raise NotImplementedError
 
 
-#: One spectral prior over all bands, or one for each pair of neighbouring bands.
-IndexLike: TypeAlias = SpectralPrior | Sequence[SpectralPrior]
+#: One spectral prior or library over all bands, or a prior for each pair of neighbouring bands.
+IndexLike: TypeAlias = SpectralPrior | Sequence[SpectralPrior] | Spectra
 
 
-def index_prior(index: IndexLike, falling: bool = False) -> IndexPrior:
+def index_prior(
+    index: SpectralPrior | Sequence[SpectralPrior], falling: bool = False
+) -> IndexPrior:
     """One spectral prior, or a tuple of them, as plain arrays."""
     priors = [index] if isinstance(index, SpectralPrior) else index
     return IndexPrior([prior._factor() for prior in priors], falling)

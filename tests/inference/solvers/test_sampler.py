@@ -55,3 +55,18 @@ def test_a_poorly_sampled_posterior_is_flagged():
     with pytest.warns(adb.DeboostWarning):
         table = adb.Debooster(pixel_bands(frequencies, [2] * 7), prior)([[10] * 7] * u.mJy)
     assert table["deboost_flags"][0] & adb.Flag.NOT_CONVERGED
+
+
+def test_the_chance_of_an_empty_element_against_brute_force():
+    """It weighs the sampler's integral against a closed form, so every constant matters."""
+    counts = adb.PowerLawCounts(
+        10 / u.mJy / u.deg**2, 1 * u.mJy, 2.5, s_min=3 * u.mJy, s_max=1 * u.Jy
+    )
+    prior = adb.DetectionBandPrior({"150": counts}, [adb.GaussianIndex(0, 0.01)] * 2)
+    debooster = adb.Debooster(pixel_bands([95, 150, 220], [2] * 3), prior, likelihood="gaussian")
+    with pytest.warns(adb.DeboostWarning):
+        table = debooster([[4.5] * 3] * u.mJy)
+    flux = np.linspace(3, 20, 2000)
+    source = np.trapezoid(10 / 3600 * flux**-2.5 * np.exp(-3 * (4.5 - flux) ** 2 / 8), flux)
+    empty = np.exp(-3 * 4.5**2 / 8)
+    assert table["p_spurious"][0] == pytest.approx(empty / (empty + source), abs=0.01)
