@@ -80,7 +80,8 @@ class Simulations:
                     raise
                 return str(error).rstrip(".")
 
-        return self._made.get((span, search, given.noise_kind), make)
+        key = search and replace(search, is_white=search.is_white is not False)
+        return self._made.get((span, key, given.noise_kind), make)
 
     def _simulate(self, band: ResolvedBand, span: tuple[float, float]) -> Trained:
         search, beams = band.search, None

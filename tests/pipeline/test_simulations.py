@@ -7,6 +7,7 @@ from functools import cache
 import astropy.units as u
 import numpy as np
 import pytest
+from astropy.stats import sigma_clipped_stats
 from astropy.table import QTable
 from photutils.detection import DAOStarFinder, StarFinder, find_peaks
 from photutils.psf import CircularGaussianPSF, PSFPhotometry
@@ -98,6 +99,14 @@ def test_the_table_chooses_the_noise_of_the_mock_maps(small, is_white, words):
     result, doubts = outcome(found("dao", is_white), photometry=DAO)
     assert not doubts
     assert f"Their noise is {words}" in notes(result)
+    assert "likelihood simulated" in result.meta["DBBAND1"]
+
+
+def test_a_clipped_level_and_rms_are_simulated_too(small):
+    _, level, rms = sigma_clipped_stats(image(True))
+    how = {"photometry": DAO, "noise": rms, "noise_kind": "total", "background": "clipped"}
+    result, doubts = outcome(DAO(image(True) - level), **how)
+    assert not doubts
     assert "likelihood simulated" in result.meta["DBBAND1"]
 
 
