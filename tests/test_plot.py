@@ -152,3 +152,26 @@ def test_a_name_is_drawn_as_it_was_typed():
     assert label.get_text() == r"\$\frac{\$ 5%_\x07\udc80"
     with rc_context({"text.usetex": True}):
         assert plain(r"\input{a}_5%") == r"\textbackslash{}input\{a\}\_5\%"
+
+
+def test_the_spectrum_shows_the_table_and_the_prior(ax):
+    microns, noise = [500, 250, 350, 850], 2 * u.mJy
+    bands = [
+        adb.Band(str(m), m * u.um, beam=PIXEL, noise=noise, noise_kind="total") for m in microns
+    ]
+    spectra = adb.TemplateSpectra(microns * u.um, [1, 2, 1.6, 0.2], scatter=0.1)
+    prior = adb.DetectionBandPrior({"500": radio()}, spectra)
+    debooster, sources = adb.Debooster(bands, prior), [[20, 45, np.nan, -1]] * u.mJy
+    assert plot.spectrum(debooster, sources, ax=ax) is ax
+    with pytest.warns(adb.DeboostWarning):
+        table = debooster(sources)
+    measured, deboosted = (container[0].get_ydata() for container in ax.containers)
+    assert list(measured) == [20, 45]
+    assert_allclose(line(ax, "measured + 2 sigma")[1], 4)
+    assert_allclose(
+        deboosted.astype(float), [table[f"flux_deboosted_{m}"][0].value for m in microns]
+    )
+    x, y = ax.collections[1].get_paths()[0].vertices.T
+    expected = 2 * deboosted[0] * np.exp(0.1 * np.sqrt(2) * np.array([-1, 1]))
+    assert_allclose(np.unique(y[x == 250]), expected, rtol=0.01)
+    assert ax.get_xlabel() == "Wavelength [um]"

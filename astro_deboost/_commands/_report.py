@@ -80,13 +80,13 @@ def _sections(
     snr = np.nanmax(job.snr()[solved], axis=1)
     rows = list(dict.fromkeys(solved[np.argmin(abs(snr - wanted))] for wanted in _EXAMPLE_SNR))
     plots: list[Panel] = [plot.posterior, plot.flux_alpha, plot.flux_flux]
+    plots = plots[:1] if len(names) == 1 else plots + [plot.spectrum] * (len(names) > 2)
     panels: list[Panel] = [
-        partial(_source, draw, debooster, table, row)
-        for row in rows
-        for draw in plots[: 1 if len(names) == 1 else 3]
+        partial(_source, draw, debooster, table, row) for row in rows for draw in plots
     ]
-    for start in range(0, len(panels), 3):
-        yield "Example sources", panels[start : start + 3]
+    a_page = max(len(plots), len(_EXAMPLE_SNR))
+    for start in range(0, len(panels), a_page):
+        yield "Example sources", panels[start : start + a_page]
 
     if area is not None:
         least = max(_LEAST_COUNTED_SNR, float(snr.min()))

@@ -2,6 +2,7 @@
 
 import tomllib
 from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -88,7 +89,8 @@ def for_maps(
     survey: Setting, given: Path | None, threshold: Setting | None
 ) -> tuple[Debooster, Search]:
     """Read and search the maps. `given` is that of a single band that names none."""
-    keys, tables = {**map_keys(), "counts": _priors.counts}, survey["band"].one_or_more()
+    others: read.Keys = {"counts": _priors.counts, "epoch": read.label}
+    keys, tables = {**map_keys(), **others}, survey["band"].one_or_more()
     _refuse(survey, ["catalog"], "this is for a catalogue, and the bands have maps.")
     _refuse(survey, ["mean_subtracted"], "for a map, say this with its band's key 'background'.")
     bands: list[dict[str, Any]] = []
@@ -99,7 +101,7 @@ def for_maps(
     maps: list[SkyMap] = []
     for table, values in zip(tables, bands, strict=True):
         with table.blamed():
-            sky = load_map({key: value for key, value in values.items() if key != "counts"})
+            sky = load_map({key: value for key, value in values.items() if key not in others})
         if len(tables) > 1 and sky.spectral is None:
             table.fail(f"{values['map']} does not state its frequency. Give the key 'spectral'.")
         if any(sky.name == other.name for other in maps):
@@ -113,7 +115,11 @@ def for_maps(
     with survey.blamed():
         prior = _prior(survey, counts, len(maps))
         searched = search(maps, powers, prior, threshold, options.get("detection_band", "best"))
-        return Debooster(searched.found.bands, prior, **options), searched
+        dated = [
+            replace(band, epoch=values["epoch"]) if "epoch" in values else band
+            for band, values in zip(searched.found.bands, bands, strict=True)
+        ]
+        return Debooster(dated, prior, **options), searched
 
 
 def _refuse(table: Setting, keys: Collection[str], reason: str) -> None:

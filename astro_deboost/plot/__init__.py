@@ -3,7 +3,7 @@
 Each function draws on ``ax``, or else on a new figure, and returns the axes.
 """
 
-from ._sources import flux_alpha, flux_flux, posterior
+from ._sources import flux_alpha, flux_flux, posterior, spectrum
 from ._surveys import boosting, counts, coverage
 
-__all__ = ["boosting", "counts", "coverage", "flux_alpha", "flux_flux", "posterior"]
+__all__ = ["boosting", "counts", "coverage", "flux_alpha", "flux_flux", "posterior", "spectrum"]

@@ -12,10 +12,11 @@ from astro_deboost import posterior as _labelled
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._types import TableLike
 from astro_deboost.debooster import Debooster, survey_of
-from astro_deboost.inference.results._cells import cell_edges
-from astro_deboost.inference.sky._prior import log_none_brighter
+from astro_deboost.inference.results._cells import cell_edges, for_each_source
+from astro_deboost.inference.sky._prior import flux_ratios, log_none_brighter
+from astro_deboost.inference.solvers._posterior import Posterior
 
-from ._figures import axes, plain
+from ._figures import axes, plain, plain_log_ticks
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -173,6 +174,73 @@ def flux_flux(
     return ax
 
 
+def spectrum(
+    debooster: Debooster, sources: TableLike, row: int = 0, *, ax: "Axes | None" = None
+) -> "Axes":
+    """Plot one source's spectrum, measured and deboosted, over the prior's range.
+
+    The shading holds 68 and 95 % of the prior's sources that have this one's deboosted flux in its
+    detection band. A measurement below twice its error is drawn as a limit.
+
+    Parameters
+    ----------
+    debooster : `~astro_deboost.Debooster`
+        With two or more bands.
+    sources : table-like
+    row : int
+        The source's position in the table.
+    ax : `~matplotlib.axes.Axes`, optional
+
+    Returns
+    -------
+    `~matplotlib.axes.Axes`
+    """
+    source = _several_bands(debooster, sources, row)
+    job, scale = source.job, u.mJy.to(source.job.unit)
+    stated = [u.Quantity(band.spectral) for band in debooster.bands]
+    unit = stated[0].unit
+    x = np.array([value.to_value(unit, u.spectral()) for value in stated])
+    low, median, high = source.intervals().T * scale
+    flux, error, order = source.flux * scale, source.error * scale, np.argsort(x)
+
+    ax = axes(ax)
+    prior = _prior_range(source, median[source.detection] / scale)[:, order] * scale
+    ax.fill_between(x[order], prior[0], prior[3], color="0.9", lw=0, label=plain("prior: 68, 95 %"))
+    ax.fill_between(x[order], prior[1], prior[2], color="0.75", lw=0)
+    # Each set is moved a little aside, so that neither hides the other.
+    aside, is_clear, is_weak = (x.max() / x.min()) ** 0.008, flux >= 2 * error, flux < 2 * error
+    measured = x[is_clear] / aside, flux[is_clear], error[is_clear]
+    ax.errorbar(*measured, fmt="o", ms=4, color="C3", label="measured")
+    if is_weak.any():
+        limit = np.maximum(flux, 0) + 2 * error
+        ax.plot(x[is_weak] / aside, limit[is_weak], "v", color="C3", label="measured + 2 sigma")
+    interval = np.array([median - low, high - median])
+    ax.errorbar(x * aside, median, interval, fmt="s", ms=4, color="k", label="deboosted")
+
+    kind = "Wavelength" if unit.is_equivalent(u.m) else "Frequency"
+    ax.set(xscale="log", yscale="log", xlabel=f"{kind} [{unit}]", ylabel=f"Flux [{job.unit}]")
+    shown = np.concatenate([high, flux[is_clear], low])
+    ax.set_ylim(bottom=max(ax.get_ylim()[0], shown[shown > 0].min(initial=error.max()) / 10))
+    plain_log_ticks(ax.xaxis, ax.yaxis)
+    ax.legend(fontsize="small")
+    return ax
+
+
+def _prior_range(source: "_Source", flux: float) -> Array:
+    """``[level, band]``: percentiles of the sources with this flux in the detection band."""
+    b = source.detection
+    band = source.job.model.bands[b]
+    faintest, brightest = band.flux_limits
+    flux = min(max(flux or source.error[b], faintest), brightest)
+    ratios, log_number = flux_ratios(band.components, b, np.log([flux]))
+    number, columns = np.exp(log_number[0] - log_number.max()), []
+    for ratio in ratios:
+        order = np.argsort(ratio)
+        below = (np.cumsum(number[order]) - number[order] / 2) / number.sum()
+        columns.append(np.interp([0.025, 0.16, 0.84, 0.975], below, ratio[order]))
+    return flux * np.transpose(columns)
+
+
 class _Source:
     """One row of a catalogue. It is cut out after parsing, since the noise may be given by row."""
 
@@ -195,6 +263,20 @@ class _Source:
     def band(self, name: str | None) -> int:
         """A band's place in the list. None is this source's detection band."""
         return self.detection if name is None else self._survey.band_number(name)
+
+    def intervals(self) -> Array:
+        """``[band, :]``: the 16th, 50th and 84th percentiles of the flux."""
+        bands, measured = len(self.flux), self.job.measured
+
+        def quantiles(_: Array, found: Posterior) -> Array:
+            levels = np.array([0.16, 0.5, 0.84])
+            return np.exp(
+                np.stack([found.flux_marginal(b).quantiles(levels) for b in range(bands)], 1)
+            )
+
+        return for_each_source(
+            self.job.model, measured.flux, measured.noise, (bands, 3), quantiles, 1
+        )[0]
 
     def flux_label(self, band: int, unit: u.UnitBase) -> str:
         names = self._survey.labels.bands

@@ -1,5 +1,6 @@
 import inspect
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import asdf
@@ -7,6 +8,7 @@ import astropy.units as u
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from surveys import PIXEL, mixture, spt_like, two_bands
 
 import astro_deboost as adb
@@ -91,6 +93,55 @@ def test_every_argument_of_band_and_debooster_has_a_key():
 def test_the_papers_prior_in_any_encoding(encoding):
     assert run(SURVEY.replace("\n", "\r\n").replace("= ", "=\N{NO-BREAK SPACE}"), encoding) == 0
     assert_same_as(PRIOR)
+
+
+@pytest.mark.parametrize(
+    ("keys", "spectra"),
+    [
+        (
+            'model = "templates", spectral = ["2 mm", "250 GHz"], flux = [[1, 5], [2, 1]], '
+            "weight = [3, 1], scatter = 0.1",
+            adb.TemplateSpectra(
+                [149.896229, 250] * u.GHz, [[1, 5], [2, 1]], weight=[3, 1], scatter=0.1
+            ),
+        ),
+        (
+            'model = "templates", file = "library.csv", spectral = ["2 mm", "1.2 mm"], '
+            'flux = ["S2", "S1"], weight = "n"',
+            adb.TemplateSpectra([2, 1.2] * u.mm, [[1, 5], [2, 1]], weight=[3, 1]),
+        ),
+        (
+            'model = "greybody", temperature = { mean = "35 K", stddev = "5 K" }, '
+            "beta = { low = 1.5, high = 2 }, redshift = { median = 2, scatter = 0.4 }",
+            adb.GreybodySpectra(
+                stats.norm(35, 5), stats.uniform(1.5, 0.5), stats.lognorm(0.4, 0, 2)
+            ),
+        ),
+        (
+            'model = "greybody", temperature = "35 K", beta = 2, redshift = [1, 4]',
+            adb.GreybodySpectra(35 * u.K, 2, [1, 4]),
+        ),
+        ('file = "saved.asdf"', adb.GreybodySpectra([20, 30] * u.K, 2, 1)),
+    ],
+)
+def test_libraries_of_spectra(keys, spectra):
+    Path("setup/library.csv").write_text("n,S1 [Jy],S2 [mJy]\n3,0.005,1\n1,0.001,2\n")
+    asdf.AsdfFile({"spectra": spectra}).write_to("setup/saved.asdf")
+    assert run(f"index = {{ {keys} }}\n" + FIRST + COUNTS + SECOND) == 0
+    assert_same_as(adb.DetectionBandPrior(PRIOR.counts, spectra))
+
+
+def test_epochs_and_variability():
+    first, second = two_bands()
+    bands, dated = [first, replace(second, epoch="later")], SECOND + "epoch = 2011-05-01\n"
+    assert run("variability = 0.2\n" + INDEX + FIRST + COUNTS + dated) == 0
+    assert_same_as(replace(PRIOR, variability=0.2), bands)
+    assert adb.read_catalog("out.ecsv").meta["DBBAND2"].endswith("epoch 2011-05-01")
+    Path("out.ecsv").unlink()
+    population = '[[population]]\nname = "all"\nreference = "2 mm"\nvariability = 0.3\n'
+    assert run(FIRST + dated + population + INDEX + COUNTS) == 0
+    prior = adb.Population("all", spt_like(), PRIOR.index, reference=2 * u.mm, variability=0.3)
+    assert_same_as(prior, bands)
 
 
 def test_options():
