@@ -222,3 +222,14 @@ def test_a_comma_in_a_bands_name_does_not_claim_the_users_column():
     debooster = adb.Debooster(bands, mixture())
     once = debooster({"2mm": [8.0] * u.mJy, "1p4mm": [20.0] * u.mJy, "ra": [1.0]})
     assert debooster(once, overwrite=True).colnames == once.colnames
+
+
+@pytest.mark.parametrize("likelihood", ["exact", "peak"])
+def test_a_gap_in_a_band_with_total_noise(likelihood):
+    beam = PIXEL if likelihood == "exact" else 60 * u.arcsec
+    prior = adb.DetectionBandPrior({"2mm": spt_like()}, adb.UniformIndex(-3, 5))
+    bands = two_bands(beam)
+    with pytest.warns(adb.DeboostWarning):
+        table = adb.Debooster(bands, prior, likelihood=likelihood)([[9, np.nan]] * u.mJy)
+    alone = adb.Debooster(bands[0], spt_like(), likelihood=likelihood)([9] * u.mJy)
+    assert u.allclose(table["flux_deboosted_2mm"], alone["flux_deboosted"], rtol=0.005)

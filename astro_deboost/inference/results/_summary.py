@@ -157,7 +157,7 @@ def usable_sources(model: Model, flux: Array, noise: Array) -> tuple[Array, Obse
         found[beyond | far_below | (bounded & near_an_end)] |= Flag.OUT_OF_RANGE
         too_bright |= beyond
         if not isinstance(band.likelihood, GaussianLikelihood):
-            too_quiet = band.restorer.is_below_confusion(noise[rows, b])
+            too_quiet = band.restorer.is_below_confusion(np.where(present, noise[rows, b], 1.0))
             found[is_detection & too_quiet] |= Flag.BELOW_CONFUSION
         is_valid = band.likelihood.is_valid(sources.readings(b))
         found[is_detection & ~is_valid] |= Flag.OUTSIDE_SIMULATION
