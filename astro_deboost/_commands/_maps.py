@@ -1,9 +1,7 @@
 """Maps, and the search of them, from settings."""
 
 import re
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +9,7 @@ import astropy.units as u
 
 from astro_deboost._commands import _settings as read
 from astro_deboost._support._options import Option
+from astro_deboost._support._parallel import announced
 from astro_deboost.instrument._band import Band
 from astro_deboost.instrument.beams._files import numeric_column
 from astro_deboost.io._formats import read_table_file
@@ -104,7 +103,8 @@ def load_map(values: Mapping[str, Any]) -> SkyMap:
         raise ValueError("unit and flux_unit are one key. Leave one out.")
     options = {"unit" if key == "flux_unit" else key: value for key, value in values.items()}
     options.pop("noise_power", None)
-    sky = read_map(options.pop("map"), **options)
+    with announced(f"Reading {values['map']}"):
+        sky = read_map(options.pop("map"), **options)
     if sky.beam is None:
         raise ValueError(
             f"{values['map']} does not state its beam. Give beam: a FWHM such as 14.8arcsec, or "
@@ -121,25 +121,13 @@ def search(
     detection_band: str = "best",
 ) -> Search:
     level = DEFAULT_THRESHOLD if threshold is None else read.number(threshold)
-    found = detect(maps, level, prior, detection_band=detection_band, noise_power=list(powers))
+    try:
+        with announced("Searching for sources"):
+            found = detect(
+                maps, level, prior, detection_band=detection_band, noise_power=list(powers)
+            )
+    except ValueError as error:
+        if threshold is not None and str(error).startswith("threshold "):
+            threshold.fail(str(error).replace("threshold", "this", 1))
+        raise
     return Search(found, level)
-
-
-@contextmanager
-def keywords_as_flags() -> Iterator[None]:
-    """Where the library's errors and warnings name a keyword, name its flag."""
-    show = warnings.showwarning
-
-    def show_with_flags(message: Warning | str, *details: Any, **more: Any) -> None:
-        show(with_flags(str(message)), *details, **more)
-
-    with warnings.catch_warnings():
-        warnings.showwarning = show_with_flags
-        try:
-            yield
-        except (ValueError, TypeError, u.UnitsError) as error:
-            raise ValueError(with_flags(str(error))) from error
-
-
-def with_flags(message: str) -> str:
-    return message

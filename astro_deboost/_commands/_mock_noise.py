@@ -1,15 +1,19 @@
-"""The noise of mock maps that stand for a catalogue's."""
+"""The noise of mock maps that stand for a survey's."""
 
 import astropy.units as u
 import numpy as np
-from astropy.table import QTable
 
 from astro_deboost.catalog._measurements import read_measurements
-from astro_deboost.debooster import Debooster, survey_of
+from astro_deboost.debooster import survey_of
+
+from ._setup import Setup
 
 
-def mock_noise(debooster: Debooster, sources: QTable | None) -> list[u.Quantity]:
-    """Each band's own value or map, or else the median of its column."""
+def mock_noise(setup: Setup) -> list[u.Quantity]:
+    """Each band's own value or map; or else the median of its column, or of its searched area."""
+    debooster, sources = setup.debooster, setup.sources
+    if setup.search is not None:  # whose maps may be huge, and differ in shape
+        return [np.nanmedian(u.Quantity(band.noise)) for band in debooster.bands]
     levels = [band.noise for band in debooster.bands]
     from_columns = [b for b, level in enumerate(levels) if isinstance(level, str | None)]
     if not from_columns:

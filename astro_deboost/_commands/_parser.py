@@ -20,6 +20,10 @@ _RUN_EXAMPLES = """examples:
       --beam 14.8arcsec --counts geach2017 -o deboosted.ecsv
   astro-deboost run sources.fits --config survey.toml -o deboosted.fits --report report.pdf
 """
+_OF_A_MAP = """Give only what the file lacks. For a map, --beam is that of the map as it is given,
+--noise is a pixel's rms (a value, a file or an extension), and --background may also be a
+value or a map to subtract. --flux, --flux-kind, --noise-kind and --aperture-radius do not apply.
+"""
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -67,7 +71,7 @@ def _run_flags(parser: argparse.ArgumentParser) -> None:
     add(
         "--report", metavar="FILE.pdf", type=Output, help="also write figures that check the result"
     )
-    add("--area", help="the survey's area, such as 2.2deg2: adds number counts to the report")
+    add("--area", help="a catalogue's area, such as 2.2deg2, for the report's number counts")
     add = parser.add_argument_group("the search of maps").add_argument
     add(
         "--threshold",
@@ -75,6 +79,14 @@ def _run_flags(parser: argparse.ArgumentParser) -> None:
         type=float,
         help=f"in units of the total noise (default: {DEFAULT_THRESHOLD:g})",
     )
+    add(
+        "--filtered-map",
+        metavar="FILE.fits",
+        type=Output,
+        help="also write the maps as searched, with their noise and response",
+    )
+    add("--snr-map", metavar="FILE.fits", type=Output, help="also write flux over total noise")
+    add("--regions", metavar="FILE.reg", type=Output, help="also write the sources for DS9")
     _setup_flags(parser)
 
 
@@ -121,7 +133,7 @@ def _setup_flags(parser: argparse.ArgumentParser) -> None:
         help=f"{', '.join(PUBLISHED)}, a table or ASDF file, or a TOML table such as "
         '\'{file="counts.txt", flux_unit="Jy", dnds_unit="1/(Jy sr)"}\'; repeat it for a sum',
     )
-    add = parser.add_argument_group("one map, in place of --config").add_argument
+    add = parser.add_argument_group("one map, in place of --config", _OF_A_MAP).add_argument
     for name, known in MAP_FLAGS.items():
         add("--" + name.replace("_", "-"), metavar=known.metavar, help=known.help)
 

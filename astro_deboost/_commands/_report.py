@@ -15,10 +15,15 @@ from astro_deboost._support._flags import Flag, warn_the_caller
 from astro_deboost.analysis._number_counts import number_counts
 from astro_deboost.analysis._validate import validate
 from astro_deboost.debooster import Debooster, survey_of
+from astro_deboost.maps._sky_map import SkyMap, findings_of
 from astro_deboost.pipeline._job import Job
+from astro_deboost.pipeline._record import recorded_explanation
 from astro_deboost.plot._figures import new_figure, plain
+from astro_deboost.plot._maps import draw_search
 
+from ._map_products import is_flagged
 from ._mock_noise import mock_noise
+from ._setup import Setup
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,7 +38,7 @@ _LEAST_COUNTED_SNR = 4.5
 
 
 def write_report(
-    debooster: Debooster, table: QTable, path: str, area: u.Quantity | None, *, overwrite: bool
+    setup: Setup, table: QTable, path: str, area: u.Quantity | None, *, overwrite: bool
 ) -> None:
     from matplotlib import rc_context
     from matplotlib.backends.backend_pdf import PdfPages
@@ -43,21 +48,26 @@ def write_report(
         atomic_write(path, overwrite=overwrite) as draft,
         PdfPages(draft) as pdf,
     ):
-        pdf.savefig(_summary_page(table, area))
-        for title, panels in _sections(debooster, table, area):
+        pdf.savefig(_summary_page(table, area is None and setup.search is None))
+        for sky in setup.search.found.maps if setup.search else ():
+            pdf.savefig(_map_page(sky, table), dpi=200)
+        for title, panels in _sections(setup, table, area):
             for start in range(0, len(panels), 4):
                 pdf.savefig(_page(title, panels[start : start + 4]))
 
 
-def _summary_page(table: QTable, area: u.Quantity | None) -> "Figure":
+def _summary_page(table: QTable, lacks_area: bool) -> "Figure":
     flags = np.asarray(table["deboost_flags"])
     lines = [f"{len(table)} rows"]
     lines += [f"  {n} {flag.name}" for flag in Flag if (n := np.count_nonzero(flags & int(flag)))]
-    if area is None:
+    if lacks_area:
         lines += ["", "Give the survey's area with --area to add number counts."]
     lines.append("")
+    for sentence in recorded_explanation(table.meta):
+        lines += textwrap.wrap(sentence, 140, subsequent_indent="  ", max_lines=8)
+    lines.append("")
     for key, value in table.meta.items():
-        if str(key).startswith("DB") and key != "DBCOLS":
+        if str(key).startswith("DB") and not str(key).startswith(("DBCOLS", "DBMAP", "DBNOTE")):
             lines += textwrap.wrap(f"{key:9}{value}", 140, subsequent_indent=" " * 9, max_lines=8)
     figure = new_figure(figsize=_PAGE)
     figure.suptitle("astro_deboost report")
@@ -66,9 +76,22 @@ def _summary_page(table: QTable, area: u.Quantity | None) -> "Figure":
     return figure
 
 
+def _map_page(sky: SkyMap, table: QTable) -> "Figure":
+    figure = new_figure(figsize=_PAGE)
+    figure.suptitle(plain(f"Map {sky.name}: {_searched_area(sky):.3g} searched"))
+    draw_search(figure, sky, table, is_flagged(table))
+    return figure
+
+
+def _searched_area(sky: SkyMap) -> u.Quantity:
+    areas = findings_of(sky).grid.pixel_areas()
+    return (np.nansum(~sky.mask * areas) * u.arcsec**2).to(u.deg**2)
+
+
 def _sections(
-    debooster: Debooster, table: QTable, area: u.Quantity | None
+    setup: Setup, table: QTable, area: u.Quantity | None
 ) -> Iterator[tuple[str, list[Panel]]]:
+    debooster = setup.debooster
     survey = survey_of(debooster)
     job = survey.read(table)
     solved = np.flatnonzero(np.isfinite(table["p_spurious"]))
@@ -88,17 +111,31 @@ def _sections(
     for start in range(0, len(panels), a_page):
         yield "Example sources", panels[start : start + a_page]
 
-    if area is not None:
-        least = max(_LEAST_COUNTED_SNR, float(snr.min()))
-        counted = [name for b, name in enumerate(names) if survey.sky.has_own_counts[b]]
-        yield (
-            f"Number counts, from sources above S/N {least:.2f} in {area:g}",
-            [partial(_counts, debooster, job, name, area, least) for name in counted],
-        )
+    yield _counts_section(setup, table, area, float(snr.min()))
     yield (
         "Coverage on mock maps drawn from the prior, searched with the default finder",
-        [partial(_coverage, debooster, table)],
+        [partial(_coverage, setup)],
     )
+
+
+def _counts_section(
+    setup: Setup, table: QTable, area: u.Quantity | None, lowest_snr: float
+) -> tuple[str, list[Panel]]:
+    survey, search = survey_of(setup.debooster), setup.search
+    names = [band.name for b, band in enumerate(survey.bands) if survey.sky.has_own_counts[b]]
+    least = max(_LEAST_COUNTED_SNR, lowest_snr if search is None else search.threshold)
+    title = f"Number counts, from sources above S/N {least:.2f}"
+    areas = {} if area is None else dict.fromkeys(names, area)
+    if search is not None:
+        searched = names if (fixed := survey.options.detection_band) == "best" else [fixed]
+        areas = {sky.name: _searched_area(sky) for sky in search.found.maps if sky.name in searched}
+        if table["detect_flags"].any():
+            table = table[table["detect_flags"] == 0]
+            title += " that are not on extended emission"
+    if not (areas and len(table)):
+        return title, []
+    job = survey.read(table)
+    return title, [partial(_counts, setup.debooster, job, *each, least) for each in areas.items()]
 
 
 def _page(title: str, panels: list[Panel]) -> "Figure":
@@ -130,7 +167,7 @@ def _counts(
     detected = measured.flux[job.snr()[:, b] >= least, b]
     if not detected.size:
         raise ValueError(f"No source is above S/N {least:.2f} in band {name!r}.")
-    faintest = np.percentile(detected, 5)
+    faintest = np.percentile(detected, 5, method="lower") / 1.02
     bins = np.geomspace(faintest, max(1.1 * detected.max(), 2 * faintest), 9) * u.mJy
     found = number_counts(debooster, measured.table, area=area, bins=bins, snr_min=least, band=name)
     counts = job.model.bands[b].confusion.counts
@@ -139,13 +176,14 @@ def _counts(
         return np.exp(counts.log_dnds(np.log(flux.to_value(u.mJy)))) / (u.mJy * u.arcsec**2)
 
     plot.counts(found, prior, ax=ax)
-    if len(debooster.bands) > 1:
-        ax.set_title(plain(f"Band {name}"))
+    where = f" of band {name}" if len(debooster.bands) > 1 else ""
+    ax.set_title(plain(f"Sources{where}: {detected.size} in {area:.4g}"))
 
 
-def _coverage(debooster: Debooster, table: QTable, *, ax: "Axes") -> None:
+def _coverage(setup: Setup, *, ax: "Axes") -> None:
+    debooster = setup.debooster
     area = (
         _MOCK_BEAMS * (min(band.beam.fwhm for band in survey_of(debooster).bands) * u.arcsec) ** 2
     )
-    noise = mock_noise(debooster, table)
+    noise = mock_noise(setup)
     plot.coverage(validate(debooster, area=area, noise=noise, rng=0), ax=ax)

@@ -7,11 +7,13 @@ from pathlib import Path
 import astropy.units as u
 from astropy.table import QTable
 
+from astro_deboost._support._parallel import announced
 from astro_deboost.io._storable import printable
 from astro_deboost.io._write import output_format, write_catalog
 from astro_deboost.pipeline._record import recorded_explanation
 from astro_deboost.plot._figures import new_figure
 
+from ._map_products import check_names, write_products
 from ._report import write_report
 from ._settings import Setting, solid_angle
 from ._setup import load_survey
@@ -20,6 +22,7 @@ from ._setup import load_survey
 def run(arguments: Namespace) -> None:
     """Deboost a catalogue, or find the sources in maps and deboost them."""
     check_output(arguments)
+    check_names(arguments)
     area = read_area(arguments)
     if arguments.report is not None:
         if Path(arguments.report).suffix.lower() != ".pdf":
@@ -29,8 +32,8 @@ def run(arguments: Namespace) -> None:
         raise ValueError("--area is for the number counts in the report: give --report too.")
 
     setup = load_survey(arguments)
-    debooster = setup.debooster
-    table = debooster(setup.sources, overwrite=arguments.overwrite)
+    with announced("Deboosting"):
+        table = setup.debooster(setup.sources, overwrite=arguments.overwrite)
     explanation = "\n".join(map(printable, recorded_explanation(table.meta)))
     if (
         arguments.output is None
@@ -42,9 +45,14 @@ def run(arguments: Namespace) -> None:
         print(explanation)
         write_catalog(table, arguments.output, overwrite=arguments.overwrite)
         print(f"Wrote {arguments.output}: {len(table)} row{'s' * (len(table) != 1)}.")
+    news = sys.stderr if arguments.output is None else sys.stdout
+    if setup.search is not None:
+        for path in write_products(setup.search.found.maps, table, arguments):
+            print(f"Wrote {path}.", file=news)
     if arguments.report is not None:
-        write_report(debooster, table, arguments.report, area, overwrite=arguments.overwrite)
-        print(f"Wrote {arguments.report}.")
+        with announced("Drawing the report"):
+            write_report(setup, table, arguments.report, area, overwrite=arguments.overwrite)
+        print(f"Wrote {arguments.report}.", file=news)
 
 
 def check_output(arguments: Namespace) -> None:

@@ -20,7 +20,8 @@ from astro_deboost.io._read import read_catalog
 from astro_deboost.io.images._contents import contents_of
 from astro_deboost.pipeline._options import Options
 
-from ._maps import MAP_FLAGS, Search, keywords_as_flags, load_map, map_keys, search
+from ._flag_names import keywords_as_flags
+from ._maps import MAP_FLAGS, Search, load_map, map_keys, search
 from ._outputs import is_untouched_result
 from ._readers import readers
 from ._settings import Keys, Setting
@@ -55,6 +56,8 @@ def load_survey(arguments: Namespace) -> Setup:
     _refuse(
         _given(arguments, ["read"]), "is for a catalogue. A map's extension is chosen by --hdu."
     )
+    if arguments.is_run:
+        _refuse(_given(arguments, ["area"]), "is for a catalogue. A map's area is measured.")
     threshold = _given(arguments, ["threshold"]).get("threshold")
     file = None if arguments.file is None else read.path(Setting(arguments.file, "FILE"))
     if survey is None:

@@ -21,8 +21,7 @@ def validate(arguments: Namespace) -> None:
         except ValueError:
             Setting(arguments.snr_bins, "--snr-bins").expected("edges such as 3.5,4,5,9")
     setup = load_survey(arguments)
-    debooster, sources = setup.debooster, setup.sources
-    table = _validate.validate(debooster, noise=mock_noise(debooster, sources), **options)
+    table = _validate.validate(setup.debooster, noise=mock_noise(setup), **options)
     if arguments.output is not None:
         write_catalog(table, arguments.output, overwrite=arguments.overwrite)
     print_table(table[[name for name in table.colnames if name != "ranks"]])

@@ -2,10 +2,12 @@
 
 import os
 import sys
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from itertools import chain, islice
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -109,6 +111,18 @@ def _in_order(futures: Iterable[Any], ahead: int) -> Iterator[Any]:
     finally:
         for future in waiting:
             future.cancel()
+
+
+@contextmanager
+def announced(label: str) -> Iterator[None]:
+    """Say on standard error what is being done, once it has proved long."""
+    timer = threading.Timer(_QUIET_SECONDS, print, [f"{label} ..."], {"file": sys.stderr})
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        timer.join()
 
 
 def with_progress(

@@ -13,6 +13,7 @@ from astro_deboost._support._types import Metadata
 PACKED_KEY = "ADBMETA"
 _FORMAT = 1
 _KEYWORD = re.compile(r"[A-Z0-9_-]{1,8}")
+_QUOTATION_OR_APOSTROPHE = re.compile(r"((?<!\w)`.*?`(?!\w))|`")
 _STRUCTURAL = re.compile(
     r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|[PG]COUNT|TFIELDS|THEAP|END|CONTINUE|COMMENT|HISTORY|"
     r"BZERO|BSCALE|EXTEND|CHECKSUM|DATASUM|T(?:FORM|SCAL|ZERO|NULL|TYPE|UNIT|DISP|DIM|BCOL)\d+"
@@ -67,7 +68,8 @@ def numbered_lines(key: str, lines: Iterable[str]) -> dict[str, str]:
 def stored_lines(key: str, meta: Metadata) -> list[str]:
     """Undo `numbered_lines`."""
     lines = (str(line) for name, line in meta.items() if re.fullmatch(rf"{key}\d+", str(name)))
-    return [line.encode("ascii", "replace").decode("unicode_escape", "replace") for line in lines]
+    lines = (line.encode("ascii", "replace").decode("unicode_escape", "replace") for line in lines)
+    return [_QUOTATION_OR_APOSTROPHE.sub(lambda m: m[1] or "'", line) for line in lines]
 
 
 def is_card(key: object, value: object) -> bool:

@@ -50,6 +50,8 @@ def boosting(
     where = f" in band {debooster.bands[b].name}" if len(debooster.bands) > 1 else ""
     ax.set_xlabel(plain(f"S/N{where} (measured flux / total noise)"))
     ax.set(ylabel="Measured flux / deboosted flux", xscale="log", yscale="log")
+    low, high = ax.get_ylim()
+    ax.set_ylim(min(low, 0.99), max(high, 1.01))  # Bright sources alone would leave it no height.
     plain_log_ticks(ax.xaxis, ax.yaxis)
     return ax
 

@@ -1,11 +1,13 @@
 """The scripts and survey files in examples/."""
 
 import runpy
+import shutil
 from pathlib import Path
 
 import astropy.units as u
 import numpy as np
 import pytest
+from mock_maps import Field
 
 import astro_deboost as adb
 from astro_deboost.cli import main
@@ -29,6 +31,15 @@ def test_the_commented_survey_file(capsys):
     assert list(table["population"][[2, 3, 6]]) == ["dusty", "radio", "radio"]
     assert u.isclose(table["flux_deboosted_150"][6], 212.4 * u.mJy, rtol=0.02)
     assert not capsys.readouterr().err
+
+
+def test_the_survey_file_of_maps():
+    field, rng = Field((100, 100), 4), np.random.default_rng(0)
+    for name, flux, fwhm in (("850", 20, 14.8), ("1200", 7, 21)):
+        image = field.observe([150], [2], np.array([flux]), fwhm)
+        field.hdus(image + 3 * rng.standard_normal(field.shape)).writeto(f"{name}.fits")
+    assert main(["run", "--config", shutil.copy(EXAMPLES / "maps.toml", "."), "-o", "o.fits"]) == 0
+    assert abs(adb.read_catalog("o.fits")["flux_deboosted_1200"][0] - 7 * u.mJy) < 2 * u.mJy
 
 
 def test_the_gallery_of_plots(monkeypatch):
@@ -67,11 +78,11 @@ def test_the_spt_counts_follow_the_models(public_data, capsys):
 def test_the_spire_map_becomes_a_catalogue(public_data, capsys):
     script("spire_map.py")["main"]([str(public_data)])
     table = adb.read_catalog("spire_deboosted.ecsv")
-    ratio = (table["flux_deboosted"] / table["peak_value"]).to_value(u.one)
-    ratio = ratio[np.argsort(table["peak_value"])]
+    ratio = (table["flux_deboosted"] / table["flux"]).to_value(u.one)
+    ratio = ratio[np.argsort(table["flux"])]
     assert ratio[0] < 0.85
     assert ratio[-1] == pytest.approx(1, abs=0.05)
-    assert np.hypot(table["x_peak"] - 300, table["y_peak"] - 300).min() > 30  # the galaxy
+    assert np.hypot(table["x"] - 300, table["y"] - 300).min() > 30  # the galaxy
 
     # The model's counts were not fitted to this field, and predict its bright sources.
     path = public_data / "counts" / "Bethermin_model_counts_250um.txt"
