@@ -12,7 +12,7 @@ from scipy.ndimage import uniform_filter
 import astro_deboost as adb
 from astro_deboost import plot
 
-PIXEL = 6  # arcsec
+PIXEL, GALAXY_RADIUS = 6, 180  # arcsec
 THRESHOLD = 3.5
 # The beam's FWHM in arcsec, and the confusion noise of Nguyen et al. 2010 in mJy.
 SPIRE = {250: (18.1, 5.8), 350: (25.2, 6.3), 500: (36.6, 6.8)}
@@ -79,9 +79,11 @@ def main(argv=None):
     beam_file = data / "spire" / "SPIRE_250_Small.fits.gz"
     counts = read_counts(data, 250)
     sky = adb.read_map(data / "spire" / "NGC5584_SPIRE_250.fits.gz", beam=beam_in_map(beam_file))
+    y, x = np.indices(sky.shape)
+    sky.mask |= np.hypot(x - x.mean(), y - y.mean()) * PIXEL < GALAXY_RADIUS
     found = adb.detect(sky, THRESHOLD, counts)
     debooster = adb.Debooster(found.bands, counts)
-    table = debooster(found.sources[found.sources["detect_flags"] == 0])  # not on the galaxy
+    table = debooster(found.sources)
 
     adb.write_catalog(table, output, overwrite=True)
     draw(debooster, table, found.maps[0]).savefig(folder / "spire_map.png", dpi=80)
