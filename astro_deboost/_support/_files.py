@@ -98,7 +98,10 @@ def atomic_write(path: PathLike, *, overwrite: bool) -> Iterator[Path]:
         check_writable(target, overwrite=overwrite)
         if target.exists():
             shutil.copymode(target, draft)
+        replaced = _identity(target)
         draft.replace(target)
+        for uses in _commands:  # The disk may give the old file's number to the next new one.
+            uses.reserved.pop(replaced, None)
 
 
 @contextmanager

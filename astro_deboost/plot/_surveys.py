@@ -46,7 +46,7 @@ def boosting(
 
     ax = axes(ax)
     ax.plot(snr[shown], ratio, ".", ms=4, rasterized=len(ratio) > _MANY_POINTS)
-    ax.axhline(1, color="0.5", lw=1)
+    ax.axhline(1, color="0.5", lw=1, zorder=1)
     where = f" in band {debooster.bands[b].name}" if len(debooster.bands) > 1 else ""
     ax.set_xlabel(plain(f"S/N{where} (measured flux / total noise)"))
     ax.set(ylabel="Measured flux / deboosted flux", xscale="log", yscale="log")

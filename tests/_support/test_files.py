@@ -8,7 +8,12 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from astro_deboost._support._files import SharedFileError, atomic_write, inputs_protected
+from astro_deboost._support._files import (
+    SharedFileError,
+    atomic_write,
+    inputs_protected,
+    reserve_output,
+)
 
 
 def test_file_appears_only_at_the_end_with_ordinary_permissions(tmp_path):
@@ -128,3 +133,14 @@ def test_a_command_cannot_write_one_file_twice(tmp_path):
         with pytest.raises(SharedFileError):
             write(tmp_path / "out", "second")
     assert (tmp_path / "out").read_text() == "first"
+
+
+def test_a_file_that_inherits_a_replaced_outputs_number_is_no_output(tmp_path):
+    output, heir = tmp_path / "out.txt", tmp_path / "heir.txt"
+    output.write_text("old")
+    heir.hardlink_to(output)
+    with inputs_protected():
+        reserve_output(output, overwrite=True)
+        with atomic_write(output, overwrite=True) as draft:
+            draft.write_text("new")
+        assert heir.read_text() == "old"
