@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import astropy.units as u
 import numpy as np
 
-from astro_deboost._support._arrays import Array
 from astro_deboost._support._types import UnitLike
 from astro_deboost._support._units import has_unit, parse_unit, plain_flux_unit
 from astro_deboost.instrument.beams._resolved import ResolvedBeam
 from astro_deboost.io.images._image import Image
+from astro_deboost.io.images._lazy import Pixels
 from astro_deboost.io.images._roles import NOISE_POWER, Role, is_brightness, split_power
 from astro_deboost.io.images._wcs import plain_step
 
@@ -25,7 +25,7 @@ class FluxScale:
     frequency: float | None
     temperature: str | None
 
-    def factor(self, unit: UnitLike, grid: Grid, what: str, to: u.UnitBase = u.mJy) -> Array:
+    def factor(self, unit: UnitLike, grid: Grid, what: str, to: u.UnitBase = u.mJy) -> Pixels:
         """The flux for one `unit`: one number, or each pixel's where their areas count."""
         parsed = parse_unit(unit).unit
         if parsed.is_equivalent((u.Jy, u.Jy / u.beam)):
@@ -90,5 +90,5 @@ def as_rms(noise: Image) -> Image:
     power = NOISE_POWER[noise.role or Role.RMS]
     values = np.where(noise.values > 0, noise.values, np.nan)
     if power != 1:
-        values **= 1 / power
+        values = np.power(values, 1 / power)
     return replace(noise, values=values, unit=split_power(noise.unit)[0])

@@ -1,8 +1,10 @@
 """Where a map's pixels lie on the sky, and what shape each has there."""
 
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import astropy.units as u
@@ -12,10 +14,12 @@ from numpy.typing import ArrayLike
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._flags import warn_the_caller
 from astro_deboost._support._units import to_arcsec
+from astro_deboost.io.images._lazy import Lazy, Pixels, is_anywhere, settled
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
     from astropy.wcs import WCS
+    from scipy.interpolate import RectBivariateSpline
 
 _ARCSEC_PER_RADIAN = u.rad.to(u.arcsec)
 _ECLIPTIC = "barycentricmeanecliptic"
@@ -23,7 +27,8 @@ _SAME_SCALE = 0.01
 _SAME_AREA = 1e-3
 _SAME_PLACE = 0.02  # pixels
 _NODES = 33  # along each side, between which what varies smoothly is interpolated
-_BLOCK = 500_000  # pixels that go through a WCS at once
+_BLOCK = 700  # pixels on a side, that go through a WCS at once
+_WCSLIB = threading.Lock()  # It writes to a WCS as it works, and windows are read in threads.
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +105,7 @@ class Grid:
             x, y = wcs.world_to_pixel(sky)
         return np.asarray(x, dtype=float), np.asarray(y, dtype=float)
 
-    def pixel_areas(self) -> Array:
+    def pixel_areas(self) -> Pixels:
         """In square arcsec, with only the axes along which they vary."""
         return self._areas
 
@@ -112,11 +117,14 @@ class Grid:
         if self.wcs is None:
             return replace(self, shape=shape)
         if hasattr(self.wcs, "slice"):
-            wcs = self.wcs.slice((rows, columns))
+            with _WCSLIB:
+                wcs = self.wcs.slice((rows, columns))
         else:
             wcs = HighLevelWCSWrapper(SlicedLowLevelWCS(self.wcs.low_level_wcs, (rows, columns)))
         grid = replace(self, shape=shape, wcs=wcs)
-        return replace(grid, pixel=grid._central_pixel())
+        with suppress(ValueError):  # The corner of a map of the whole sky is not on it.
+            return replace(grid, pixel=grid._central_pixel())
+        return grid
 
     def matches(self, other: "Grid") -> bool:
         """Whether the two have the same pixels, as far as is known."""
@@ -129,7 +137,7 @@ class Grid:
         distance = np.hypot(there[0] - x, there[1] - y)
         return bool(np.isfinite(distance).any() and np.nanmax(distance) < _SAME_PLACE)
 
-    def resample(self, values: Array, source: "Grid", what: str) -> Array:
+    def resample(self, values: Pixels, source: "Grid", what: str) -> Pixels:
         """A smooth map on the grid `source`, at this grid's pixels; NaN where it has no value."""
         if self.matches(source):
             return values
@@ -138,20 +146,9 @@ class Grid:
                 f"{what} has the shape {source.shape}, but the map has {self.shape}, and they do "
                 "not both have a WCS to match them by."
             )
-        from scipy.ndimage import map_coordinates
-
-        known = np.isfinite(values)
-        filled, weight = np.where(known, values, 0), known.astype(float)
-        result, locate = np.full(self.shape, np.nan), self._locator(source)
-        for rows in self._blocks():
-            x, y = locate(rows, np.arange(self.shape[1]))
-            inside = np.isfinite(source.values_at(values, x, y))
-            places = np.array([y[inside], x[inside]])
-            found = map_coordinates(filled, places, order=1, mode="nearest")
-            if not known.all():
-                found /= map_coordinates(weight, places, order=1, mode="nearest")
-            result[rows[0] : rows[-1] + 1][inside] = found
-        if np.isnan(result).all():
+        resampler = _Resampler(self, source, values, self._splines_to(source))
+        result = settled(Lazy(self.shape, resampler))
+        if not is_anywhere(np.isfinite(result)):
             raise ValueError(f"{what} does not overlap the map on the sky. Check the two files.")
         return result
 
@@ -166,7 +163,7 @@ class Grid:
         return result
 
     @cached_property
-    def _areas(self) -> Array:
+    def _areas(self) -> Pixels:
         rows, columns = (np.linspace(0, n - 1, min(n, _NODES)) for n in self.shape)
         coarse = self._area_at(columns, rows[:, None])
         if np.ptp(coarse) < _SAME_AREA * coarse.max():
@@ -176,34 +173,27 @@ class Grid:
         if np.isfinite(coarse).all() and min(coarse.shape) > 3:
             from scipy.interpolate import RectBivariateSpline
 
-            return RectBivariateSpline(rows, columns, coarse)(*map(np.arange, self.shape))
-        across = np.arange(self.shape[1])
-        return np.concatenate([self._area_at(across, rows[:, None]) for rows in self._blocks()])
+            spline = RectBivariateSpline(rows, columns, coarse)
+            return settled(Lazy(self.shape, partial(_spline_in, spline)))
+        return settled(Lazy(self.shape, self._areas_in))
 
-    def _locator(self, other: "Grid") -> Callable[[Array, Array], Sequence[Array]]:
-        """From rows and columns here to x and y there: by splines, if those prove accurate."""
+    def _areas_in(self, rows: slice, columns: slice) -> Array:
+        with _WCSLIB:
+            return self._area_at(np.r_[columns], np.r_[rows][:, None])
+
+    def _splines_to(self, other: "Grid") -> "list[RectBivariateSpline]":
+        """From rows and columns here to x and y there; none, unless they prove accurate."""
         from scipy.interpolate import RectBivariateSpline
 
-        def exact(rows: Array, columns: Array) -> Sequence[Array]:
-            return other.to_pixels(self.to_sky(*np.meshgrid(columns, rows)))
-
         if min(self.shape) <= _NODES:
-            return exact
+            return []
         rows, columns = (np.linspace(0, n - 1, _NODES) for n in self.shape)
-        if not np.isfinite(nodes := exact(rows, columns)).all():
-            return exact
+        if not np.isfinite(nodes := _places(self, other, rows, columns)).all():
+            return []
         splines = [RectBivariateSpline(rows, columns, each) for each in nodes]
-
-        def quick(rows: Array, columns: Array) -> Sequence[Array]:
-            return [spline(rows, columns) for spline in splines]
-
         between = (rows[1:] + rows[:-1]) / 2, (columns[1:] + columns[:-1]) / 2
-        error = np.abs(np.subtract(quick(*between), exact(*between))).max()
-        return quick if error < _SAME_PLACE else exact
-
-    def _blocks(self) -> list[Array]:
-        count = min(self.shape[0], 1 + self.shape[0] * self.shape[1] // _BLOCK)
-        return np.array_split(np.arange(self.shape[0]), count)
+        errors = np.subtract([each(*between) for each in splines], _places(self, other, *between))
+        return splines if np.abs(errors).max() < _SAME_PLACE else []
 
     def _area_at(self, x: ArrayLike, y: ArrayLike) -> Array:
         m = self.jacobian(x, y)
@@ -253,3 +243,50 @@ class Grid:
     def _direction(self, x: Array, y: Array) -> Array:
         lon, lat = self._angles(x, y)
         return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], -1)
+
+
+def _places(grid: Grid, other: Grid, rows: Array, columns: Array) -> Sequence[Array]:
+    with _WCSLIB:
+        return other.to_pixels(grid.to_sky(*np.meshgrid(columns, rows)))
+
+
+def _spline_in(spline: "RectBivariateSpline", rows: slice, columns: slice) -> Array:
+    return spline(np.r_[rows], np.r_[columns])
+
+
+@dataclass(frozen=True, eq=False)
+class _Resampler:
+    """Interpolates linearly, from only that part of the source which lies under a window."""
+
+    grid: Grid
+    source: Grid
+    values: Pixels
+    splines: "list[RectBivariateSpline]"
+
+    def __call__(self, rows: slice, columns: slice) -> Array:
+        down, across = (
+            np.split(np.r_[each], range(_BLOCK, each.stop - each.start, _BLOCK))
+            for each in (rows, columns)
+        )
+        return np.block([[self._block(y, x) for x in across] for y in down])
+
+    def _block(self, rows: Array, columns: Array) -> Array:
+        from scipy.ndimage import map_coordinates
+
+        quick = [spline(rows, columns) for spline in self.splines]
+        x, y = quick or _places(self.grid, self.source, rows, columns)
+        inside, result = self.source.holds(x, y), np.full(x.shape, np.nan)
+        if not inside.any():
+            return result
+        places = np.array([y[inside], x[inside]])
+        low = np.maximum(places.min(axis=1), 0).astype(int)
+        high = np.minimum(places.max(axis=1) + 2, self.source.shape).astype(int)
+        values = self.values[low[0] : high[0], low[1] : high[1]]
+        places -= low[:, None]
+        missing = ~np.isfinite(values)
+        found = map_coordinates(np.where(missing, 0, values), places, order=1, mode="nearest")
+        if missing.any():
+            share = 1 - map_coordinates(missing.astype(float), places, order=1, mode="nearest")
+            found /= np.where(missing[tuple(np.floor(places + 0.5).astype(int))], np.nan, share)
+        result[inside] = found
+        return result

@@ -69,7 +69,9 @@ class Noise:
         values = self.values[good]
         if self.grid is None or self.grid.wcs is None or not self.grid.pixel_areas().ndim:
             return values
-        area = np.cumsum(np.nan_to_num(np.broadcast_to(self.grid.pixel_areas(), good.shape)[good]))
+        area = np.cumsum(
+            np.nan_to_num(np.broadcast_to(np.asarray(self.grid.pixel_areas()), good.shape)[good])
+        )
         steps = (np.arange(values.size) + 0.5) / max(values.size, 1)
         return values[np.searchsorted(area, steps * area[-1:])]
 
@@ -183,7 +185,7 @@ class ResolvedBand:
         needs_pixel = self.given_pixel and (rms.wcs is None or is_per_pixel(unit))
         grid = grid_of(rms, self.given_pixel * u.arcsec if needs_pixel else None)
         plain, scale = plain_flux_unit(unit), FluxScale(self.beam, self.frequency, self.temperature)
-        stated = rms.values * scale.factor(unit, grid, "the noise map", plain)
+        stated = np.asarray(rms.values * scale.factor(unit, grid, "the noise map", plain))
         stated = stated << plain
         if grid.wcs is not None:
             stated = stated.view(_PlacedQuantity)

@@ -26,12 +26,20 @@ from astro_deboost.instrument._flux_map import (
 )
 from astro_deboost.instrument._grid import Grid
 from astro_deboost.io.images._image import Image
+from astro_deboost.io.images._lazy import (
+    Pixels,
+    count_in_words,
+    filled,
+    is_anywhere,
+    sample,
+    settled,
+)
 from astro_deboost.io.images._read import (
     UNNAMED,
     is_image,
     names_extension,
-    read_image,
-    read_noise_image,
+    open_image,
+    open_noise_image,
 )
 from astro_deboost.io.images._roles import Role
 
@@ -80,7 +88,7 @@ class Layers:
     def unit(self) -> u.UnitBase:
         return plain_flux_unit(self.meant_unit)
 
-    def in_flux(self, layer: Image, keyword: str = "") -> Array:
+    def in_flux(self, layer: Image, keyword: str = "") -> Pixels:
         # What is per pixel is so in its own pixels.
         own = self._grid_of(layer)
         unit = unit_of_image(layer, self.spare_unit)
@@ -89,16 +97,19 @@ class Layers:
         elif str(unit) == str(self.image.unit) and layer.label != f"{keyword}=":  # not one value
             unit = self.meant_unit
         factor = self.scale.factor(unit, own, layer.label, self.unit)
-        how = f"times {np.nanmedian(factor):.5g}" + (" at the median pixel" if factor.ndim else "")
-        how = "and is used as it is" if np.all(factor == 1) else f"{how} for {self.unit} per beam"
+        some = sample(factor)[0] if factor.ndim else factor
+        how = f"times {np.nanmedian(some):.5g}" + (" at the median pixel" if factor.ndim else "")
+        how = "and is used as it is" if np.all(some == 1) else f"{how} for {self.unit} per beam"
         self.notes.append(f"The {keyword or 'image'} is in {unit}, {how}.")
         return self._on_grid(layer.values * factor, own, keyword)
 
-    def noise(self, given: "LayerLike | None", flux: Array) -> tuple[Array | None, Array | None]:
+    def noise(
+        self, given: "LayerLike | None", flux: Pixels
+    ) -> tuple["Pixels | None", "Pixels | None"]:
         """The rms, or else the rms up to a factor."""
         found = self.image.noise
         if given is not None and is_map(given):
-            found = _named(read_noise_image(*self._locate(given, "noise")), "noise")
+            found = _named(open_noise_image(*self._locate(given, "noise")), "noise")
             if hasattr(given, "uncertainty_type") and not (found.unit or self.spare_unit):
                 found = replace(found, unit=self.image.unit)  # as in an NDData
         elif given is not None:
@@ -110,41 +121,41 @@ class Layers:
         if is_relative(found):
             return None, self._on_grid(rms.values, self._grid_of(rms), "noise")
         error = self.in_flux(rms, "noise")
+        fluxes, errors = sample(flux, error)
         if found.file_name:
-            _check_scatter(flux, error, found)
-        if lost := np.count_nonzero(np.isfinite(flux) & np.isnan(error)):
-            self.notes.append(f"{lost} pixels have no positive noise, and are masked.")
+            _check_scatter(fluxes, errors, found)
+        if (lost := np.isfinite(fluxes) & np.isnan(errors)).any():
+            count = count_in_words(lost, flux.shape)
+            self.notes.append(f"{count} pixels have no positive noise, and are masked.")
         return error, None
 
-    def subtract(self, given: BackgroundLike, flux: Array) -> str | None:
-        """Subtract a level in place. Returns what the map has then had subtracted."""
+    def subtract(self, given: BackgroundLike, flux: Pixels) -> tuple[Pixels, str | None]:
+        """The map less a level, and what it has then had subtracted."""
         if isinstance(given, str) and given in _BACKGROUNDS:
-            return given
+            return flux, given
         given, word = _with_word(given, _BACKGROUNDS, "background")
         if hasattr(given, "background"):  # a Background2D, in the unit that it was given
-            level = read_image(given.background)
+            level = open_image(given.background)
             level = replace(level, unit=level.unit or self.image.unit, label="a Background2D")
         elif is_map(given):
-            level = read_image(*self._locate(given, "background"), [Role.BACKGROUND])
+            level = open_image(*self._locate(given, "background"), [Role.BACKGROUND])
             level = _named(level, "background")
-            if level.values.shape == flux.shape and np.array_equal(
-                level.values, self.image.values, equal_nan=True
-            ):
+            if level.values.shape == flux.shape and _are_equal(level.values, self.image.values):
                 raise ValueError(f"The background is {level.label}, which is the image itself.")
         else:
-            flux -= self.in_flux(self._level(given, "background"), "background")
+            flux = flux - self.in_flux(self._level(given, "background"), "background")
             self.notes.append(f"A background of {given} is subtracted.")
-            return word or _level_at_zero(flux)
-        flux -= self.in_flux(level, "background")
+            return flux, word or _level_at_zero(*sample(flux))
+        flux = flux - self.in_flux(level, "background")
         self.notes.append(f"The background from {level.label} is subtracted.")
-        return word or "clipped"
+        return flux, word or "clipped"
 
-    def gain(self, given: "GainLike | None") -> tuple[Array, bool]:
+    def gain(self, given: "GainLike | None") -> tuple[Pixels, bool]:
         """The gain, NaN where it is low, and whether the image was corrected for it."""
         given, state = _with_word(given, STATES, "primary_beam")
         found = self.image.gain
         if given is not None or found is None:
-            found = read_image(*self._locate(given, "primary_beam"), [Role.GAIN])
+            found = open_image(*self._locate(given, "primary_beam"), [Role.GAIN])
             found = _named(found, "primary_beam")
         values = self._on_grid(found.values, self._grid_of(found), "primary_beam")
         gain = usable_gain(values, found.label)
@@ -175,7 +186,7 @@ class Layers:
         number = float(getattr(value, "value", value))
         if not np.isfinite(number):
             raise ValueError(f"{keyword} must be finite, not {value}.")
-        values, unit = np.broadcast_to(number, self.grid.shape), unit_of(value)
+        values, unit = filled(self.grid.shape, number), unit_of(value)
         unit = self.unit if number == 0 and not has_unit(unit) else unit
         return replace(self.image, values=values, unit=unit, label=f"{keyword}=", file_name="")
 
@@ -185,19 +196,23 @@ class Layers:
             self.grid if layer.wcs is self.image.wcs or self.grid.matches(own) else grid_of(layer)
         )
 
-    def _on_grid(self, values: Array, own: Grid, keyword: str) -> Array:
+    def _on_grid(self, values: Pixels, own: Grid, keyword: str) -> Pixels:
         if values.shape != own.shape:
             own = Grid(values.shape)
         if own is not self.grid and own.wcs is not None:
             self.notes.append(f"The {keyword} is on another grid, and is read through its WCS.")
-        return self.grid.resample(values, own, keyword)
+        return settled(self.grid.resample(values, own, keyword))
 
 
 def _named(layer: Image, keyword: str) -> Image:
     return replace(layer, label=f"the array in {keyword}=") if layer.label == UNNAMED else layer
 
 
-def _sample(values: Array) -> Array:
+def _are_equal(first: Pixels, second: Pixels) -> bool:
+    return not is_anywhere((first != second) & (np.isfinite(first) | np.isfinite(second)))
+
+
+def _thinned(values: Array) -> Array:
     values = values[np.isfinite(values)]
     return values[:: 1 + values.size // _SAMPLE]
 
@@ -210,7 +225,7 @@ def _scatter(values: Array) -> float:
 
 def _level_at_zero(flux: Array) -> str | None:
     """Which of its levels a map has at zero, to a twentieth of its scatter."""
-    if not (values := _sample(flux)).size:
+    if not (values := _thinned(flux)).size:
         return None
     levels = {"mean": abs(np.nanmean(flux)), "clipped": abs(np.median(values))}
     word = min(levels, key=levels.__getitem__)
@@ -219,7 +234,7 @@ def _level_at_zero(flux: Array) -> str | None:
 
 def _check_scatter(flux: Array, error: Array, noise: Image) -> None:
     """A variance taken for an rms, or a noise in another unit, is far from the map's scatter."""
-    scores = _sample(flux / error)
+    scores = _thinned(flux / error)
     scores = scores[scores != 0]
     # A model of the sky has no negative pixels, and no noise to compare with.
     if scores.size < 500 or np.mean(scores < 0) < 0.1:

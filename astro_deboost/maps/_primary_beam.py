@@ -5,6 +5,7 @@ import numpy as np
 from astro_deboost._support._arrays import Array
 from astro_deboost.io.images._header import correction_evidence
 from astro_deboost.io.images._image import Image
+from astro_deboost.io.images._lazy import Pixels, is_anywhere, sample
 
 LOWEST_GAIN = 0.2  # where CASA and the ALMA archive cut their images
 STATES = ("corrected", "uncorrected")
@@ -13,10 +14,11 @@ _RINGS = 12
 _FEWEST_PIXELS, _MOST_PIXELS = 800, 500_000
 
 
-def usable_gain(values: Array, label: str) -> Array:
+def usable_gain(values: Pixels, label: str) -> Pixels:
     """The gain, NaN where it is low."""
-    highest = np.max(values, initial=0, where=np.isfinite(values))
-    if not LOWEST_GAIN <= highest < 1.1:
+    (some,) = sample(values)
+    highest = np.max(some, initial=0, where=np.isfinite(some))
+    if highest >= 1.1 or not is_anywhere(values >= LOWEST_GAIN):
         raise ValueError(
             f"The primary beam is {label}, whose highest value is {highest:.3g}. Give the gain, "
             "which is 1 at the centre of the field."
@@ -45,12 +47,13 @@ def rise_of_noise(sizes: Array, gain: Array) -> float | None:
     return -float(np.median(up[apart] / across[apart]))
 
 
-def is_corrected(image: Image, gain: Array, state: str | None) -> tuple[bool, str]:
+def is_corrected(image: Image, gain: Pixels, state: str | None) -> tuple[bool, str]:
     """Whether the image was divided by the gain, and the evidence."""
     if state is not None:
         return state == "corrected", "primary_beam says so"
     # Differences between neighbours hold the noise, and little of any extended emission.
-    rise = rise_of_noise(np.abs(np.diff(image.values)), gain[:, 1:])
+    values, gains = sample(image.values, gain)
+    rise = rise_of_noise(np.abs(np.diff(values)), gains[:, 1:])
     named = correction_evidence(image.header, image.file_name)
     remedy = "Give primary_beam=(gain, 'corrected') or primary_beam=(gain, 'uncorrected')."
     if rise is not None and abs(rise - 1) < 0.35:
@@ -71,12 +74,12 @@ def is_corrected(image: Image, gain: Array, state: str | None) -> tuple[bool, st
 
 
 def corrected_noise(
-    rms: Array | None, gain: Array, was_corrected: bool, is_level: bool
-) -> Array | None:
+    rms: "Pixels | None", gain: Pixels, was_corrected: bool, is_level: bool
+) -> "Pixels | None":
     """The noise after the correction. A map of it need not be in the same state as the image."""
     if rms is None:
         return None
-    rise = 0 if is_level else rise_of_noise(rms, gain)
+    rise = 0 if is_level else rise_of_noise(*sample(rms, gain))
     if not is_level and (was_corrected if rise is None else rise > 0.5):
         return np.where(np.isnan(gain), np.nan, rms)
     return rms / gain

@@ -30,13 +30,14 @@ from astro_deboost.io.images._header import (
     stokes_in,
 )
 from astro_deboost.io.images._image import Image
-from astro_deboost.io.images._read import read_image
+from astro_deboost.io.images._lazy import Lazy, is_anywhere, load
+from astro_deboost.io.images._read import open_image
 from astro_deboost.io.images._roles import Role, is_brightness
 
 from ._layers import BackgroundLike, GainLike, LayerLike, Layers, is_map
 from ._map_beam import choose_beam
 from ._primary_beam import corrected_noise
-from ._sky_map import Findings, SkyMap, findings_of, new_map
+from ._sky_map import Findings, SkyMap, findings_of, image_of, new_map
 
 if TYPE_CHECKING:
     from astropy.io.fits import Header
@@ -100,7 +101,8 @@ def read_map(
     Returns
     -------
     SkyMap
-        A copy, in the map's own unit if that is a flux per beam, and otherwise in mJy.
+        A copy, in the map's own unit if that is a flux per beam, and otherwise in mJy. The
+        pixels of a file with over 30 million are read only as they are asked for.
 
     Examples
     --------
@@ -111,7 +113,9 @@ def read_map(
     >>> read_map(image, beam=18 * u.arcsec, pixel_scale=6 * u.arcsec, spectral=250 * u.um)
     <SkyMap '250um': 40 x 60 pixels of 6 arcsec, in mJy, at 250 um, beam 18 arcsec>
     """
-    image = read_image(source, hdu)
+    image = (
+        image_of(source) if isinstance(source, SkyMap) and hdu is None else open_image(source, hdu)
+    )
     _check_is_sky(image, hdu)
     notes = [f"The image is {image.label}."] if image.file_name else []
     notes += image.notes
@@ -139,7 +143,8 @@ def read_map(
     reader = Layers(source, image, meant, grid, scale, unit, notes)
     flux = reader.in_flux(image)
     if background is not None:
-        known = replace(known, background=reader.subtract(background, flux))
+        flux, subtracted = reader.subtract(background, flux)
+        known = replace(known, background=subtracted)
     error, depth = reader.noise(noise, flux)
     if is_other and not reader.without_unit:
         raise u.UnitsError(
@@ -163,14 +168,17 @@ def read_map(
         depth = 1 / gain if is_new and gain is not None else known.depth
     for rms in (error, depth if error is None else None):
         if rms is not None:
-            flux[np.isnan(rms)] = np.nan
-    if np.isnan(flux).all():
+            flux = np.where(np.isnan(rms), np.nan, flux)
+    if not is_anywhere(np.isfinite(flux)):
         raise ValueError("No pixel has a finite value and a positive error, and is unmasked.")
 
+    if not isinstance(image.values, Lazy):  # What is in memory stays there.
+        flux, error, depth, gain = load([flux, error, depth, gain])
     return new_map(
-        flux << reader.unit,
+        flux,
         error,
         replace(known, depth=depth, gain=gain, notes=tuple(notes)),
+        unit=reader.unit,
         meta=_meta(image),
         beam=chosen,
         spectral=spectral,

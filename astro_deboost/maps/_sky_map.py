@@ -1,5 +1,7 @@
 """A map of the sky in flux per beam, and the plain record that the numerics take of it."""
 
+import operator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -15,6 +17,8 @@ from astro_deboost.instrument._flux_map import FluxScale, as_rms
 from astro_deboost.instrument._grid import Grid
 from astro_deboost.instrument.beams._beam import Beam, BeamLike, resolve_beam
 from astro_deboost.instrument.beams._resolved import ResolvedBeam
+from astro_deboost.io.images._image import Image
+from astro_deboost.io.images._lazy import Lazy, Pixels, cut, load
 from astro_deboost.io.images._read import read_image
 from astro_deboost.io.images._wcs import wcs_of_object
 
@@ -29,8 +33,8 @@ class Findings:
     """What `read_map` learnt of a map, beyond what an NDData holds. See `ResolvedMap`."""
 
     grid: Grid
-    depth: Array | None = None
-    gain: Array | None = None
+    depth: "Pixels | None" = None
+    gain: "Pixels | None" = None
     background: str | None = None
     is_interferometric: bool = False
     is_filtered: bool = False
@@ -61,7 +65,8 @@ class SkyMap(NDData):
 
     It is an `~astropy.nddata.NDData`: ``data`` are in ``unit``, a plain flux unit that means per
     beam, ``mask`` is True where there are none, and ``uncertainty`` is the rms of a pixel. A
-    slice, such as ``sky[100:200, 50:150]``, is a `SkyMap` of that part.
+    slice, such as ``sky[100:200, 50:150]``, is a `SkyMap` of that part. The map of a large file
+    reads only that part, and reads the whole when ``data``, ``mask`` or ``uncertainty`` is used.
 
     Parameters
     ----------
@@ -79,6 +84,9 @@ class SkyMap(NDData):
     name : str
         Names the map's band.
     """
+
+    # The flux and its error, until they are loaded.
+    _pending: "tuple[Pixels, Pixels | None] | None" = None
 
     def __init__(
         self,
@@ -121,6 +129,42 @@ class SkyMap(NDData):
         self.name: str = name or "map"
 
     @property
+    def data(self) -> Array:
+        """The flux of each pixel, in ``unit``."""
+        self._load()
+        return self._data
+
+    @property
+    def mask(self) -> Array:
+        """True where there are no data."""
+        self._load()
+        return self._mask
+
+    @mask.setter
+    def mask(self, value: ArrayLike | None) -> None:
+        self._load()
+        NDData.mask.fset(self, value)
+
+    @property
+    def uncertainty(self) -> NDUncertainty:
+        """The noise of each pixel, or None."""
+        self._load()
+        return self._uncertainty
+
+    @uncertainty.setter
+    def uncertainty(self, value: NDUncertainty | None) -> None:
+        self._load()
+        NDData.uncertainty.fset(self, value)
+
+    def _load(self) -> None:
+        if (pending := self._pending) is not None:
+            flux, error = load(pending)
+            self._data, self._mask = flux, np.isnan(flux)
+            self._uncertainty = _as_uncertainty(error, self.unit)
+            self._pending = None
+            self.uncertainty = self._uncertainty  # which makes this map its parent
+
+    @property
     def pixel_scale(self) -> u.Quantity | None:
         """The root of the central pixel's area, if that is known."""
         pixel = self._findings.grid.pixel
@@ -132,19 +176,21 @@ class SkyMap(NDData):
         return self._findings.grid.shape
 
     def __getitem__(self, item: slice | tuple[slice, ...]) -> "SkyMap":
-        part = _window(item, self.shape)
-
-        def cut(values: ArrayLike | None) -> Array | None:
-            return None if values is None else np.broadcast_to(values, self.shape)[part]
-
-        old, error = self._findings, self.uncertainty
-        grid = old.grid.cut(*part)
-        if error is not None:
-            error = type(error)(cut(error.array), unit=error.unit)
-        mask = None if self.mask is None else np.array(cut(self.mask))
-        sky = SkyMap(self.data[part], error, mask, grid.wcs, self.meta, self.unit)
+        part, old = _window(item, self.shape), self._findings
+        if (pending := self._pending) is not None:
+            flux, rms, depth, gain = cut([*pending, old.depth, old.gain], *part)
+            error, mask = _as_uncertainty(rms, self.unit), np.isnan(flux)
+        else:
+            flux, error, mask = self.data[part], self.uncertainty, self.mask
+            depth, gain = cut([old.depth, old.gain], *part)
+            if error is not None:
+                error = type(error)(np.broadcast_to(error.array, self.shape)[part], unit=error.unit)
+            if mask is not None:
+                mask = np.array(np.broadcast_to(mask, self.shape)[part])
+        findings = replace(old, grid=old.grid.cut(*part), depth=depth, gain=gain)
+        sky = SkyMap(flux, error, mask, None, self.meta, self.unit)
+        sky.wcs, sky._findings = findings.grid.wcs, findings
         sky.beam, sky.spectral, sky.name = self.beam, self.spectral, self.name
-        sky._findings = replace(old, grid=grid, depth=cut(old.depth), gain=cut(old.gain))
         return sky
 
     def __repr__(self) -> str:
@@ -155,7 +201,7 @@ class SkyMap(NDData):
             parts.append(f"at {self.spectral:.4g}")
         if self.beam is not None:
             parts.append(f"beam {self.beam.fwhm:.4g}")
-        if self.uncertainty is not None:
+        if (self._pending[1] if self._pending else self.uncertainty) is not None:
             parts.append("with noise")
         return f"<SkyMap {self.name!r}: {', '.join(parts)}>"
 
@@ -176,21 +222,59 @@ def _window(item: slice | tuple[slice, ...], shape: tuple[int, int]) -> tuple[sl
     )
 
 
+def _as_uncertainty(rms: "Pixels | None", unit: u.UnitBase) -> StdDevUncertainty | None:
+    return None if rms is None else StdDevUncertainty(rms, unit=unit, copy=False)
+
+
 def new_map(
-    flux: u.Quantity,
-    error: Array | None,
+    flux: "Pixels | u.Quantity",
+    error: "Pixels | None",
     findings: Findings,
     *,
+    unit: u.UnitBase | None = None,
     meta: Metadata,
     beam: Beam | None,
     spectral: u.Quantity | None,
     name: str,
 ) -> SkyMap:
-    uncertainty = None if error is None else StdDevUncertainty(error, copy=False)
-    mask, wcs = np.isnan(flux.value), findings.grid.wcs
-    sky = SkyMap(flux, uncertainty, mask, wcs, meta, beam=beam, spectral=spectral, name=name)
+    """A map of `flux` and `error`, which are in `unit` unless the flux has its own."""
+    wcs, is_lazy = findings.grid.wcs, isinstance(flux, Lazy)
+    sky = SkyMap(flux, None, None, wcs, meta, unit, beam=beam, spectral=spectral, name=name)
+    if is_lazy:
+        sky._pending = flux, error
+    else:
+        sky.mask, sky.uncertainty = np.isnan(sky.data), _as_uncertainty(error, sky.unit)
     sky._findings = findings
     return sky
+
+
+def lazy_map(
+    window: Callable[[slice, slice], tuple[Array, Array | None]],
+    findings: Findings,
+    *,
+    unit: u.UnitBase,
+    meta: Metadata,
+    beam: Beam | None,
+    spectral: u.Quantity | None,
+    name: str,
+) -> SkyMap:
+    """A map whose flux and error, in `unit`, are ``window(rows, columns)`` when they are needed."""
+    both = Lazy(findings.grid.shape, window)
+    flux, error = (Lazy(both.shape, operator.getitem, both, index) for index in (0, 1))
+    return new_map(
+        flux, error, findings, unit=unit, meta=meta, beam=beam, spectral=spectral, name=name
+    )
+
+
+def image_of(sky_map: SkyMap) -> Image:
+    """The map as an image to be read again. What has not been loaded is not."""
+    if sky_map._pending is None:
+        return read_image(sky_map)
+    corner, (flux, error) = read_image(sky_map[:1, :1]), sky_map._pending
+    image = replace(corner, values=flux, wcs=sky_map._findings.grid.wcs)
+    if corner.noise is None or error is None:
+        return image
+    return replace(image, noise=replace(corner.noise, values=error, wcs=image.wcs))
 
 
 def findings_of(sky_map: SkyMap) -> Findings:
@@ -199,7 +283,9 @@ def findings_of(sky_map: SkyMap) -> Findings:
 
 def resolve_map(sky_map: SkyMap) -> ResolvedMap:
     """The map as it stands now: its data, mask and uncertainty may have been edited."""
-    found, image = sky_map._findings, read_image(sky_map)
+    pixels = NDData(sky_map.data, sky_map.uncertainty, sky_map.mask, unit=sky_map.unit)
+    found, image = sky_map._findings, read_image(pixels)
+    depth, gain = load([found.depth, found.gain])
     grid, scale = found.grid, FluxScale(None, None, None)
     flux, error = image.values * scale.factor(image.unit, grid, "the map"), None
     if image.noise is not None:
@@ -213,5 +299,5 @@ def resolve_map(sky_map: SkyMap) -> ResolvedMap:
         flux=flux,
         error=error,
         unit=plain_flux_unit(sky_map.unit),
-        **vars(found),
+        **vars(replace(found, depth=depth, gain=gain)),
     )

@@ -31,7 +31,7 @@ def read_beam_image(
     if not is_kernel and _may_be_sky(image):
         if stated := beam_in(image.header):
             return stated
-        if not _is_one_source(image.values):
+        if not _is_one_source(np.asarray(image.values)):
             raise ValueError(
                 f"{path} seems to be an image of the sky, and its header states no beam. Give the "
                 "beam's FWHM or its own image, or confirm this one with kind='kernel'."
@@ -39,14 +39,14 @@ def read_beam_image(
     grid = grid_of(image)
     if grid.wcs is not None:
         matrix = grid.jacobian(*grid.centre)
-        kernel, side = north_up(image.values, matrix)
+        kernel, side = north_up(np.asarray(image.values), matrix)
         stretch = 1 * u.arcsec if pixel_scale is None else pixel_scale / grid.pixel
         return kernel, side * stretch
     if pixel_scale is None and grid.pixel is None:
         raise ValueError(
             f"The header of {path} does not state a pixel size and its unit: give pixel_scale=."
         )
-    return image.values, grid.pixel * u.arcsec if pixel_scale is None else pixel_scale
+    return np.asarray(image.values), grid.pixel * u.arcsec if pixel_scale is None else pixel_scale
 
 
 def _may_be_sky(image: Image) -> bool:

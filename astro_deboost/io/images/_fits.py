@@ -13,13 +13,13 @@ from typing import TYPE_CHECKING
 import astropy.units as u
 import numpy as np
 
-from astro_deboost._support._arrays import Array
 from astro_deboost._support._flags import warn_the_caller
 from astro_deboost._support._types import PathLike, UnitLike
 from astro_deboost.io.text._decode import local_file
 
-from ._header import number_in, text_in, unit_in
-from ._image import HEALPIX_REMEDY, Image, plane
+from ._header import text_in, unit_in
+from ._image import HEALPIX_REMEDY, Image
+from ._lazy import count_in_words, sample
 from ._roles import (
     NOISE_POWER,
     Role,
@@ -29,6 +29,7 @@ from ._roles import (
     role_with_unit,
     subject_of,
 )
+from ._stored import Place, pixels_of
 from ._wcs import sky_axes, wcs_of_header
 
 if TYPE_CHECKING:
@@ -61,7 +62,9 @@ def opened(path: PathLike) -> Iterator["HDUList"]:
         with file.open("rb") as stream, warnings.catch_warnings():
             # Cards that are not standard do no harm, but an extension that is lost does.
             warnings.filterwarnings("ignore", "(?!Error validating)", module=r"astropy\.io\.fits")
-            with fits.open(stream, memmap=False, lazy_load_hdus=False) as hdus:
+            with fits.open(
+                stream, memmap=False, lazy_load_hdus=False, do_not_scale_image_data=True
+            ) as hdus:
                 yield hdus
     except (OSError, EOFError, TypeError, zlib.error, fits.VerifyError) as error:
         reason = "it does not start as one." if "No SIMPLE card" in str(error) else error
@@ -96,9 +99,16 @@ def has_extension(hdus: "HDUList", name: str) -> bool:
 
 
 def read_hdus(
-    hdus: "HDUList", extension: Extension | None, wanted: Collection[Role], file_name: str
+    hdus: "HDUList",
+    extension: Extension | None,
+    wanted: Collection[Role],
+    file_name: str,
+    file: Path | None = None,
 ) -> Image:
-    """The extension that is named, or else the best that has a wanted role, or else the sky's."""
+    """The extension that is named, or else the best that has a wanted role, or else the sky's.
+
+    The pixels are left in `file`, if that is given.
+    """
     where = file_name or "the FITS file"
     layers = [
         _Layer(number, hdu, _role(hdu.header))
@@ -117,7 +127,8 @@ def read_hdus(
     def read(layer: _Layer, like: Image | None = None) -> Image:
         label = where if len(layers) == 1 else f"the extension {layer.name} of {where}"
         header = _with_inherited(layer.hdu, hdus)
-        return replace(read_hdu(layer.hdu, label, header, like), file_name=file_name)
+        place = None if file is None else Place(file, layer.number)
+        return replace(read_hdu(layer.hdu, label, header, like, place), file_name=file_name)
 
     if wanted and chosen not in skies and skies:
         sky = next((each for each in skies if chosen in _companions(each, layers, skies)), None)
@@ -251,18 +262,18 @@ def readable(header: "Header") -> "Header":
 
 
 def read_hdu(
-    hdu: "ImageHDU", label: str, header: "Header | None" = None, sky: Image | None = None
+    hdu: "ImageHDU",
+    label: str,
+    header: "Header | None" = None,
+    sky: Image | None = None,
+    place: Place | None = None,
 ) -> Image:
     """One HDU. It takes the unit and WCS that it lacks from the `sky` that it describes."""
-    try:
-        is_empty = not hdu.is_image or hdu.data is None
-    except (ValueError, TypeError) as error:
-        raise OSError(f"The data of {label} are cut short or damaged.") from error
-    if is_empty:
+    if not (hdu.is_image and hdu.shape):
         _refuse_healpix([hdu], label)
         raise ValueError(f"The HDU {hdu.name!r} holds no image. Choose another, or give the file.")
     header = readable(hdu.header) if header is None else header
-    role, values = _role(hdu.header), plane(_physical(hdu), header, label)
+    role, values = _role(hdu.header), pixels_of(hdu, header, label, place)
     unit: UnitLike | None = unit_in(header)
     wcs = wcs_of_header(header, label)
     if sky is not None:
@@ -271,32 +282,19 @@ def read_hdu(
     return Image(values, unit, header, wcs, label, role)
 
 
-def _physical(hdu: "ImageHDU") -> Array:
-    """The data, scaled and blanked. Astropy drops these keywords once it has applied them."""
-    data = hdu.data
-    scale, zero, blank = (number_in(hdu.header, key) for key in ("BSCALE", "BZERO", "BLANK"))
-    scale, zero = scale or 1.0, zero or 0.0
-    # Integers of the other signedness are stored with an offset, which astropy applies and keeps.
-    offset = {"u": 2.0 ** (8 * data.itemsize - 1), "i": -128.0}.get(data.dtype.kind)
-    if scale == 1 and zero == offset and (data.dtype.kind == "i") == (data.itemsize == 1):
-        blank, zero = None if blank is None else blank + zero, 0.0
-    if blank is not None and data.dtype.kind in "iu":
-        data = np.where(data == blank, np.nan, data)
-    return data if (scale, zero) == (1, 0) else data.astype(float) * scale + zero
-
-
 def _masked(image: Image, mask: Image, marks_bad: bool) -> Image:
     """Astropy marks the bad pixels, and many surveys the good ones."""
     if mask.values.shape != image.values.shape:
         return image
-    marked = mask.values != 0
-    has_data = np.isfinite(image.values) & (image.values != 0)
+    values, marks = sample(image.values, mask.values)
+    is_bad, marked = mask.values != 0, marks != 0
+    has_data = np.isfinite(values) & (values != 0)
     if not marks_bad and np.count_nonzero(marked & has_data) > np.count_nonzero(has_data) / 2:
-        marked = ~(mask.values > 0)
+        is_bad, marked = ~(mask.values > 0), ~(marks > 0)
         if np.any(marked & has_data):
             warn_the_caller(
                 f"Most pixels are marked in {mask.label}, so those are taken as the good ones. "
                 "To settle it, give an NDData whose mask is True at the bad pixels."
             )
-    note = f"{np.count_nonzero(marked)} pixels are masked by {mask.label}."
-    return replace(image, values=np.where(marked, np.nan, image.values), notes=(note,))
+    note = f"{count_in_words(marked, mask.values.shape)} pixels are masked by {mask.label}."
+    return replace(image, values=np.where(is_bad, np.nan, image.values), notes=(note,))

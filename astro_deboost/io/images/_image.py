@@ -10,6 +10,7 @@ from astro_deboost._support._arrays import Array
 from astro_deboost._support._types import UnitLike
 from astro_deboost.io.text._cells import float_values
 
+from ._lazy import Pixels
 from ._roles import Role
 from ._wcs import axis_types, sky_axes
 
@@ -26,7 +27,7 @@ HEALPIX_REMEDY = "Project the field onto a flat grid first, as reproject_from_he
 class Image:
     """``values`` are float64 and NaN where blank or masked. They may be a view of the input."""
 
-    values: Array
+    values: Pixels
     unit: UnitLike | None
     header: "Header"
     wcs: "WCS | None"
@@ -40,15 +41,19 @@ class Image:
 
 def plane(data: ArrayLike, header: "Header", label: str) -> Array:
     """The one 2-D image in `data`, without the axes of length one that radio images have."""
-    shape = np.shape(data)
-    if len(shape) != 2 or 0 in shape:
-        shape = _plane_shape(shape, header, label)
-    values = float_values(data, label).reshape(shape)
-    blank = (values >= _BLANK) | (values <= -_BLANK)
-    return np.where(blank, np.nan, values) if blank.any() else values
+    shape = plane_shape(np.shape(data), header, label)
+    return without_blanks(float_values(data, label).reshape(shape))
 
 
-def _plane_shape(shape: tuple[int, ...], header: "Header", label: str) -> tuple[int, ...]:
+def without_blanks(values: Array) -> Array:
+    if np.fmin.reduce(values, None) > -_BLANK and np.fmax.reduce(values, None) < _BLANK:
+        return values
+    return np.where(np.abs(values) < _BLANK, values, np.nan)
+
+
+def plane_shape(shape: tuple[int, ...], header: "Header", label: str) -> tuple[int, ...]:
+    if len(shape) == 2 and 0 not in shape:
+        return shape
     problem = f"A map must be one 2-D image, but {label} has the shape {shape}."
     if len(shape) < 2 or 0 in shape:
         side = np.sqrt(shape[0] / 12) if len(shape) == 1 else 0

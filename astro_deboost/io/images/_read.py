@@ -13,10 +13,12 @@ from numpy.typing import ArrayLike
 
 from astro_deboost._support._types import MapLike
 from astro_deboost._support._units import has_unit, unit_of
+from astro_deboost.io.text._decode import local_file
 
 from ._fits import Extension, has_extension, opened, read_hdu, read_hdus, readable, split_extension
 from ._header import unit_in
 from ._image import Image, plane
+from ._lazy import sample
 from ._roles import NOISE_POWER, Role, role_with_unit
 from ._wcs import header_of_wcs, wcs_of_header, wcs_of_object
 
@@ -42,12 +44,26 @@ def read_image(
     source: MapLike, extension: Extension | None = None, wanted: Collection[Role] = ()
 ) -> Image:
     """Read any container. Of a file, take `extension`, or else one with a `wanted` role."""
+    return _loaded(open_image(source, extension, wanted))
+
+
+def open_image(
+    source: MapLike, extension: Extension | None = None, wanted: Collection[Role] = ()
+) -> Image:
+    """As `read_image`, but the pixels of a file are `Lazy`, unless it is zipped."""
     if isinstance(source, str | os.PathLike):
         path, in_name = split_extension(source)
         with opened(path) as hdus:
             chosen = in_name if extension is None else extension
-            return read_hdus(hdus, chosen, wanted, Path(path).name)
+            is_zipped = hdus[0].fileinfo()["file"].compression is not None
+            file = None if is_zipped else local_file(path).resolve()
+            return read_hdus(hdus, chosen, wanted, Path(path).name, file)
     return _read_object(source, extension, wanted)
+
+
+def _loaded(image: Image) -> Image:
+    noise, gain = (each and _loaded(each) for each in (image.noise, image.gain))
+    return replace(image, values=np.asarray(image.values), noise=noise, gain=gain)
 
 
 def _read_object(source: Any, extension: Extension | None, wanted: Collection[Role]) -> Image:
@@ -72,12 +88,17 @@ def _read_object(source: Any, extension: Extension | None, wanted: Collection[Ro
 
 def read_noise_image(source: MapLike, extension: Extension | None = None) -> Image:
     """The noise that `source` is or holds, in one of the roles of `NOISE_POWER`."""
-    image = read_image(source, extension, NOISE_POWER)
+    return _loaded(open_noise_image(source, extension))
+
+
+def open_noise_image(source: MapLike, extension: Extension | None = None) -> Image:
+    image = open_image(source, extension, NOISE_POWER)
     if image.role not in NOISE_POWER and image.noise is not None:
         image = image.noise
     # A noise map may mark its gaps with a negative code, but not with many different ones.
-    negative = image.values[image.values < 0]
-    if negative.size > 0.01 * image.values.size and np.unique(negative[:10_000]).size > 5:
+    (values,) = sample(image.values)
+    negative = values[values < 0]
+    if negative.size > 0.01 * values.size and np.unique(negative[:10_000]).size > 5:
         raise ValueError(
             f"The noise is {image.label}, which has many negative values, so it seems to be an "
             "image of the sky. Give a map of the rms, or one value."
