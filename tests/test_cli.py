@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 from surveys import PIXEL, spt_like
 
 import astro_deboost as adb
-from astro_deboost._commands import _report, _run
+from astro_deboost._commands import _report, _run, _setup
 from astro_deboost.cli import main
 
 GEACH = adb.published_counts("geach2017")
@@ -236,6 +236,20 @@ def test_the_report_has_every_section_and_leaves_pyplot_alone(monkeypatch, capsy
     assert pages("r.pdf") == 5
     assert capsys.readouterr().err == ""
     assert plt.get_fignums() == []
+
+
+def test_the_report_shows_spectra_for_three_bands():
+    bands = [
+        adb.Band(str(w), w * u.um, beam=adb.Beam.pixel(400 * u.arcsec**2), noise=1 * u.mJy)
+        for w in (850, 1100, 2000)
+    ]
+    prior = adb.Population("all", GEACH, adb.GaussianIndex(3, 0.3), reference=850 * u.um)
+    debooster = adb.Debooster(bands, prior, likelihood="gaussian")
+    sections = dict(
+        _report._sections(_setup.Setup(debooster, None), debooster([[12, 6, 1]] * u.mJy), None)
+    )
+    page = _report._page("", sections["Example sources"])
+    assert [ax.get_xlabel() for ax in page.axes][3:] == ["Wavelength [um]"]
 
 
 def test_the_report_of_an_empty_catalogue():

@@ -39,7 +39,10 @@ def implausible_prior(model: Model, sky: Sky, measured: Measurements) -> str | N
         elif not band.restorer.noise_is_total and confusion > typical / 2:
             (component,) = band.components
             lever = component.levers[b] - component.lever
-            if lever @ component.index.covariance @ lever > _BROAD_COLOUR**2:
+            # The spread of a library, or between epochs, is real, and not a way of not knowing.
+            lever[component.indices :] = 0.0
+            spread = lever @ component.index.covariance @ lever
+            if spread > _BROAD_COLOUR**2 and not component.index.is_library:
                 return (
                     f"The confusion noise of {where}, {confusion:.3g} mJy, is extrapolated through "
                     "a broad spectral prior. Give counts for that band, or its total noise."

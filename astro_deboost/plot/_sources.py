@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 _ALPHA = "\N{GREEK SMALL LETTER ALPHA}"
 _NODES = 121
+_GRAIN = 1.5  # in cells
 
 
 def posterior(
@@ -126,7 +127,7 @@ def flux_alpha(
             0
         ]
 
-    ax = _contours(density, levels, (source.flux[b] * u.mJy.to(job.unit), raw), ax)
+    ax = _contours(source.smoothed(density), levels, (source.flux[b] * u.mJy.to(job.unit), raw), ax)
     pair = f" ({job.labels.pairs[index]})" if job.model.indices > 1 else ""
     ax.set_xlabel(source.flux_label(b, job.unit))
     ax.set_ylabel(plain(f"Spectral index {_ALPHA}{pair}"))
@@ -168,7 +169,7 @@ def flux_flux(
     job, defaults = source.job, source.job.default_grids()[0]
     grids = [(_even(defaults[b]) * u.mJy).to(job.unit) for b in (x, y)]
     density = _labelled.flux_pair(job, (x, y), grids, None)[0]
-    ax = _contours(density, levels, source.flux[[x, y]] * u.mJy.to(job.unit), ax)
+    ax = _contours(source.smoothed(density), levels, source.flux[[x, y]] * u.mJy.to(job.unit), ax)
     ax.set_xlabel(source.flux_label(x, job.unit))
     ax.set_ylabel(source.flux_label(y, job.unit))
     return ax
@@ -277,6 +278,14 @@ class _Source:
         return for_each_source(
             self.job.model, measured.flux, measured.noise, (bands, 3), quantiles, 1
         )[0]
+
+    def smoothed(self, density: "xr.DataArray") -> "xr.DataArray":
+        """A histogram of samples without the grain, which would break its contours into specks."""
+        if self.job.model.variables < 2:
+            return density
+        from scipy.ndimage import gaussian_filter
+
+        return density.copy(data=gaussian_filter(density.values, _GRAIN))
 
     def flux_label(self, band: int, unit: u.UnitBase) -> str:
         names = self._survey.labels.bands

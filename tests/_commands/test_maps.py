@@ -170,6 +170,17 @@ def test_errors_name_the_key(old, new, message, capsys):
     assert message in capsys.readouterr().err
 
 
+def test_maps_from_two_epochs_say_little_of_the_index():
+    widths = []
+    for epoch in ("", "epoch = 2019"):
+        Path("survey.toml").write_text("variability = 0.4" + SURVEY + epoch, encoding="utf-8")
+        row = result("run --config survey.toml -o out.fits --overwrite")[0]
+        widths.append((row["alpha_deboosted_p84"] - row["alpha_deboosted_p16"]) / 2)
+    assert widths[0] < 0.25
+    # So far up these counts' cut-off the mean flux is pinned, and only the second epoch is free.
+    assert widths[1] == pytest.approx(0.4 / np.hypot(1, np.log(1200 / 850)), abs=0.01)
+
+
 def test_two_maps_on_different_grids_with_every_output(monkeypatch, capsys):
     def keep(figure, *arguments):
         draw(figure, *arguments)

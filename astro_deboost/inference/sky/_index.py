@@ -131,6 +131,7 @@ class IndexPrior:
         self._library = next(
             ((f, part) for f, part in self._parts if isinstance(f, LibraryFactor)), None
         )
+        self.is_library = self._library is not None
         self.size = int(ends[-1])
         self.is_smooth = all(factor.is_smooth for factor in factors)
         self.mean, self.covariance = np.zeros(self.size), np.zeros((self.size, self.size))

@@ -11,6 +11,7 @@ from astro_deboost._support._parallel import batches
 
 MOST_TERMS = 40
 _FIT_POINTS, _FIT_ROUNDS = 2**14, 20
+_FIT_WORK = 2**21  # points times rounds, which only a library of over 50,000 reaches
 _POINTS_AT_ONCE = 4096  # so that all their terms stay in the processor's cache
 _SINGLE_PRECISION_HOLDS = 2e4  # coefficients below this are rounded by less than 0.002
 
@@ -65,7 +66,7 @@ def condensed(centres: Array, weight: Array, blur: Array) -> GaussianMixture:
     sums = np.array([_monomials(centres[g].T) @ weight[g] for g in _groups(centres, weight)])
     fit = _from_moments(sums, len(blur), added=1.0)
     points, mass = _blurred(centres, weight)
-    for _ in range(_FIT_ROUNDS):
+    for _ in range(np.clip(_FIT_WORK // len(mass), 4, _FIT_ROUNDS)):
         sums = np.zeros((len(fit.weight), sums.shape[1]))
         for part in batches(len(mass), _POINTS_AT_ONCE):
             terms = fit.log_terms(points[:, part])
@@ -75,13 +76,13 @@ def condensed(centres: Array, weight: Array, blur: Array) -> GaussianMixture:
     return GaussianMixture(fit.weight, middle + fit.mean @ root.T, root @ fit.covariance @ root.T)
 
 
-def tree_order(points: Array) -> Array:
+def tree_order(points: Array, depth: int = 10) -> Array:
     """An order of ``points[point, :]`` in which neighbours are mostly close."""
     position = _along_widest(points)
     order = np.argsort(position, kind="stable")
-    if len(points) <= 4:
+    if len(points) <= 4 or not depth:
         return order
-    first, second = (half[tree_order(points[half])] for half in np.array_split(order, 2))
+    first, second = (half[tree_order(points[half], depth - 1)] for half in np.array_split(order, 2))
     # Each half is turned so that it meets the other.
     first = first[:: 1 if position[first[0]] <= position[first[-1]] else -1]
     second = second[:: 1 if position[second[0]] <= position[second[-1]] else -1]

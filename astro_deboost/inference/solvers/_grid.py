@@ -200,7 +200,7 @@ def _index_axis(prior: IndexPrior, centre: Array, spread: Array, effort: int) ->
     """Pilot nodes in alpha: across the prior, and across the mode."""
     detail, limits = effort * (1 if prior.is_smooth else 4), tuple(prior.limits[:, 0])
     far = np.tile(np.linspace(prior.bulk[0, 0], prior.bulk[1, 0], 9 * detail), (len(centre), 1))
-    if len(prior.terms.weight) > 1:  # A library's narrow peaks could lie between those nodes.
+    if prior.is_library:  # A library's narrow peaks could lie between those nodes.
         peaks = prior.terms.mean + np.sqrt(prior.terms.covariance[:, 0]) * _NEAR_PEAK
         far = np.hstack([far, np.tile(peaks.ravel(), (len(centre), 1))])
     pilot = np.sort(np.clip(np.hstack([far, centre + spread * _NEAR_INDEX]), *limits))
