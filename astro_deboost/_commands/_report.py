@@ -78,7 +78,7 @@ def _summary_page(table: QTable, lacks_area: bool) -> "Figure":
 
 def _map_page(sky: SkyMap, table: QTable) -> "Figure":
     figure = new_figure(figsize=_PAGE)
-    figure.suptitle(plain(f"Map {sky.name}: {_searched_area(sky):.3g} searched"))
+    figure.suptitle(plain(f"Map {sky.name}, with a usable area of {_searched_area(sky):.3g}"))
     draw_search(figure, sky, table, is_flagged(table))
     return figure
 

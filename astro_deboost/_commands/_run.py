@@ -45,14 +45,13 @@ def run(arguments: Namespace) -> None:
         print(explanation)
         write_catalog(table, arguments.output, overwrite=arguments.overwrite)
         print(f"Wrote {arguments.output}: {len(table)} row{'s' * (len(table) != 1)}.")
-    news = sys.stderr if arguments.output is None else sys.stdout
     if setup.search is not None:
         for path in write_products(setup.search.found.maps, table, arguments):
-            print(f"Wrote {path}.", file=news)
+            print(f"Wrote {path}.", file=sys.stdout if arguments.output else sys.stderr)
     if arguments.report is not None:
         with announced("Drawing the report"):
             write_report(setup, table, arguments.report, area, overwrite=arguments.overwrite)
-        print(f"Wrote {arguments.report}.", file=news)
+        print(f"Wrote {arguments.report}.")
 
 
 def check_output(arguments: Namespace) -> None:
