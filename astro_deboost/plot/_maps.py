@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.colors import Normalize
     from matplotlib.figure import Figure
+    from matplotlib.ticker import Locator
 
 _MOST_PIXELS = 1500  # along a side: what a page can show
 _MANY_SOURCES = 5000  # above which a vector file would be slow to open
@@ -24,6 +25,7 @@ def draw_search(figure: "Figure", sky: SkyMap, sources: QTable, flagged: Array) 
     """Fill a figure. `sky` and `sources` are from `detect`."""
     from matplotlib.colors import AsinhNorm, Normalize
     from matplotlib.patches import Patch
+    from matplotlib.ticker import MaxNLocator
 
     step = -(-max(sky.shape) // _MOST_PIXELS)
     flux, noise = (
@@ -37,7 +39,7 @@ def draw_search(figure: "Figure", sky: SkyMap, sources: QTable, flagged: Array) 
     ticks = [float(f"{n * typical:.1g}") for n in (-2, 0, 2, 5, 10)]
     _show(main, sky, flux, step, stretch, "gray_r", "Flux as searched [mJy / beam]", ticks)
     depths = Normalize(min(low, 0.95 * typical), max(high, 1.05 * typical))
-    _show(side, sky, noise, step, depths, "viridis", "Total noise [mJy]", None)
+    _show(side, sky, noise, step, depths, "viridis", "Total noise [mJy]", MaxNLocator(4))
 
     x, y = _pixels(sky, sources)
     size = float(np.clip(200 / np.sqrt(len(x) + 1), 2, 14))
@@ -79,14 +81,15 @@ def _show(
     norm: "Normalize",
     colours: str,
     label: str,
-    ticks: list[float] | None,
+    ticks: "list[float] | Locator",
 ) -> None:
     rows, columns = values.shape
     extent = (-step / 2, (columns - 0.5) * step, -step / 2, (rows - 0.5) * step)
     image = ax.imshow(values, colours, norm, origin="lower", extent=extent, interpolation="none")
     ax.set(xlim=(-0.5, sky.shape[1] - 0.5), ylim=(-0.5, sky.shape[0] - 0.5))
     ax.set_facecolor(_NOT_SEARCHED)
-    bar = ax.inset_axes((0, 1.02, 1, 0.03))
+    side = max(sky.shape) / sky.shape[0]  # in heights, so that a strip's bar is no thinner
+    bar = ax.inset_axes((0, 1 + 0.02 * side, 1, 0.03 * side))
     ax.figure.colorbar(image, bar, location="top", label=label, ticks=ticks, format="{x:g}")
     bar.minorticks_off()
     if sky.wcs is None:
