@@ -218,3 +218,9 @@ def test_odd_band_names_and_long_ids_survive_storage(tmp_path):
         back = xr.load_dataarray(tmp_path / name, engine=engine)
         xr.testing.assert_equal(back, joint)
         assert back["source"].values.tolist() == ids
+
+
+@pytest.mark.parametrize("unit", ["W / (m2 Hz)", "erg / (s cm2 Hz)"])
+def test_a_density_integrates_to_one_in_any_unit_of_flux(unit):
+    cube = adb.Debooster(one_band(), spt_like()).posterior(([9.0] * u.mJy).to(unit))
+    assert cube.integrate("S_max").item() == pytest.approx(1, abs=0.01)

@@ -111,7 +111,7 @@ def _given_noise(
     needs_pixel = column.kind not in (Kind.PEAK, Kind.INTEGRATED) or is_per_pixel(values.unit)
     _check_grids(given.grid, places, band, needs_pixel, notes)
     notes.say("The noise is that of the map's pixel that holds each source.")
-    error = own_error(column, band)
+    error = own_error(column)
     if error and column.kind not in (Kind.PEAK, Kind.INTEGRATED) and not band.beam.is_filtered:
         own = read_errors(column.origin.index, error, values, band, Notes()).mjy / scale.value
         if (ratio := _median_ratio(noise, own)) > 1.5:

@@ -212,17 +212,35 @@ def _unknown(index: TableIndex, name: str, band: ResolvedBand) -> FluxColumn:
         )
     if band.aperture_radius is not None or index.stem(name) == "sum":
         return _plain(index, name, "it may be a sum in an aperture")
-    return _plain(index, name, _exceeds_the_peak(index, name))
+    return _plain(index, name, _exceeds_the_peak(index, name) or _follows_a_sum(index, name))
 
 
 def _exceeds_the_peak(index: TableIndex, name: str) -> str:
     """A sum over a beam's pixels is several times the highest of them."""
-    peak = index.find("peak", "peak_value", "max_value", "FLUX_MAX", "max")
-    if peak is None or peak == name:
-        return ""
-    with np.errstate(all="ignore"):
-        ratios = index.numbers(name) / index.numbers(peak, like=name)
-    ratios = ratios[np.isfinite(ratios)]
-    ratio = np.median(ratios) if ratios.size else 1.0
+    peak = index.find(
+        "peak", "peak_value", "max_value", "FLUX_MAX", "peak_flux", "flux_peak", "Speak"
+    )
+    ratio = 1.0 if peak in (None, name) else _ratio(index, name, peak)[0]
     # Near a thousand, it is more likely the same flux in another unit.
     return f"it is {ratio:.3g} times {peak!r}, as a sum of pixels is" if 2 < ratio < 500 else ""
+
+
+def _follows_a_sum(index: TableIndex, name: str) -> str:
+    """A sum that was corrected for its aperture or its background is still a sum."""
+    for other in index.table.colnames:
+        for column in _by_name(index, other)[:1]:
+            if column.kind in (Kind.PSF, Kind.APERTURE, Kind.SUM):
+                ratio, scatter = _ratio(index, name, other)
+                if 0.5 < ratio < 3 and scatter < 0.2:
+                    return f"it is {ratio:.3g} times {other!r}, which is {column.kind.in_words}"
+    return ""
+
+
+def _ratio(index: TableIndex, name: str, other: str | None) -> tuple[float, float]:
+    """The median of one column over another, and the scatter of its logarithm."""
+    with np.errstate(all="ignore"):
+        logs = np.log(index.numbers(name)[:1000] / index.numbers(other, like=name)[:1000])
+    logs = logs[np.isfinite(logs)]
+    if not logs.size:
+        return np.nan, np.nan
+    return float(np.exp(np.median(logs))), float(1.48 * np.median(abs(logs - np.median(logs))))

@@ -23,6 +23,7 @@ _BOTH_SIDES = (
         for low, high in (("lo", "hi"), ("low", "high"), ("lower", "upper"), ("minus", "plus"))
     ),
 )
+_ONLY_FLUX = ("flux", "peak", "peak_flux", "flux_peak")  # so that a bare rms is its own
 _RMS_WORD = re.compile(r"rms|noise")
 
 
@@ -40,7 +41,7 @@ def choose_noise(column: FluxColumn, band: ResolvedBand, notes: Notes) -> NoiseC
         name = find_column(index.table.colnames, band.noise)
     else:
         rms = origin.name(*origin.finder.map_rms)
-        choices = (rms, own_error(column, band))
+        choices = (rms, own_error(column))
         name = next(filter(None, choices if column.kind is Kind.PEAK else choices[::-1]), "")
         if not name:
             raise ValueError(
@@ -56,27 +57,25 @@ def choose_noise(column: FluxColumn, band: ResolvedBand, notes: Notes) -> NoiseC
         return NoiseColumn(name, False, rms_of)
     if found and (what := found[0].finder.not_fluxes.get(found[0].key)):
         notes.doubt(f"The column {name!r} is {what}, and not the map's rms. Give that as noise.")
-    return NoiseColumn(name, _is_own_error(column, name, found, band, notes))
+    return NoiseColumn(name, _is_own_error(column, name, found, notes))
 
 
-def own_error(column: FluxColumn, band: ResolvedBand) -> str | None:
+def own_error(column: FluxColumn) -> str | None:
     """The flux's error by its finder's name for it, or by the usual ways of naming one."""
     index, stem = column.origin.index, unit_in_name(column.name)[0]
     if name := column.origin.name(*column.flux.errors):
         return name
     names = [form.format(stem) for form in (*_ERROR_FORMS, *(low for low, _ in _BOTH_SIDES))]
-    if fold(stem) == "flux" and column.kind is Kind.PEAK:
+    if column.kind is Kind.PEAK and fold(stem) in _ONLY_FLUX:
         names += ["fluxerr", "noise", "err", "error", "rms"]
-    elif fold(stem) == fold(f"flux_{band.name}"):
-        names += [f"flux_err_{band.name}", f"noise_{band.name}"]
+    elif fold(stem).startswith("flux_") and column.is_plain:
+        names += [f"flux_err_{stem[5:]}", f"noise_{stem[5:]}"]
     return index.find(*names)
 
 
-def _is_own_error(
-    column: FluxColumn, name: str, found: list[Origin], band: ResolvedBand, notes: Notes
-) -> bool:
+def _is_own_error(column: FluxColumn, name: str, found: list[Origin], notes: Notes) -> bool:
     index, mine = column.origin.index, column.origin
-    own = own_error(column, band)
+    own = own_error(column)
     if name == own:
         return True
     errors = [

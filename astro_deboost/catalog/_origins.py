@@ -84,7 +84,9 @@ def _marks_found(origin: Origin, joined: bool = True) -> Iterator[bool]:
             return not (has(word[1:]) or (word[1] != "@" and index.forms_of(word[1:], _KEYS)))
         if word.startswith("@"):
             return word[1:] in index.meta
-        has_clashed = joined and len(index.forms_of(word, _KEYS)) > 1
+        has_clashed = (
+            joined and sum(not end.isdigit() for _, end in index.forms_of(word, _KEYS)) > 1
+        )
         return bool(origin.own(word) or index.find(word) or has_clashed)
 
     for words in map(str.split, origin.finder.marks):

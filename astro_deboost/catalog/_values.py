@@ -116,7 +116,11 @@ def limit_rows(index: TableIndex, name: str, is_only_band: bool, notes: Notes) -
             rows = np.array([_says_limit(word, says_only_that) for word in words])[which]
         else:
             numbers = index.numbers(marks)
-            is_switch = says_only_that and np.isin(np.nan_to_num(numbers), (0, 1)).all()
+            # A column of depths is no switch, even if they all happen to be 1.
+            is_depth = has_unit(unit_of(column)) or (column.dtype.kind == "f" and numbers.all())
+            is_switch = (
+                says_only_that and np.isin(np.nan_to_num(numbers), (0, 1)).all() and not is_depth
+            )
             rows = (numbers == 1) & is_switch
         if rows.any():
             notes.say(

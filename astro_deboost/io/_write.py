@@ -21,7 +21,7 @@ from astro_deboost.io.text._cells import escape_formula, is_null, is_number
 
 from ._formats import decode_column
 from ._meta import pack_meta, unpack_meta
-from ._read import as_table
+from ._read import copy_as_table
 from ._storable import (
     TextRules,
     all_text,
@@ -66,7 +66,7 @@ def write_catalog(
     """
     writer = _WRITERS[output_format(path, format)]
     with atomic_write(path, overwrite=overwrite) as draft:
-        plain = _plain_table(as_table(table))
+        plain = _plain_table(copy_as_table(table))
         if not plain.colnames:
             raise ValueError("The table has no columns, so there is nothing to write.")
         if draft.suffix.lower() != ".gz":

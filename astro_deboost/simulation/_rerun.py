@@ -176,7 +176,7 @@ def _calibrate(
     has_own_error = search.has_own_error if search else not isinstance(band.noise, Noise)
     if column.kind not in (Kind.PEAK, Kind.INTEGRATED) and (white_noise or has_own_error):
         assert band.photometry is not None
-        errors = index.numbers(own_error(column, reader)) * mjy_per_value
+        errors = index.numbers(own_error(column)) * mjy_per_value
         ratio = float(np.median(errors / (ERROR_SHARE * heights)))
         if not (band.photometry.takes_error and ratio > 0):
             if column.kind is not Kind.PSF:

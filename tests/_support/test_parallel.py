@@ -127,3 +127,14 @@ def test_long_work_shows_progress(monkeypatch, capsys):
     assert not capsys.readouterr().err
     list(survey.map(repr))
     assert "Mock tiles: 2 of 2" in capsys.readouterr().err
+
+
+def test_a_map_is_searched_on_a_cluster_as_it_is_here(client):
+    rng = np.random.default_rng(0)
+    maps = [
+        adb.read_map(rng.standard_normal((1300, 150)) * u.mJy, beam=12 * u.arcsec, pixel_scale=4 * u.arcsec, name=name)
+        for name in "ab"
+    ]
+    there, here = adb.detect(maps, 3.5, client=client).sources, adb.detect(maps, 3.5).sources
+    assert len(here) > 10
+    assert (there == here).all()

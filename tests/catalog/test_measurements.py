@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from astropy.table import MaskedColumn, QTable, Table
 from astropy.utils.masked import Masked
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from astro_deboost import Band, Flag
@@ -157,6 +157,7 @@ def test_refusals(sources, options, message):
 )
 def test_each_row_is_read_alone_in_any_unit(rows, unit):
     flux, noise = np.array(rows).T
+    assume(not np.isin(abs(flux), [99, 999, 9999, 99999, 999999]).any())  # codes, in that unit alone
     together = read({"flux": flux * u.mJy, "err": noise * u.mJy})
     factor = u.mJy.to(unit if unit == u.Jy else u.uJy)
     for row in range(len(rows)):

@@ -50,6 +50,11 @@ def copy_it(table, column, other):
     return table, "mine"
 
 
+def correct_it(table, column, other):
+    table["mine"] = table[column] * 1.002
+    return table, "mine"
+
+
 def prefix_all(table, column, other):
     table.rename_columns(table.colnames, [f"deep_{name}" for name in table.colnames])
     return table, f"deep_{column}"
@@ -81,7 +86,7 @@ def in_millijansky(table, column, other):
     return table, column
 
 
-RENAMINGS = [unchanged, rename_it, copy_it, prefix_all, suffix_all, in_capitals]
+RENAMINGS = [unchanged, rename_it, copy_it, correct_it, prefix_all, suffix_all, in_capitals]
 OTHER_STEPS = [beside_another, stacked_twice, in_millijansky]
 
 

@@ -32,6 +32,8 @@ LOG, LOG_ERROR = np.log10(FLUX), NOISE / FLUX / np.log(10)
         ({"ln_S": np.log(FLUX), "rms": NOISE}, {"noise": "rms", "flux_unit": "mJy"}),
         ({"S": FLUX * u.mJy, "E_S": 1.05 * NOISE * u.mJy, "e_S": NOISE * u.mJy}, {}),
         ({"S": FLUX * u.mJy, "S_err_hi": NOISE * u.mJy, "S_err_lo": NOISE * u.mJy}, {}),
+        ({"flux_850": FLUX * u.mJy, "flux_err_850": NOISE * u.mJy}, {}),
+        ({"peak_flux": FLUX * u.mJy, "rms": NOISE * u.mJy}, {}),
         ({"catalog_S": FLUX * u.mJy, "e_catalog_S": NOISE * u.mJy}, {}),
     ],
 )
@@ -64,6 +66,7 @@ def test_doubts_leave_the_likeliest_reading(columns, options, doubt):
         ({"upper_limit": [0, 1]}, True),
         ({"S_limit": ["no", "yes"]}, True),
         ({"S_limit": [1.0, 3.6]}, False),
+        ({"S_limit": [1, 1] * u.mJy}, False),
         ({"S_flag": [0, 1]}, False),
         ({"l_other": ["", "<"]}, False),
     ],

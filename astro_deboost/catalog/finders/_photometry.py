@@ -11,6 +11,7 @@ from ._pixel_noise import by_residuals
 _CENTROIDS = (("x_centroid", "y_centroid"), ("xcentroid", "ycentroid"))
 _CENTRES = (("x_center", "y_center"), ("xcenter", "ycenter"))
 _BACKGROUNDS = dict.fromkeys(("local_bkg", "local_background", "min_value"), "a background")
+_METADATA_ALONE = "only the metadata show that it is a sum, and they outlast a change to it"
 
 
 def _is_bad_fit(origin: Origin) -> Array:
@@ -74,7 +75,6 @@ FINDERS = (
     Finder(
         "photutils' AperturePhotometry",
         marks=(
-            "@aperture_photometry_args -aperture_sum",
             "x_center area flags",
             *(f"{centre} area -aperture_sum" for centre in ("x_center", "xcenter")),
         ),
@@ -93,5 +93,11 @@ FINDERS = (
         fluxes={"sum": Flux(Kind.APERTURE, ("sum_err",))},
         pixel_positions=_CENTROIDS,
         is_bad=_lacks_pixels,
+    ),
+    Finder(
+        "photutils' apertures",
+        marks=("@aperture_photometry_args -aperture_sum",),
+        fluxes={"flux": Flux(Kind.APERTURE, ("flux_err",), caution=_METADATA_ALONE)},
+        is_guess=True,
     ),
 )

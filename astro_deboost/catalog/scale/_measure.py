@@ -74,6 +74,7 @@ def _in_apertures(column: FluxColumn, band: ResolvedBand) -> tuple[FluxColumn, "
         column = replace(
             column, flux=Flux(Kind.APERTURE), evidence="as photometry is one", doubt=""
         )
+    column = replace(column, flux=replace(column.flux, caution=""))
     if column.kind is not Kind.APERTURE or len(apertures) == 1:
         return column, apertures[0]
     number = re.search(r"_(\d+)$", column.name)
@@ -95,8 +96,8 @@ def _heed_caution(column: FluxColumn, scale: Scale, notes: Notes) -> None:
             / origin.values(*peaks, like=column.name)
         )
     if not np.all(abs(ratios - 1) < _AGREEMENT):
-        remedy = f"Use flux={peaks[0]!r}" if peaks else "Give the finder as photometry"
+        remedy = f"Use flux={peaks[0]!r}" if peaks else "Give what made it as photometry"
         notes.doubt(
-            f"The column {column.name!r} may be biased: {column.flux.caution}. {remedy}, or "
-            f"confirm it with flux_kind={column.kind.value!r}."
+            f"The column {column.name!r} may be misread: {column.flux.caution}. {remedy}, or "
+            "say what it is with flux_kind."
         )

@@ -60,6 +60,13 @@ def psf_scale(column: FluxColumn, band: ResolvedBand, notes: Notes) -> Scale:
     fit.check_rows(model)
     if is_inferred:
         fit.check_inference(model, scale, kind)
+    elif (
+        band.flux_kind is None and (guesses := evidence.guesses()) and guesses[0] * scale > 4 * area
+    ):
+        notes.doubt(
+            f"The first guesses are {guesses[0]:.3g} times {column.name!r}, which may have been "
+            "turned into a flux already. Give flux_kind: 'peak' if it was, and 'psf' if not."
+        )
     return Scale(scale, f"a fit of {how} to the beam, in a box of {evidence.box[0]} pixels")
 
 

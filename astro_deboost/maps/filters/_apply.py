@@ -26,7 +26,6 @@ def apply_filter(
     chosen: Filter,
     jacobian: Jacobian,
     high_pass: float | None = None,
-    progress: bool = False,
 ) -> tuple[Array, Array]:
     """The flux of a source on each pixel, and its rms if the pixels' own are independent.
 
@@ -66,8 +65,8 @@ def apply_filter(
     whole = slice(0, flux.shape[0]), slice(0, flux.shape[1])
     parts = _patches(whole, jacobian, chosen.beam.shape.is_round)
     results = np.empty((2, *flux.shape))
-    fits = with_progress(run(fit, parts), len(parts), "Filtering the map", progress)
-    for part, (values, noise) in zip(parts, fits, strict=True):
+    for part in parts:
+        values, noise = fit(*part)
         results[0][part], results[1][part] = values, noise
     return results[0], results[1]
 

@@ -63,6 +63,12 @@ class Filter:
         """Whether it is the beam itself, as in white noise."""
         return self.noise.is_white and self.noise.red is None and not self.sources
 
+    @property
+    def reach(self) -> float:
+        """Of the kernel, in arcsec."""
+        tails = 0 if self.is_plain else _REACH * self.beam.fwhm * (1 + 2 * bool(self.noise.red))
+        return max(self.beam.shape.reach, tails)
+
     def power(self, kx: Array, ky: Array) -> Array:
         """N."""
         return self.noise(kx, ky) + self.floor + self.sources * abs(self.beam.transfer(kx, ky)) ** 2
@@ -76,22 +82,16 @@ class Filter:
         plain = replace(self)  # without this cached property, so that it pickles
         return self.beam.matched_in(plain.power, self.noise, f"for {what}")
 
-    def red_rms(self, matrix: Array) -> float:
-        """What the red noise adds to a flux."""
-        if self.noise.red is None:
-            return 0.0
+    def rms(self, matrix: Array, noise: NoiseSpectrum) -> float:
+        """What noise of this spectrum adds to a flux."""
         kx, ky, cell = _plane(self.beam, matrix)
         signal, power = cell * abs(self.beam.transfer(kx, ky)) ** 2, self.power(kx, ky)
-        red = np.sum(signal * self.noise.red(np.hypot(kx, ky)) / power**2)
-        return float(np.sqrt(red) / np.sum(signal / power))
+        return float(np.sqrt(np.sum(signal * noise(kx, ky) / power**2)) / np.sum(signal / power))
 
     def kernels(self, matrix: Array, shape: tuple[int, ...]) -> tuple[Array, Array, Array | None]:
         """The beam in the map's pixels; the kernel; and what red noise takes from that."""
-        reach = self.beam.shape.reach
-        if not self.is_plain:
-            reach = max(reach, _REACH * self.beam.fwhm * (1 + 2 * bool(self.noise.red)))
         step = np.linalg.svd(matrix, compute_uv=False).min()
-        half_y, half_x = (min(int(np.ceil(reach / step)), n - 1) for n in shape)
+        half_y, half_x = (min(int(np.ceil(self.reach / step)), n - 1) for n in shape)
         offsets = np.meshgrid(*(np.arange(-half, half + 1) for half in (half_x, half_y)))
         template = self.beam.evaluate(*np.tensordot(matrix, offsets, 1))
         if self.is_plain:

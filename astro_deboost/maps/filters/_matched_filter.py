@@ -133,7 +133,10 @@ def matched_filter(
     if width is not None and width < 2:
         raise ValueError(f"high_pass ({high_pass}) must span two pixels or more: try 3 to 5 FWHM.")
 
-    data = usable_flux(sky, _checked_mask(mask, sky.flux.shape))
+    data, padding = usable_flux(sky, _checked_mask(mask, sky.flux.shape))
+    warn_of_padding(padding.sum())
+    if np.isnan(data).all():
+        raise ValueError("No pixel has a finite value and a positive error, and is unmasked.")
     matrix, spectrum = jacobian(*map(np.array, sky.grid.centre)), white_spectrum(sky, data)
     if noise_power is not None or (confusion is not None and sky.error is None):
         measured = noise_spectrum(sky, data, noise_power, temperature)
@@ -156,7 +159,7 @@ def matched_filter(
     if sky.error is None:
         noise *= clipped_rms((flux / noise)[fitted])
     else:
-        noise = np.hypot(noise, chosen.red_rms(matrix))
+        noise = np.hypot(noise, chosen.rms(matrix, spectrum.red_alone()))
     noise[~fitted | repeated_peaks(flux, noise, fitted)] = np.nan
     flux[~fitted] = np.nan
 
@@ -168,20 +171,20 @@ def matched_filter(
     return FilteredMap(flux, noise, kind, public_beam(response), scale * u.arcsec)
 
 
-def usable_flux(sky: ResolvedMap, mask: Array | bool = False) -> Array:
-    """The map, with NaN wherever a pixel cannot be used."""
+def usable_flux(sky: ResolvedMap, mask: Array | bool = False) -> tuple[Array, Array]:
+    """The map with NaN wherever a pixel cannot be used, and those that only pad it with zeros."""
     flux = np.where(np.isfinite(sky.flux) & np.logical_not(mask), sky.flux, np.nan)
-    if sky.error is not None:
-        flux[~(np.isfinite(sky.error) & (sky.error > 0))] = np.nan
-    elif (padding := zero_padding(flux)).any():
-        flux[padding] = np.nan
+    padding = zero_padding(flux) if sky.error is None else np.zeros(flux.shape, bool)
+    flux[padding if sky.error is None else ~(np.isfinite(sky.error) & (sky.error > 0))] = np.nan
+    return flux, padding
+
+
+def warn_of_padding(pixels: int) -> None:
+    if pixels:
         warn_the_caller(
-            f"{padding.sum()} pixels lie in blocks of exact zeros, and are taken as having no "
-            "data. Pass mask=(image == 0) to confirm it, or error= to use them."
+            f"{pixels} pixels lie in blocks of exact zeros, and are taken as having no data. Mask "
+            "them or set them to NaN to confirm it, or give the map's errors to use them."
         )
-    if np.isnan(flux).all():
-        raise ValueError("No pixel has a finite value and a positive error, and is unmasked.")
-    return flux
 
 
 def _frame(sky: ResolvedMap) -> Jacobian:

@@ -35,6 +35,9 @@ def noise_spectrum(
         red, is_absolute = None, False
     else:
         red, is_absolute = _given_power(noise_power, sky, sky.beam, temperature)
+    depth = sky.depth if sky.error is None else sky.error
+    if depth is not None:  # A very noisy rim would hide everything else.
+        flux = flux * np.minimum(1, 1.5 * np.median(depth[np.isfinite(flux)]) / depth)
     measured = measure_spectrum(flux, sky.grid, sky.beam, red)
     if measured is not None and not is_absolute:
         return measured

@@ -53,6 +53,9 @@ class NoiseSpectrum:
         """Whether the instrument's own part is, so that a pixel's error can be propagated."""
         return not (self.smoothing or self.like_beam)
 
+    def red_alone(self) -> "NoiseSpectrum":
+        return NoiseSpectrum(self.beam, 0.0, red=self.red)
+
     def __call__(self, kx: Array, ky: Array) -> Array:
         k = np.hypot(kx, ky)
         power = self.pixels * np.exp(-((2 * np.pi * self.smoothing * k) ** 2))

@@ -23,8 +23,12 @@ from astro_deboost.models._population import PriorLike
 from astro_deboost.models._resolve import build_sky
 
 from ._match import Matched, match_bands
-from ._peaks import Surface, find_sources
-from ._prepare import Prepared, prepare
+from ._account import account
+from ._plan import make_plan
+from ._searcher import Searcher
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _LOWEST_THRESHOLD = 2.0
 
@@ -41,7 +45,8 @@ class Found:
         band's name if there are several; and ``detect_flags``, which is 1 on extended emission.
     bands : list of `Band`
         For `Debooster`. Each has the response after the filter, and the noise over the searched
-        area, which the number counts take as the survey's depth.
+        area, which the number counts take as the survey's depth. For a map of over 30 million
+        pixels the noise is the table's column, from which they infer the depth.
     maps : list of `SkyMap`
         As they were searched. The uncertainty is the total noise, and the rest is masked.
     area : `~astropy.units.Quantity` ['solid angle']
@@ -66,6 +71,7 @@ def detect(
     finder: FinderLike | None = None,
     detection_band: str = "best",
     noise_power: "NoisePowerLike | Sequence[NoisePowerLike | None] | None" = None,
+    client: "Client | None" = None,
     progress: bool = True,
 ) -> Found:
     """Find the point sources in one map or several, and measure each in every band.
@@ -88,6 +94,8 @@ def detect(
         The name of the map to search, or "best" for all those whose counts the prior has.
     noise_power : (ell, power), or a list with one for each map, optional
         As in `matched_filter`. By default it is measured from each map.
+    client : `distributed.Client`, optional
+        Where to work on the maps' tiles. The default is this machine's cores.
     progress : bool
         Whether work that takes more than a few seconds reports to standard error.
 
@@ -137,17 +145,19 @@ def detect(
     ]
 
     powers = _one_a_map(noise_power, len(names))
-    prepared = [
-        prepare(resolve_map(listed[b]), sky.counts[b] if sky else None, powers[b], progress)
-        for b in with_progress(range(len(names)), len(names), "Preparing the maps", progress)
-    ]
-    surfaces = list(map(Surface, prepared))
-    peaks = {b: find_sources(prepared[b], surfaces[b], threshold, photometry) for b in searched}
-    area = (prepared[searched[0]].area * u.arcsec**2).to(u.deg**2)
-    sources = _table(match_bands(prepared, surfaces, peaks), prepared)
-    sources.meta.update(_record(prepared, threshold, area))
-    bands = [_band(each, len(names) > 1) for each in prepared]
-    return Found(sources, bands, list(map(_searched_map, prepared, listed)), area)
+    plans = [make_plan(m, sky.counts[b] if sky else None, powers[b]) for b, m in enumerate(listed)]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "No sources were found|Sources were found, but none")
+        searchers = [
+            Searcher(plan, threshold if b in searched else None, photometry, client, progress)
+            for b, plan in enumerate(plans)
+        ]
+    notes = list(map(account, searchers))
+    area = (searchers[searched[0]].area * u.arcsec**2).to(u.deg**2)
+    sources = _table(match_bands(searchers, searched), searchers)
+    sources.meta.update(_record(names, notes, threshold, area))
+    described = [_describe(s, n, len(names) > 1) for s, n in zip(searchers, notes, strict=True)]
+    return Found(sources, [band for band, _ in described], [each for _, each in described], area)
 
 
 def _one_a_map(given: object, size: int) -> list[NoisePowerLike | None]:
@@ -162,14 +172,13 @@ def _one_a_map(given: object, size: int) -> list[NoisePowerLike | None]:
     return cast(list[NoisePowerLike | None], powers)
 
 
-def _table(matched: Matched, prepared: list[Prepared]) -> QTable:
+def _table(matched: Matched, searchers: list[Searcher]) -> QTable:
     table = QTable({"id": np.arange(1, len(matched) + 1)})
 
     def add(name: str, values: Array, description: str, unit: u.UnitBase = None) -> None:
         table[name] = Column(values, unit=unit, description=description)
 
-    grid = prepared[0].sky.grid
-    if grid.wcs is not None:
+    if searchers[0].plan.grid.wcs is not None:
         add("ra", matched.ra, "Right ascension of the peak, ICRS", u.deg)
         add("dec", matched.dec, "Declination of the peak, ICRS", u.deg)
     add("x", matched.x[:, 0], "Column of the first map, from 0")
@@ -177,57 +186,53 @@ def _table(matched: Matched, prepared: list[Prepared]) -> QTable:
     add(
         "snr", matched.snr.max(axis=1, initial=-np.inf), "Flux over total noise, where it was found"
     )
-    for b, each in enumerate(prepared):
-        suffix, unit = f"_{each.sky.name}" * (len(prepared) > 1), each.sky.unit
-        noise = each.sky.grid.values_at(each.noise, matched.x[:, b], matched.y[:, b])
+    for b, each in enumerate(searchers):
+        suffix, unit = f"_{each.plan.sky.name}" * (len(searchers) > 1), plain_flux_unit(each.plan.sky.unit)
+        noise = matched.noise[:, b]
         add(f"flux{suffix}", matched.flux[:, b] * u.mJy.to(unit), "Peak flux, as measured", unit)
         add(f"noise{suffix}", noise * u.mJy.to(unit), f"Its {each.noise_kind} noise", unit)
     add("detect_flags", matched.extended.astype(np.int32), "1 on extended emission")
     return table
 
 
-def _record(prepared: list[Prepared], threshold: float, area: u.Quantity) -> dict[str, str]:
+def _record(names: list[str], notes: list[list[str]], threshold: float, area: u.Quantity) -> dict[str, str]:
     lines = [
-        f"Map {each.sky.name}: {note}" if len(prepared) > 1 else note
-        for each in prepared
-        for note in each.notes
+        f"Map {name}: {note}" if len(names) > 1 else note
+        for name, own in zip(names, notes, strict=True)
+        for note in own
     ]
     lines.append(f"Sources are the peaks above {threshold:g} times the total noise, in {area:.4g}.")
     return numbered_lines("DBMAP", lines)
 
 
-def _band(prepared: Prepared, has_suffix: bool) -> Band:
-    sky = prepared.sky
-    return Band(
-        sky.name,
-        sky.spectral,
-        beam=public_beam(prepared.response),
-        flux=f"flux_{sky.name}" if has_suffix else "flux",
-        noise=NDData((prepared.noise << u.mJy).to(sky.unit), wcs=sky.grid.wcs),
-        noise_kind=prepared.noise_kind,
-        background=prepared.background,
-    )
-
-
-def _searched_map(prepared: Prepared, given: SkyMap) -> SkyMap:
-    sky, searched = prepared.sky, np.isfinite(prepared.noise)
-    flux, total = (
-        np.where(searched, each, np.nan) << u.mJy for each in (prepared.flux, prepared.total)
-    )
-    is_filtered = sky.is_filtered or prepared.response.is_filtered
+def _describe(searcher: Searcher, notes: list[str], has_suffix: bool) -> tuple[Band, SkyMap]:
+    """The band, and the map as it was searched."""
+    plan, sky = searcher.plan, searcher.plan.sky
+    suffix, unit, beam = f"_{sky.name}" * has_suffix, plain_flux_unit(sky.unit), public_beam(plan.response)
+    before = findings_of(sky)
     findings = Findings(
-        sky.grid,
-        background=prepared.background,
-        is_interferometric=sky.is_interferometric,
-        is_filtered=is_filtered,
-        notes=tuple(prepared.notes),
+        plan.grid,
+        background=plan.background,
+        is_interferometric=before.is_interferometric,
+        is_filtered=before.is_filtered or plan.chosen is not None,
+        notes=tuple(notes),
     )
-    return new_map(
-        flux.to(sky.unit),
-        total.to_value(sky.unit),
-        findings,
-        meta=given.meta.copy(),
-        beam=public_beam(prepared.response),
-        spectral=sky.spectral,
-        name=sky.name,
-    )
+    labels: dict[str, Any] = {"meta": sky.meta.copy(), "beam": beam, "spectral": sky.spectral, "name": sky.name}
+    noise: NDData | str = f"noise{suffix}"
+    if searcher.is_kept:
+        flux, total, stated = _window(searcher, unit, *(slice(0, n) for n in plan.grid.shape))
+        searched, noise = new_map(flux << unit, total, findings, **labels), NDData(stated << unit, wcs=plan.grid.wcs)
+    else:
+        searched = lazy_map(partial(_flux_and_total, searcher, unit), findings, unit=unit, **labels)
+    kinds: dict[str, Any] = {"noise_kind": searcher.noise_kind, "background": plan.background}
+    return Band(sky.name, sky.spectral, beam=beam, flux=f"flux{suffix}", noise=noise, **kinds), searched
+
+
+def _window(searcher: Searcher, unit: u.UnitBase, rows: slice, columns: slice) -> Array:
+    layers = searcher.window(rows, columns)
+    return np.multiply(layers, u.mJy.to(unit), out=layers)
+
+
+def _flux_and_total(searcher: Searcher, unit: u.UnitBase, rows: slice, columns: slice) -> tuple[Array, Array]:
+    flux, total, _ = _window(searcher, unit, rows, columns)
+    return flux, total

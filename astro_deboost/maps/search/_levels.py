@@ -1,70 +1,95 @@
 """A map's background and rms from photutils, in the largest boxes that describe them."""
 
-import warnings
-
 import numpy as np
 
 from astro_deboost._support._arrays import Array
 
-_FEWEST_CELLS = 100  # independent values in a box
-_REAL = 3.0  # the chi squared per box above which smaller boxes have found a real variation
-_SAMPLES_A_CELL = 4
+_FEWEST_CELLS = 120  # independent values in a box
+_SAMPLES_A_CELL = 2
+_REAL = 2.5  # the chi squared per box above which smaller boxes have found a real variation
+_PLAINLY_REAL = 30.0  # the same for a single box
+# Times the root of the cells in a box. SExtractor's mode is twice as noisy as a mean.
+_LEVEL_ERROR, _RMS_ERROR = 2.2, 0.95
+CLIPPED = 0.985  # the part of a Gaussian's rms that is left after clipping at three sigma
 
 
-def local_level(values: Array, cell: float) -> Array:
-    """The clipped level, ignoring NaN. ``cell`` pixels hold one independent value."""
-    return _in_best_boxes(values, cell, is_rms=False)
+def level_and_rms(values: Array, cell: float) -> tuple[Array, Array]:
+    """The clipped level and rms, ignoring NaN. Each is one number if it is the same everywhere.
 
-
-def local_rms(values: Array, cell: float) -> Array:
-    """The clipped rms, ignoring NaN. It is a single number if it is the same everywhere."""
-    return np.exp(_in_best_boxes(values, cell, is_rms=True))
-
-
-def _in_best_boxes(values: Array, cell: float, is_rms: bool) -> Array:
-    """Halve the boxes, and keep each size that differs from the last by more than chance."""
-    stride = max(int(np.sqrt(cell / _SAMPLES_A_CELL)), 1)
+    ``cell`` pixels hold one independent value. The statistics are the defaults of Background2D,
+    which the deboosting undoes.
+    """
+    stride = max(int(np.sqrt(cell / _SAMPLES_A_CELL) + 0.3), 1)
     sample, cell = values[::stride, ::stride], cell / stride**2
-    known = np.isfinite(sample)
-    best, rms = _in_boxes(sample, (1, 1))
-    best = np.log(rms) if is_rms else best
-    side = np.sqrt(known.sum()) / 2
-    while side**2 >= _FEWEST_CELLS * cell:
-        boxes = tuple(max(round(n / side), 1) for n in sample.shape)
-        level, spread = _in_boxes(sample, boxes)
-        finer = np.log(spread) if is_rms else level
-        # SExtractor's mode is twice as noisy as a mean, and a clipped rms 1.2 times as noisy.
-        chance = (0.85 if is_rms else 2 * spread) / np.sqrt(side**2 / cell)
-        excess = np.broadcast_to(((finer - best) / chance) ** 2, sample.shape)[known]
-        if excess.mean() > _REAL or (excess > 30).mean() > 0.01:
-            best = finer
-        side /= 2
-    if not best.ndim:
-        return best
-    return np.repeat(np.repeat(best, stride, 0), stride, 1)[: values.shape[0], : values.shape[1]]
+    level, rms = _in_best_boxes(sample, cell)
+    if level.ndim:  # Its slope would count as noise.
+        rms = _in_best_boxes(sample - _spread_out(level, sample.shape), cell)[1]
+    return _spread_out(level, values.shape), np.exp(_spread_out(rms, values.shape))
 
 
-def _in_boxes(values: Array, boxes: tuple[int, ...]) -> tuple[Array, Array]:
-    """The level and the rms by the defaults of Background2D, which the deboosting undoes."""
-    from astropy.stats import SigmaClip
-    from photutils.background import Background2D, SExtractorBackground
+def _in_best_boxes(values: Array, cell: float) -> tuple[Array, Array]:
+    """Meshes of the level and of ln rms: the finest that differ from coarser ones beyond chance."""
+    side = np.sqrt(_FEWEST_CELLS * max(cell, 1))
+    meshes = []  # from fine to coarse
+    while min(boxes := [int(n / side) for n in values.shape]) >= 2 or (max(boxes) >= 4 and min(boxes)):
+        # Only every other size is measured. Those between are its means, which is quicker.
+        is_measured = len(meshes) % 2 == 0
+        meshes.append(_in_boxes(values, boxes) if is_measured else _merged(meshes[-1], boxes))
+        side *= 2
+    best = list(_in_boxes(thinned(values), [1, 1])[:2, 0, 0])
+    for *found, pixels in reversed(meshes):
+        cells = pixels / max(cell, 1)
+        errors = _LEVEL_ERROR * np.exp(found[1]), _RMS_ERROR
+        for k, (mesh, error) in enumerate(zip(found, errors, strict=True)):
+            excess = ((mesh - _spread_out(best[k], mesh.shape)) / error) ** 2 * cells
+            excess = excess[cells > 0.3 * _FEWEST_CELLS]
+            if excess.size and (excess.mean() > _REAL + 4 / excess.size or np.mean(excess > _PLAINLY_REAL) > 0.01):
+                best[k] = mesh
+    return np.asarray(best[0]), np.asarray(best[1])
 
+
+def _in_boxes(values: Array, boxes: list[int]) -> Array:
+    """``[3, row, column]``: each box's level, ln rms and number of pixels."""
+    from photutils.background import Background2D
+
+    # Whole boxes, for which a few of the rows and columns are passed over.
+    size = [n // count for n, count in zip(values.shape, boxes, strict=True)]
+    kept = (np.linspace(0, n - 1, a * b).round().astype(int) for n, a, b in zip(values.shape, size, boxes, strict=True))
+    values = values[np.ix_(*kept)]
     missing = np.isnan(values)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about the NaN that the mask covers
-        if max(boxes) > 1:
-            size = [-(-n // count) for n, count in zip(values.shape, boxes, strict=True)]
-            try:
-                found = Background2D(
-                    values, size, mask=missing, exclude_percentile=70, filter_size=1
-                )
-                rms = found.background_rms
-                return found.background, np.maximum(rms, 1e-3 * np.median(rms) + 1e-300)
-            except ValueError:  # No box has enough data.
-                pass
-        kept = SigmaClip(3, maxiters=10)(values[~missing], masked=False)
-        level = SExtractorBackground(sigma_clip=None)(kept)
-    return np.array(level, float), np.array(max(kept.std(), 1e-300), float)
+    pixels = (~missing).reshape(boxes[0], size[0], boxes[1], size[1]).sum(axis=(1, 3))
+    least = 0.2 * pixels.max() / np.prod(size)  # A box with less takes its neighbours' values.
+    found = Background2D(
+        np.where(missing, 0, values), size, mask=missing, exclude_percentile=100 * (1 - least), filter_size=1
+    )
+    rms = found.background_rms_mesh
+    rms = np.maximum(rms, 1e-3 * np.median(rms) + 1e-300)
+    return np.array([found.background_mesh, np.log(rms), pixels])
+
+
+def _merged(meshes: Array, boxes: list[int]) -> Array:
+    rows, columns = (np.eye(n)[np.arange(old) * n // old].T for n, old in zip(boxes, meshes.shape[1:], strict=True))
+    weight = meshes[2] + 1e-3
+    pixels = rows @ weight @ columns.T
+    return np.array([*(rows @ (meshes[:2] * weight) @ columns.T / pixels), pixels])
+
+
+def _spread_out(mesh: Array, shape: tuple[int, ...]) -> Array:
+    """Interpolate between the boxes' centres, and go on in a straight line to the map's edges."""
+    if not np.ndim(mesh):
+        return mesh
+    for axis, (boxes, size) in enumerate(zip(mesh.shape, shape, strict=True)):
+        position = (np.arange(size) + 0.5) * boxes / size - 0.5
+        below = np.clip(position.astype(int), 0, max(boxes - 2, 0))
+        low, high = mesh.take(below, axis), mesh.take(np.minimum(below + 1, boxes - 1), axis)
+        mesh = low + np.expand_dims(position - below, 1 - axis) * (high - low)
+    return mesh
+
+
+def thinned(values: Array, most: int = 60_000) -> Array:
+    """Enough of a map for a statistic of the whole."""
+    stride = max(int(np.sqrt(np.count_nonzero(np.isfinite(values)) / most)), 1)
+    return values[::stride, ::stride]
 
 
 def pixel_noise(flux: Array) -> Array:
@@ -72,31 +97,4 @@ def pixel_noise(flux: Array) -> Array:
     rough = np.pad(np.diff(np.diff(flux, 2, axis=0), 2, axis=1) / 6, 1, constant_values=np.nan)
     if np.isnan(rough).all():
         return np.ones(flux.shape)
-    # Clipping at three sigma takes 1.5 % from a Gaussian's rms.
-    return np.broadcast_to(local_rms(rough, 3.8) / 0.985, flux.shape)
-
-
-def extended_emission(flux: Array, noise: Array, fwhm: float) -> Array:
-    """Where the map stays high over several beams, of `fwhm` pixels, with no peak to explain it."""
-    from scipy import ndimage
-
-    side = int(np.ceil(3 * fwhm))
-    padded = np.pad(flux / noise, [(0, -n % side) for n in flux.shape], constant_values=np.nan)
-    blocks = padded.reshape(-1, side, padded.shape[1] // side, side).swapaxes(1, 2)
-    blocks = np.sort(blocks.reshape(*blocks.shape[:2], -1), axis=-1)
-    counts = np.isfinite(blocks).sum(axis=-1, keepdims=True)
-    median, top = (np.take_along_axis(blocks, n, -1)[..., 0] for n in (counts // 2, counts - 1))
-    is_full = counts[..., 0] > side**2 / 3
-    if is_full.sum() < 25:
-        return np.zeros(flux.shape, bool)
-    level = np.median(median[is_full])
-    median, top = (np.where(is_full, each - level, 0.0) for each in (median, top))
-    scatter = 1.48 * np.median(abs(median[is_full]))
-    # A point source's wings raise a block too, but only to a small part of its peak.
-    is_flat = median > 0.08 * ndimage.maximum_filter(top, 3)
-    core = is_flat & (median > max(6 * scatter, 1.0))
-    region = ndimage.binary_propagation(core, mask=median > 2.5 * scatter)
-    labels, _ = ndimage.label(region)
-    region &= np.bincount(labels.ravel())[labels] >= 3  # Fewer may be a chance group of sources.
-    whole = np.repeat(np.repeat(ndimage.binary_fill_holes(region), side, 0), side, 1)
-    return ndimage.maximum_filter(whole, side)[: flux.shape[0], : flux.shape[1]]
+    return np.broadcast_to(level_and_rms(rough, 3.8)[1] / CLIPPED, flux.shape)

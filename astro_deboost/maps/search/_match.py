@@ -6,8 +6,7 @@ import numpy as np
 
 from astro_deboost._support._arrays import Array, Rows
 
-from ._peaks import Peaks, Surface
-from ._prepare import Prepared
+from ._searcher import Searcher
 
 
 @dataclass(frozen=True)
@@ -20,30 +19,29 @@ class Matched(Rows):
     x: Array
     y: Array
     flux: Array
+    noise: Array  # as the band states it
     snr: Array
     extended: Array
 
 
-def match_bands(maps: list[Prepared], surfaces: list[Surface], peaks: dict[int, Peaks]) -> Matched:
+def match_bands(maps: list[Searcher], searched: list[int]) -> Matched:
     """Each peak whose own band has its highest S/N, as the likelihood has it; highest first."""
-    found = Matched.joined([_read(maps, surfaces, b, own, list(peaks)) for b, own in peaks.items()])
+    found = Matched.joined([_read(maps, b, searched) for b in searched])
     own = found.snr[np.arange(len(found)), found.band]
     order = np.argsort(-own, kind="stable")
     found = found.take(order[own[order] >= found.snr[order].max(axis=1, initial=-np.inf)])
-    return found.take(~_repeats(found, maps)) if len(peaks) > 1 and len(found) else found
+    return found.take(~_repeats(found, maps)) if len(searched) > 1 and len(found) else found
 
 
-def _read(
-    maps: list[Prepared], surfaces: list[Surface], band: int, peaks: Peaks, searched: list[int]
-) -> Matched:
-    home = maps[band].sky.grid
-    x, y, flux, snr = np.full((4, len(peaks), len(maps)), np.nan)
+def _read(maps: list[Searcher], band: int, searched: list[int]) -> Matched:
+    home, peaks = maps[band].plan.grid, maps[band].sources
+    x, y, flux, noise, snr = np.full((5, len(peaks), len(maps)), np.nan)
     ra, dec = np.full((2, len(peaks)), np.nan)
     if home.wcs is not None:
         place = home.to_sky(peaks.x, peaks.y)
         ra, dec = place.icrs.ra.deg, place.icrs.dec.deg
-    for b, (each, surface) in enumerate(zip(maps, surfaces, strict=True)):
-        grid = each.sky.grid
+    for b, each in enumerate(maps):
+        grid = each.plan.grid
         if b != band and home.wcs is not None and grid.wcs is not None:
             x[:, b], y[:, b] = grid.to_pixels(place)
         elif (grid.shape, grid.wcs is None) == (home.shape, home.wcs is None) and np.isclose(
@@ -52,30 +50,30 @@ def _read(
             x[:, b], y[:, b] = peaks.x, peaks.y
         else:
             raise ValueError(
-                f"The maps {maps[band].sky.name!r} and {each.sky.name!r} have different pixels, "
-                "and do not both have a WCS to match them by."
+                f"The maps {maps[band].plan.sky.name!r} and {each.plan.sky.name!r} have different "
+                "pixels, and do not both have a WCS to match them by."
             )
-        inside = np.isfinite(grid.values_at(each.noise, x[:, b], y[:, b]))
-        flux[inside, b] = peaks.flux if b == band else surface(x[inside, b], y[inside, b])
+        found = peaks if b == band else each.read(x[:, b], y[:, b])
+        flux[:, b] = np.where(found.searched, found.flux, np.nan)
+        noise[:, b] = np.where(found.searched, each.stated(*found.noise.T, found.total), np.nan)
         if b in searched:
-            snr[:, b] = flux[:, b] / grid.values_at(each.total, x[:, b], y[:, b])
-    extended = home.values_at(maps[band].extended, peaks.x, peaks.y) > 0
+            snr[:, b] = flux[:, b] / found.total
     snr = np.nan_to_num(snr, nan=-np.inf)
-    return Matched(np.full(len(peaks), band), ra, dec, x, y, flux, snr, extended)
+    return Matched(np.full(len(peaks), band), ra, dec, x, y, flux, noise, snr, peaks.extended)
 
 
-def _repeats(found: Matched, maps: list[Prepared]) -> Array:
+def _repeats(found: Matched, maps: list[Searcher]) -> Array:
     """Each peak that is its band's nearest to a higher one in another, and within the beam."""
     from scipy.spatial import KDTree
 
     repeated = np.zeros(len(found), bool)
     for b in np.unique(found.band):
-        own, grid = np.flatnonzero(found.band == b), maps[b].sky.grid
+        own, grid = np.flatnonzero(found.band == b), maps[b].plan.grid
         places = np.column_stack([found.x[:, b], found.y[:, b]])
         others = np.flatnonzero((found.band != b) & np.isfinite(places).all(axis=1))
         nearest = own[KDTree(places[own]).query(places[others])[1]]
         offsets = grid.jacobian(*places[nearest].T) @ (places[others] - places[nearest])[..., None]
-        widths = np.array([each.response.fwhm for each in maps])
+        widths = np.array([each.plan.response.fwhm for each in maps])
         reach = np.maximum(widths[b], widths[found.band[others]]) / np.sqrt(2)
         repeated[nearest[(np.hypot(*offsets[..., 0].T) < reach) & (others < nearest)]] = True
     return repeated

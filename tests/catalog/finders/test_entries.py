@@ -137,6 +137,31 @@ def test_a_renamed_sum_is_doubted_until_flux_kind_settles_it(maker, column, kind
     assert read(given, flux="S", flux_kind="peak").flux.item() > 10_000
 
 
+def test_a_sum_that_the_user_has_changed_is_doubted():
+    for maker, name in (("prf", "flux_fit"), ("aperture", "aperture_sum")):
+        given = made(maker).copy()
+        given["flux"] = given[name] / 0.83 - 0.1 * given[name].unit
+        assert f"times {name!r}" in read(given, flux="flux", doubts=True).doubts[0]
+    calibrated = made("aperture")["id",]
+    calibrated["flux"] = 1 * u.Jy
+    assert "metadata" in read(calibrated, doubts=True).doubts[0]
+    assert read(calibrated, flux_kind="peak").flux == 1000
+
+
+def test_a_fit_that_was_turned_into_a_flux_in_place_is_not_silently_divided_again():
+    given = made("prf").copy()
+    given["flux_fit"] /= AREA
+    given["flux_err"] /= AREA
+    found = read(given, doubts=None)
+    assert "flux_kind" in "".join(found.doubts) or found.flux.item() == ONE_JANSKY
+
+
+def test_a_renamed_peak_is_still_its_finders():
+    given = made("dao").copy()
+    given.rename_column("peak", "S")
+    assert "DAOStarFinder" in read(given, flux="S").notes[0].sentences[0]
+
+
 def test_columns_of_one_name_and_two_meanings():
     stacked = vstack([Table(made("dao")), Table(made("iraf"))], metadata_conflicts="silent")
     with pytest.raises(ValueError, match=r"DAOStarFinder or of.*IRAFStarFinder.*flux_kind"):

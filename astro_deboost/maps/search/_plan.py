@@ -1,0 +1,169 @@
+"""What is decided once for a whole map: its tiles, and the filter if one helps."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise, product
+
+import numpy as np
+
+from astro_deboost._support._arrays import Array
+from astro_deboost.inference.confusion._clipping import Statistic
+from astro_deboost.inference.confusion._noise import Confusion
+from astro_deboost.inference.confusion._reduction import Reduction, Restorer
+from astro_deboost.inference.sky._counts import CountsTable
+from astro_deboost.instrument._grid import Grid
+from astro_deboost.instrument.beams._resolved import ResolvedBeam
+from astro_deboost.maps._sky_map import ResolvedMap, SkyMap, findings_of, resolve_map
+from astro_deboost.maps.filters._apply import Patch
+from astro_deboost.maps.filters._design import Filter
+from astro_deboost.maps.filters._matched_filter import check_beam, usable_flux
+from astro_deboost.maps.filters._noise_power import NoisePowerLike, noise_spectrum
+from astro_deboost.maps.filters._source_fit import clipped_rms
+from astro_deboost.maps.filters._spectrum import MeasuredSpectrum, NoiseSpectrum
+
+from ._footprint import extended_emission
+from ._levels import pixel_noise, thinned
+
+# The least part of the variance that is in the pixels' own noise, for a filter to be of use; and
+# the same for a map whose header says that its noise is smooth.
+_ROUGH, _PLAINLY_ROUGH = 0.01, 0.3
+_TILE_PIXELS, _TILE_FWHMS, _LARGEST_TILE = 1200, 200, 2500
+_MARGIN = 10  # in FWHM, beyond the filter's own reach
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """``edges`` divide the rows and the columns into tiles, and depend on the map alone."""
+
+    sky: SkyMap
+    grid: Grid
+    beam: ResolvedBeam
+    edges: tuple[Array, Array]
+    chosen: Filter | None
+    response: ResolvedBeam
+    restorer: Restorer | None  # of a clipped level and rms, if there are counts
+    background: str
+
+    @property
+    def tiles(self) -> list[Patch]:
+        """Row by row."""
+        rows, columns = ([slice(*ends) for ends in pairwise(each.tolist())] for each in self.edges)
+        return list(product(rows, columns))
+
+    @property
+    def fwhm(self) -> float:
+        """That of the response, in pixels."""
+        assert self.grid.pixel
+        return self.response.fwhm / self.grid.pixel
+
+    def tile_of(self, x: Array, y: Array) -> Array:
+        """The number of the tile that holds each position, or -1."""
+        row, column = (np.searchsorted(e, at + 0.5, "right") - 1 for e, at in zip(self.edges, (y, x), strict=True))
+        return np.where(self.grid.holds(x, y), row * (len(self.edges[1]) - 1) + column, -1)
+
+    def with_margin(self, tile: Patch) -> Patch:
+        matrix = self.grid.jacobian(*((part.start + part.stop) / 2 for part in tile[::-1]))
+        step = np.linalg.svd(matrix, compute_uv=False).min() if np.isfinite(matrix).all() else self.grid.pixel
+        reach = _MARGIN * self.response.fwhm + (self.chosen.reach if self.chosen else 0)
+        return _widened(tile, min(int(reach / step), _TILE_PIXELS), self.grid.shape)
+
+
+def make_plan(sky: SkyMap, counts: CountsTable | None, noise_power: NoisePowerLike | None) -> Plan:
+    grid, beam = findings_of(sky).grid, resolve_map(sky[:1, :1]).beam
+    if beam is None:
+        raise ValueError(
+            f"The map {sky.name!r} does not state its beam. Give it to read_map as beam (--beam on "
+            "the command line): a FWHM, or an image of the beam."
+        )
+    grid.jacobian(*grid.centre)  # which asks for a pixel scale if there is none
+    assert grid.pixel
+    check_beam(beam, grid.pixel, grid.shape)
+    side = np.clip(_TILE_FWHMS * beam.fwhm / grid.pixel, _TILE_PIXELS, _LARGEST_TILE)
+    rows, columns = (np.linspace(0, n, int(np.ceil(n / side)) + 1).astype(int) for n in grid.shape)
+    given = findings_of(sky).background
+    background = given if given in ("mean", "none") else "clipped"
+    plan = Plan(sky, grid, beam, (rows, columns), None, beam, None, background)
+
+    chosen = _choose_filter(*_sample(plan), counts, noise_power)
+    response = beam if chosen is None else chosen.response
+    response = replace(response, map_pixel=None, noise_kind=None, is_interpolated=True)
+    restorer, both = None, Reduction(Statistic(), Statistic())
+    if counts is not None:
+        restorer = Restorer(both, Confusion(counts, response.response), response.response, response.fwhm)
+    return replace(plan, chosen=chosen, response=response, restorer=restorer)
+
+
+def levelled(sky: ResolvedMap, data: Array, background: str) -> tuple[Array, Array]:
+    """The data, less their median unless their zero is known; and where they are extended."""
+    assert sky.beam is not None
+    assert sky.grid.pixel
+    if background == "clipped":
+        data = data - np.nanmedian(thinned(data))
+    snr = data / relative_depth(sky)
+    spread = clipped_rms(snr[np.isfinite(snr)][:: 1 + snr.size // 100_000])
+    return data, extended_emission(snr / (spread or 1), sky.beam.fwhm / sky.grid.pixel)
+
+
+def relative_depth(sky: ResolvedMap) -> Array:
+    return next(each for each in (sky.error, sky.depth, np.ones(())) if each is not None)
+
+
+def pixel_errors(sky: ResolvedMap, data: Array) -> Array:
+    depth = relative_depth(sky)
+    return depth if sky.error is not None else depth * pixel_noise(data / depth)
+
+
+def _sample(plan: Plan) -> tuple[ResolvedMap, Array, str]:
+    """The tile nearest the middle that is mostly data, or else the fullest."""
+
+    def distance(tile: Patch) -> float:
+        return float(np.hypot(*(each.start + each.stop - n for each, n in zip(tile, plan.grid.shape, strict=True))))
+
+    most, best = 0, None
+    for tile in sorted(plan.tiles, key=distance):
+        sky = resolve_map(plan.sky[tile])
+        data = usable_flux(sky)[0]
+        if (pixels := np.count_nonzero(np.isfinite(data))) > most:
+            most, best = pixels, (sky, data, plan.background)
+        if pixels > data.size / 3:
+            break
+    if best is None:
+        raise ValueError(f"No pixel of the map {plan.sky.name!r} has a usable value and error.")
+    return best
+
+
+def _choose_filter(
+    sky: ResolvedMap,
+    data: Array,
+    background: str,
+    counts: CountsTable | None,
+    noise_power: NoisePowerLike | None,
+) -> Filter | None:
+    assert sky.beam is not None
+    if sky.error is None and not np.nanmax(data) > np.nanmin(data):
+        raise ValueError(f"The map {sky.name!r} shows no noise to measure. Give its noise.")
+    data, extended = levelled(sky, data, background)
+    measured = noise_spectrum(sky, np.where(extended, np.nan, data), noise_power)
+    if not _is_rough(sky, measured):
+        return None
+    if measured is not None and measured.noise.pixels > 0:
+        spectrum = measured.noise
+    else:
+        power = np.broadcast_to(pixel_errors(sky, data) ** 2 * sky.grid.pixel_areas(), data.shape)
+        spectrum = NoiseSpectrum(sky.beam, float(np.median(power[np.isfinite(data)])))
+    return Filter.best(spectrum, counts, sky.grid.jacobian(*sky.grid.centre))
+
+
+def _is_rough(sky: ResolvedMap, measured: MeasuredSpectrum | None) -> bool:
+    assert sky.beam is not None
+    is_said_smooth = sky.is_interferometric or sky.is_filtered or "matched" in sky.beam.history
+    if measured is None or np.isnan(measured.rough_share):
+        return not is_said_smooth
+    return measured.rough_share > (_PLAINLY_ROUGH if is_said_smooth else _ROUGH)
+
+
+def _widened(tile: Patch, margin: int, shape: tuple[int, int]) -> Patch:
+    rows, columns = (
+        slice(max(part.start - margin, 0), min(part.stop + margin, size))
+        for part, size in zip(tile, shape, strict=True)
+    )
+    return rows, columns
