@@ -144,7 +144,9 @@ def _labelled(
     copies = _GRID_COPIES if job.model.indices else _GRID_COPIES_ONE_BAND
     work = _SOLVER_BYTES + copies * row_bytes
     require_memory(work + row_bytes, f"one source on a grid of {shape}", "use a coarser grid")
-    scaled = partial(_scaled, solve, (u.mJy ** -sum(name.startswith("S_max") for name in coords)).to(unit))
+    scaled = partial(
+        _scaled, solve, (u.mJy ** -sum(name.startswith("S_max") for name in coords)).to(unit)
+    )
     if chunks is None:
         require_memory(
             rows * row_bytes + work,

@@ -132,7 +132,12 @@ def test_long_work_shows_progress(monkeypatch, capsys):
 def test_a_map_is_searched_on_a_cluster_as_it_is_here(client):
     rng = np.random.default_rng(0)
     maps = [
-        adb.read_map(rng.standard_normal((1300, 150)) * u.mJy, beam=12 * u.arcsec, pixel_scale=4 * u.arcsec, name=name)
+        adb.read_map(
+            rng.standard_normal((1300, 150)) * u.mJy,
+            beam=12 * u.arcsec,
+            pixel_scale=4 * u.arcsec,
+            name=name,
+        )
         for name in "ab"
     ]
     there, here = adb.detect(maps, 3.5, client=client).sources, adb.detect(maps, 3.5).sources

@@ -157,7 +157,9 @@ def test_refusals(sources, options, message):
 )
 def test_each_row_is_read_alone_in_any_unit(rows, unit):
     flux, noise = np.array(rows).T
-    assume(not np.isin(abs(flux), [99, 999, 9999, 99999, 999999]).any())  # codes, in that unit alone
+    assume(
+        not np.isin(abs(flux), [99, 999, 9999, 99999, 999999]).any()
+    )  # codes, in that unit alone
     together = read({"flux": flux * u.mJy, "err": noise * u.mJy})
     factor = u.mJy.to(unit if unit == u.Jy else u.uJy)
     for row in range(len(rows)):

@@ -6,7 +6,6 @@ import numpy as np
 
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._memory import require_memory
-from astro_deboost._support._parallel import run, with_progress
 from astro_deboost.instrument._grid import Grid
 
 from ._design import Filter

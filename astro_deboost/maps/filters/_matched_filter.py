@@ -138,13 +138,14 @@ def matched_filter(
     if np.isnan(data).all():
         raise ValueError("No pixel has a finite value and a positive error, and is unmasked.")
     matrix, spectrum = jacobian(*map(np.array, sky.grid.centre)), white_spectrum(sky, data)
+    counts = None if confusion is None else counts_table(confusion)
     if noise_power is not None or (confusion is not None and sky.error is None):
-        measured = noise_spectrum(sky, data, noise_power, temperature)
+        measured = noise_spectrum(sky, data, noise_power, counts, temperature)
         if measured is None:
             raise ValueError("The map is too small to show its own noise. Give error.")
         red = measured.noise.red if noise_power is not None else None
         spectrum = replace(measured.noise if sky.error is None else spectrum, red=red)
-    chosen = Filter.best(spectrum, None if confusion is None else counts_table(confusion), matrix)
+    chosen = Filter.best(spectrum, counts, matrix)
     rms = sky.error if sky.error is not None else sky.depth
     if sky.error is None:  # In a unit that lets the filter weigh it against the confusion.
         rms = np.ones(data.shape) if rms is None else rms / np.nanmedian(rms)

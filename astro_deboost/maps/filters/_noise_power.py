@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._units import check_temperature, has_unit, to_ghz, unit_of
+from astro_deboost.inference.sky._counts import CountsTable
 from astro_deboost.instrument._brightness import mjy_per_unit
 from astro_deboost.instrument.beams._inputs import frequency_curve
 from astro_deboost.instrument.beams._resolved import ResolvedBeam
@@ -24,6 +25,7 @@ def noise_spectrum(
     sky: ResolvedMap,
     flux: Array,
     noise_power: NoisePowerLike | None,
+    counts: CountsTable | None,
     temperature: str | None = None,
 ) -> MeasuredSpectrum | None:
     """The map's own spectrum, with the red part that was given in place of a fitted one.
@@ -38,7 +40,7 @@ def noise_spectrum(
     depth = sky.depth if sky.error is None else sky.error
     if depth is not None:  # A very noisy rim would hide everything else.
         flux = flux * np.minimum(1, 1.5 * np.median(depth[np.isfinite(flux)]) / depth)
-    measured = measure_spectrum(flux, sky.grid, sky.beam, red)
+    measured = measure_spectrum(flux, sky.grid, sky.beam, red, counts)
     if measured is not None and not is_absolute:
         return measured
     if measured is not None:

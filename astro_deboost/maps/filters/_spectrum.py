@@ -9,12 +9,15 @@ from itertools import product
 import numpy as np
 
 from astro_deboost._support._arrays import Array
+from astro_deboost.inference.sky._counts import CountsTable
 from astro_deboost.instrument._grid import Grid
 from astro_deboost.instrument.beams._resolved import ResolvedBeam
 from astro_deboost.instrument.beams._shapes import SIGMA_PER_FWHM
 
 _TILE_FWHMS, _TILE_PIXELS, _LEAST_TILE, _MOST_TILES = 32, 64, 16, 100
 _BINS = 16
+_LOWEST_MODE = 1.9  # in cycles a tile: the window mixes lower ones with the mean
+_MOST_SOURCES = 4.0
 _SLOPES = (1.0, 1.5, 2.0, 2.5, 3.0, 3.5, 4.0, 5.0, 6.0)
 _SMOOTHINGS = (0.15, 0.3, 0.45, 0.6)  # in the beam's own sigma
 _MODEL_ERROR = 0.07  # no beam is known so well that its power is predicted better
@@ -73,30 +76,34 @@ class MeasuredSpectrum:
 
 
 def measure_spectrum(
-    flux: Array, grid: Grid, beam: ResolvedBeam, red: Red | None = None
+    flux: Array, grid: Grid, beam: ResolvedBeam, red: Red | None, counts: CountsTable | None
 ) -> MeasuredSpectrum | None:
     """Fit the map's spectrum with the fewest terms that describe it; None if it is too small.
 
-    The sources' own power is a free term. With `red`, that shape is scaled, and no other tried.
+    The sources' own power is a free term, up to a few times what the `counts` allow. With `red`,
+    that shape is scaled, and no other is tried.
     """
     from scipy.optimize import nnls
 
     if (found := _periodograms(flux, grid, beam)) is None:
         return None
     kx, ky, tiles, bins = found
+    most = np.inf
+    if counts is not None:  # The median tile has no source rarer than about one in its area.
+        brightest = counts.log_flux_at(0.3 * np.hypot(kx, ky).min() ** 2 / _LOWEST_MODE**2)
+        most = _MOST_SOURCES * float(counts.moment_below(2, brightest)) * _area(beam) ** 2
     k, modes = np.hypot(kx, ky), np.bincount(bins)
 
     def binned(values: Array) -> Array:
         return np.bincount(bins, values) / modes
 
-    # The median tile has no bright or extended source. Half of a real map's modes are repeats,
-    # and the window joins each to about two more.
-    freedom = modes / 3.8
+    # The median tile has no bright or extended source. The window joins the modes in pairs.
+    freedom = modes / 2
     bias = (1 - 1 / (9 * np.maximum(freedom, 1))) ** 3 if len(tiles) > 2 else 1
     power = np.median([binned(tile) for tile in tiles], axis=0) / bias
     if not power.max() > 0:
         return None
-    error = np.sqrt(_MODEL_ERROR**2 + 1.6 / np.maximum(freedom * len(tiles) / 2, 1))
+    error = np.sqrt(_MODEL_ERROR**2 + 1.6 / np.maximum(freedom * (len(tiles) + 1) / 2, 1))
     floor = _DYNAMIC_RANGE * np.median(power[:4]) if red is None else 0
     floor = min(floor, 1e-3 * np.interp(0.3 / beam.fwhm, binned(k), power))
     shape = abs(beam.transfer(kx, ky)) / _area(beam)
@@ -114,13 +121,17 @@ def measure_spectrum(
         norm = np.maximum(design.max(axis=0), 1e-300)
         for _ in range(2):  # Weights from the data alone would pull the fit down.
             weight = 1 / (error * (np.sqrt(model * power) + floor) + 1e-300)
-            sizes = nnls(design / norm * weight[:, None], power * weight)[0] / norm
+            scaled = design / norm * weight[:, None]
+            sizes = nnls(scaled, power * weight)[0] / norm
+            if sizes[1] > most:
+                rest = (power - most * design[:, 1]) * weight
+                sizes = nnls(scaled * [1, 0, 1, 1], rest)[0] / norm + [0, most, 0, 0]
             model = design @ sizes
         misfit = np.log((model + floor + 1e-300) / (power + floor + 1e-300)) / error
         cost = misfit @ misfit + _WORTH_A_TERM * (bool(smoothing) + is_like_beam + bool(extra))
         if cost < best[0]:
-            scaled = extra and replace(extra, power=extra.power * sizes[3])
-            noise = NoiseSpectrum(beam, sizes[0], smoothing, sizes[2], scaled if sizes[3] else None)
+            fitted = extra and replace(extra, power=extra.power * sizes[3])
+            noise = NoiseSpectrum(beam, sizes[0], smoothing, sizes[2], fitted if sizes[3] else None)
             variances = sizes[:3] * np.array([term.sum() for term in terms[:3]])
             best = cost, MeasuredSpectrum(noise, variances[0] / max(variances.sum(), 1e-300))
     return best[1]
@@ -151,7 +162,7 @@ def _periodograms(
     matrix = grid.jacobian(*grid.centre)
     kx, ky = frequencies((side, side), matrix)
     k, steps = np.hypot(kx, ky), np.linalg.svd(matrix, compute_uv=False)
-    low, high = 1.9 / (side * steps.min()), 0.5 / steps.min()
+    low, high = _LOWEST_MODE / (side * steps.min()), 0.5 / steps.min()
     used = (k >= low) & (k <= high)
     bins = np.unique(
         (_BINS * np.log(k[used] / low) / np.log(1.001 * high / low)).astype(int),

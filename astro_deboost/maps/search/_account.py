@@ -17,8 +17,8 @@ def account(searcher: Searcher) -> list[str]:
     warn_of_padding(sum(each.padding for each in censuses))
     if extended := sum(each.extended for each in censuses):
         notes.append(
-            f"Extended emission covers {extended / searcher.area:.1%} of the map. It is left out of "
-            "the noise, and peaks on it are flagged."
+            f"Extended emission covers {extended / searcher.area:.1%} of the map. It is left out "
+            "of the noise, and peaks on it are flagged."
         )
     if plan.chosen is None:
         notes.append("Its noise is as smooth as its beam, so it is not filtered.")
@@ -33,7 +33,9 @@ def account(searcher: Searcher) -> list[str]:
     ratios = [each.ratio for each in censuses if np.isfinite(each.ratio)]
     ratio = float(np.median(ratios)) if ratios else 1.0
     if searcher.noise_kind == "instrumental":
-        notes.append(f"Its rms is {ratio:.3f} of what the pixels' errors predict, so they are used.")
+        notes.append(
+            f"Its rms is {ratio:.3f} of what the pixels' errors predict, so they are used."
+        )
     else:
         notes.append("Its noise is measured from the map.")
     if plan.restorer is not None and abs(np.log(ratio)) > np.log(_FAR_FROM_PREDICTED):

@@ -1,8 +1,10 @@
 """From maps to a table of sources, and the bands that describe it: `detect`."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import cast
+from functools import partial
+from typing import TYPE_CHECKING, Any, cast
 
 import astropy.units as u
 import numpy as np
@@ -10,20 +12,19 @@ from astropy.nddata import NDData
 from astropy.table import Column, QTable
 
 from astro_deboost._support._arrays import Array
-from astro_deboost._support._parallel import with_progress
 from astro_deboost._support._types import FinderLike
-from astro_deboost._support._units import to_ghz
+from astro_deboost._support._units import plain_flux_unit, to_ghz
 from astro_deboost.instrument._band import Band
 from astro_deboost.instrument._photometry import Photometry
 from astro_deboost.instrument.beams._beam import public_beam
 from astro_deboost.io._meta import numbered_lines
-from astro_deboost.maps._sky_map import Findings, SkyMap, new_map, resolve_map
+from astro_deboost.maps._sky_map import Findings, SkyMap, findings_of, new_map
 from astro_deboost.maps.filters._noise_power import NoisePowerLike
 from astro_deboost.models._population import PriorLike
 from astro_deboost.models._resolve import build_sky
 
-from ._match import Matched, match_bands
 from ._account import account
+from ._match import Matched, match_bands
 from ._plan import make_plan
 from ._searcher import Searcher
 
@@ -187,7 +188,10 @@ def _table(matched: Matched, searchers: list[Searcher]) -> QTable:
         "snr", matched.snr.max(axis=1, initial=-np.inf), "Flux over total noise, where it was found"
     )
     for b, each in enumerate(searchers):
-        suffix, unit = f"_{each.plan.sky.name}" * (len(searchers) > 1), plain_flux_unit(each.plan.sky.unit)
+        suffix, unit = (
+            f"_{each.plan.sky.name}" * (len(searchers) > 1),
+            plain_flux_unit(each.plan.sky.unit),
+        )
         noise = matched.noise[:, b]
         add(f"flux{suffix}", matched.flux[:, b] * u.mJy.to(unit), "Peak flux, as measured", unit)
         add(f"noise{suffix}", noise * u.mJy.to(unit), f"Its {each.noise_kind} noise", unit)
@@ -195,7 +199,9 @@ def _table(matched: Matched, searchers: list[Searcher]) -> QTable:
     return table
 
 
-def _record(names: list[str], notes: list[list[str]], threshold: float, area: u.Quantity) -> dict[str, str]:
+def _record(
+    names: list[str], notes: list[list[str]], threshold: float, area: u.Quantity
+) -> dict[str, str]:
     lines = [
         f"Map {name}: {note}" if len(names) > 1 else note
         for name, own in zip(names, notes, strict=True)
@@ -208,7 +214,11 @@ def _record(names: list[str], notes: list[list[str]], threshold: float, area: u.
 def _describe(searcher: Searcher, notes: list[str], has_suffix: bool) -> tuple[Band, SkyMap]:
     """The band, and the map as it was searched."""
     plan, sky = searcher.plan, searcher.plan.sky
-    suffix, unit, beam = f"_{sky.name}" * has_suffix, plain_flux_unit(sky.unit), public_beam(plan.response)
+    suffix, unit, beam = (
+        f"_{sky.name}" * has_suffix,
+        plain_flux_unit(sky.unit),
+        public_beam(plan.response),
+    )
     before = findings_of(sky)
     findings = Findings(
         plan.grid,
@@ -217,15 +227,25 @@ def _describe(searcher: Searcher, notes: list[str], has_suffix: bool) -> tuple[B
         is_filtered=before.is_filtered or plan.chosen is not None,
         notes=tuple(notes),
     )
-    labels: dict[str, Any] = {"meta": sky.meta.copy(), "beam": beam, "spectral": sky.spectral, "name": sky.name}
+    labels: dict[str, Any] = {
+        "meta": sky.meta.copy(),
+        "beam": beam,
+        "spectral": sky.spectral,
+        "name": sky.name,
+    }
     noise: NDData | str = f"noise{suffix}"
     if searcher.is_kept:
         flux, total, stated = _window(searcher, unit, *(slice(0, n) for n in plan.grid.shape))
-        searched, noise = new_map(flux << unit, total, findings, **labels), NDData(stated << unit, wcs=plan.grid.wcs)
+        searched, noise = (
+            new_map(flux << unit, total, findings, **labels),
+            NDData(stated << unit, wcs=plan.grid.wcs),
+        )
     else:
         searched = lazy_map(partial(_flux_and_total, searcher, unit), findings, unit=unit, **labels)
     kinds: dict[str, Any] = {"noise_kind": searcher.noise_kind, "background": plan.background}
-    return Band(sky.name, sky.spectral, beam=beam, flux=f"flux{suffix}", noise=noise, **kinds), searched
+    return Band(
+        sky.name, sky.spectral, beam=beam, flux=f"flux{suffix}", noise=noise, **kinds
+    ), searched
 
 
 def _window(searcher: Searcher, unit: u.UnitBase, rows: slice, columns: slice) -> Array:
@@ -233,6 +253,8 @@ def _window(searcher: Searcher, unit: u.UnitBase, rows: slice, columns: slice) -
     return np.multiply(layers, u.mJy.to(unit), out=layers)
 
 
-def _flux_and_total(searcher: Searcher, unit: u.UnitBase, rows: slice, columns: slice) -> tuple[Array, Array]:
+def _flux_and_total(
+    searcher: Searcher, unit: u.UnitBase, rows: slice, columns: slice
+) -> tuple[Array, Array]:
     flux, total, _ = _window(searcher, unit, rows, columns)
     return flux, total

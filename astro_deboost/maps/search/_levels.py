@@ -30,8 +30,10 @@ def level_and_rms(values: Array, cell: float) -> tuple[Array, Array]:
 def _in_best_boxes(values: Array, cell: float) -> tuple[Array, Array]:
     """Meshes of the level and of ln rms: the finest that differ from coarser ones beyond chance."""
     side = np.sqrt(_FEWEST_CELLS * max(cell, 1))
-    meshes = []  # from fine to coarse
-    while min(boxes := [int(n / side) for n in values.shape]) >= 2 or (max(boxes) >= 4 and min(boxes)):
+    meshes: list[Array] = []  # from fine to coarse
+    while min(boxes := [int(n / side) for n in values.shape]) >= 2 or (
+        max(boxes) >= 4 and min(boxes)
+    ):
         # Only every other size is measured. Those between are its means, which is quicker.
         is_measured = len(meshes) % 2 == 0
         meshes.append(_in_boxes(values, boxes) if is_measured else _merged(meshes[-1], boxes))
@@ -43,7 +45,9 @@ def _in_best_boxes(values: Array, cell: float) -> tuple[Array, Array]:
         for k, (mesh, error) in enumerate(zip(found, errors, strict=True)):
             excess = ((mesh - _spread_out(best[k], mesh.shape)) / error) ** 2 * cells
             excess = excess[cells > 0.3 * _FEWEST_CELLS]
-            if excess.size and (excess.mean() > _REAL + 4 / excess.size or np.mean(excess > _PLAINLY_REAL) > 0.01):
+            if excess.size and (
+                excess.mean() > _REAL + 4 / excess.size or np.mean(excess > _PLAINLY_REAL) > 0.01
+            ):
                 best[k] = mesh
     return np.asarray(best[0]), np.asarray(best[1])
 
@@ -54,13 +58,20 @@ def _in_boxes(values: Array, boxes: list[int]) -> Array:
 
     # Whole boxes, for which a few of the rows and columns are passed over.
     size = [n // count for n, count in zip(values.shape, boxes, strict=True)]
-    kept = (np.linspace(0, n - 1, a * b).round().astype(int) for n, a, b in zip(values.shape, size, boxes, strict=True))
+    kept = (
+        np.linspace(0, n - 1, a * b).round().astype(int)
+        for n, a, b in zip(values.shape, size, boxes, strict=True)
+    )
     values = values[np.ix_(*kept)]
     missing = np.isnan(values)
     pixels = (~missing).reshape(boxes[0], size[0], boxes[1], size[1]).sum(axis=(1, 3))
     least = 0.2 * pixels.max() / np.prod(size)  # A box with less takes its neighbours' values.
     found = Background2D(
-        np.where(missing, 0, values), size, mask=missing, exclude_percentile=100 * (1 - least), filter_size=1
+        np.where(missing, 0, values),
+        size,
+        mask=missing,
+        exclude_percentile=100 * (1 - least),
+        filter_size=1,
     )
     rms = found.background_rms_mesh
     rms = np.maximum(rms, 1e-3 * np.median(rms) + 1e-300)
@@ -68,7 +79,10 @@ def _in_boxes(values: Array, boxes: list[int]) -> Array:
 
 
 def _merged(meshes: Array, boxes: list[int]) -> Array:
-    rows, columns = (np.eye(n)[np.arange(old) * n // old].T for n, old in zip(boxes, meshes.shape[1:], strict=True))
+    rows, columns = (
+        np.eye(n)[np.arange(old) * n // old].T
+        for n, old in zip(boxes, meshes.shape[1:], strict=True)
+    )
     weight = meshes[2] + 1e-3
     pixels = rows @ weight @ columns.T
     return np.array([*(rows @ (meshes[:2] * weight) @ columns.T / pixels), pixels])

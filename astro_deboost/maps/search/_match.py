@@ -55,7 +55,7 @@ def _read(maps: list[Searcher], band: int, searched: list[int]) -> Matched:
             )
         found = peaks if b == band else each.read(x[:, b], y[:, b])
         flux[:, b] = np.where(found.searched, found.flux, np.nan)
-        noise[:, b] = np.where(found.searched, each.stated(*found.noise.T, found.total), np.nan)
+        noise[:, b] = np.where(found.searched, each.stated(found.noise.T, found.total), np.nan)
         if b in searched:
             snr[:, b] = flux[:, b] / found.total
     snr = np.nan_to_num(snr, nan=-np.inf)

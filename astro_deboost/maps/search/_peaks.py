@@ -40,12 +40,15 @@ class Readings(Rows):
             nothing, no = np.full(len(x), np.nan), np.zeros(len(x), bool)
             return cls(x, y, nothing, nothing.copy(), np.full((len(x), 2), np.nan), no, no.copy())
         total, *noise, searched, extended = (
-            tile.nearest(each, x, y) for each in (tile.total, *tile.noise, tile.searched, tile.extended)
+            tile.nearest(each, x, y)
+            for each in (tile.total, *tile.noise, tile.searched, tile.extended)
         )
         return cls(x, y, tile.flux_at(x, y), total, np.column_stack(noise), searched, extended)
 
 
-def find_maxima(plan: Plan, tile: Prepared, threshold: float, finder: Photometry | None) -> Readings:
+def find_maxima(
+    plan: Plan, tile: Prepared, threshold: float, finder: Photometry | None
+) -> Readings:
     """Those that start from the tile's own pixels, and are not far below the threshold."""
     x, y = _candidates(tile, threshold, finder, plan.sky.unit)
     rows, columns = tile.core

@@ -57,12 +57,15 @@ class Plan:
 
     def tile_of(self, x: Array, y: Array) -> Array:
         """The number of the tile that holds each position, or -1."""
-        row, column = (np.searchsorted(e, at + 0.5, "right") - 1 for e, at in zip(self.edges, (y, x), strict=True))
+        row, column = (
+            np.searchsorted(e, at + 0.5, "right") - 1
+            for e, at in zip(self.edges, (y, x), strict=True)
+        )
         return np.where(self.grid.holds(x, y), row * (len(self.edges[1]) - 1) + column, -1)
 
     def with_margin(self, tile: Patch) -> Patch:
         matrix = self.grid.jacobian(*((part.start + part.stop) / 2 for part in tile[::-1]))
-        step = np.linalg.svd(matrix, compute_uv=False).min() if np.isfinite(matrix).all() else self.grid.pixel
+        step = np.linalg.norm(matrix, -2) if np.isfinite(matrix).all() else np.inf
         reach = _MARGIN * self.response.fwhm + (self.chosen.reach if self.chosen else 0)
         return _widened(tile, min(int(reach / step), _TILE_PIXELS), self.grid.shape)
 
@@ -88,7 +91,9 @@ def make_plan(sky: SkyMap, counts: CountsTable | None, noise_power: NoisePowerLi
     response = replace(response, map_pixel=None, noise_kind=None, is_interpolated=True)
     restorer, both = None, Reduction(Statistic(), Statistic())
     if counts is not None:
-        restorer = Restorer(both, Confusion(counts, response.response), response.response, response.fwhm)
+        restorer = Restorer(
+            both, Confusion(counts, response.response), response.response, response.fwhm
+        )
     return replace(plan, chosen=chosen, response=response, restorer=restorer)
 
 
@@ -116,13 +121,17 @@ def _sample(plan: Plan) -> tuple[ResolvedMap, Array, str]:
     """The tile nearest the middle that is mostly data, or else the fullest."""
 
     def distance(tile: Patch) -> float:
-        return float(np.hypot(*(each.start + each.stop - n for each, n in zip(tile, plan.grid.shape, strict=True))))
+        return float(
+            np.hypot(
+                *(each.start + each.stop - n for each, n in zip(tile, plan.grid.shape, strict=True))
+            )
+        )
 
     most, best = 0, None
     for tile in sorted(plan.tiles, key=distance):
         sky = resolve_map(plan.sky[tile])
         data = usable_flux(sky)[0]
-        if (pixels := np.count_nonzero(np.isfinite(data))) > most:
+        if (pixels := int(np.isfinite(data).sum())) > most:
             most, best = pixels, (sky, data, plan.background)
         if pixels > data.size / 3:
             break
@@ -142,7 +151,7 @@ def _choose_filter(
     if sky.error is None and not np.nanmax(data) > np.nanmin(data):
         raise ValueError(f"The map {sky.name!r} shows no noise to measure. Give its noise.")
     data, extended = levelled(sky, data, background)
-    measured = noise_spectrum(sky, np.where(extended, np.nan, data), noise_power)
+    measured = noise_spectrum(sky, np.where(extended, np.nan, data), noise_power, counts)
     if not _is_rough(sky, measured):
         return None
     if measured is not None and measured.noise.pixels > 0:

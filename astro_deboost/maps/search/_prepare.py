@@ -1,7 +1,7 @@
 """Makes one tile ready to be searched: filtered, with a known level and noise."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +17,7 @@ from ._footprint import away_from_edges
 from ._levels import CLIPPED, level_and_rms, thinned
 from ._plan import Plan, levelled, pixel_errors, relative_depth
 
-_AS_PREDICTED = 0.03
+_AS_PREDICTED = 0.02
 _CELL = 0.6  # the area of one independent value, in FWHM squared
 _FEWEST_CELLS = 12
 _ORDER = 5
@@ -75,7 +75,9 @@ class Prepared:
 def prepare(plan: Plan, tile: Patch) -> Prepared | None:
     """None if the tile has too little data to show its noise."""
     wide = plan.with_margin(tile)
-    core = tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(tile, wide, strict=True))
+    core = tuple(
+        slice(a.start - b.start, a.stop - b.start) for a, b in zip(tile, wide, strict=True)
+    )
     sky, cell = resolve_map(plan.sky[wide]), _CELL * plan.fwhm**2
     data, padding = usable_flux(sky)
     searched = away_from_edges(data, plan.fwhm)
@@ -96,6 +98,8 @@ def prepare(plan: Plan, tile: Patch) -> Prepared | None:
         flux = flux - expected * level
     chance = 2 / np.sqrt(plain.sum() / cell)
     is_predicted = is_absolute and not ratio.ndim and abs(ratio - 1) < _AS_PREDICTED + chance
+    # A fitted spectrum says less of the rms than the map itself does.
+    is_predicted = is_predicted and not (plan.chosen and plan.chosen.noise.red)
     rms, restorer = expected * (1 if is_predicted else ratio), plan.restorer
     if is_predicted:
         total = depth if restorer is None else restorer.confusion.total_noise(depth)
@@ -104,7 +108,10 @@ def prepare(plan: Plan, tile: Patch) -> Prepared | None:
     else:
         total = _on_a_lattice(lambda each: restorer.noise_levels(each)[1], rms, plain)
 
-    total, areas = np.broadcast_to(total, flux.shape), np.broadcast_to(sky.grid.pixel_areas(), flux.shape)
+    total, areas = (
+        np.broadcast_to(total, flux.shape),
+        np.broadcast_to(sky.grid.pixel_areas(), flux.shape),
+    )
     census = Census(
         float(np.nansum(areas[core][searched[core]])),
         float(np.nansum(areas[core][(searched & extended)[core]])),
@@ -114,7 +121,9 @@ def prepare(plan: Plan, tile: Patch) -> Prepared | None:
         bool(is_predicted),
     )
     corner, noise = (wide[1].start, wide[0].start), (depth, rms)
-    return Prepared(corner, (core[0], core[1]), fill_gaps(flux), total, noise, searched, extended, census)
+    return Prepared(
+        corner, (core[0], core[1]), fill_gaps(flux), total, noise, searched, extended, census
+    )
 
 
 def _filtered(plan: Plan, sky: ResolvedMap, data: Array) -> tuple[Array, Array, bool]:

@@ -48,9 +48,13 @@ class Searcher:
         visits = list(self._run(visit, [(tile,) for tile in plan.tiles], "Searching"))
         self.censuses = [each.census for each in visits if each.census]
         if not self.censuses:
-            raise ValueError(f"The map {plan.sky.name!r} is only a few beams across: too small to search.")
+            raise ValueError(
+                f"The map {plan.sky.name!r} is only a few beams across: too small to search."
+            )
         self._kept = [each.kept for each in visits]
-        self.sources = sources_among(plan, Readings.joined([v.maxima for v in visits]), threshold or 0)
+        self.sources = sources_among(
+            plan, Readings.joined([v.maxima for v in visits]), threshold or 0
+        )
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_client": None}
@@ -63,8 +67,9 @@ class Searcher:
     def noise_kind(self) -> str:
         return "instrumental" if all(each.is_predicted for each in self.censuses) else "total"
 
-    def stated(self, instrumental: Array, clipped: Array, total: Array) -> Array:
-        """The one of these that a band of this kind of noise and background takes."""
+    def stated(self, noise: Array | tuple[Array, Array], total: Array) -> Array:
+        """The noise that a band of this kind and background takes. The pair is `Prepared`'s."""
+        instrumental, clipped = noise
         if self.noise_kind == "instrumental":
             return instrumental
         return clipped if self.plan.background == "clipped" else total
@@ -88,24 +93,38 @@ class Searcher:
         """``[3, row, column]``: the flux, total noise and stated noise; NaN where not searched."""
         result = np.full((3, rows.stop - rows.start, columns.stop - columns.start), np.nan)
         for number, tile in enumerate(self.plan.tiles):
-            both = [(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(tile, (rows, columns), strict=True)]
+            both = [
+                (max(a.start, b.start), min(a.stop, b.stop))
+                for a, b in zip(tile, (rows, columns), strict=True)
+            ]
             if any(start >= stop for start, stop in both):
                 continue
-            if (part := self._kept[number] if self.is_kept else prepare(self.plan, tile)) is not None:
+            if (
+                part := self._kept[number] if self.is_kept else prepare(self.plan, tile)
+            ) is not None:
                 here, there = (
-                    tuple(slice(start - first, stop - first) for (start, stop), first in zip(both, corner, strict=True))
+                    tuple(
+                        slice(start - first, stop - first)
+                        for (start, stop), first in zip(both, corner, strict=True)
+                    )
                     for corner in ((rows.start, columns.start), part.corner[::-1])
                 )
-                layers = part.flux, part.total, self.stated(*part.noise, part.total)
+                layers = part.flux, part.total, self.stated(part.noise, part.total)
                 for layer, values in zip(result, layers, strict=True):
-                    np.copyto(layer[here], np.broadcast_to(values, part.flux.shape)[there], where=part.searched[there])
+                    np.copyto(
+                        layer[here],
+                        np.broadcast_to(values, part.flux.shape)[there],
+                        where=part.searched[there],
+                    )
         return result
 
     def _run(
         self, function: Callable[..., Result], pieces: list[tuple], doing: str
     ) -> Iterator[Result]:
         results = run(function, pieces, self._client)
-        return with_progress(results, len(pieces), f"{doing} the map {self.plan.sky.name}", self._progress)
+        return with_progress(
+            results, len(pieces), f"{doing} the map {self.plan.sky.name}", self._progress
+        )
 
 
 def _visit(

@@ -184,7 +184,10 @@ def test_the_users_finder_chooses_the_positions(threshold):
 @pytest.mark.parametrize("is_known", [True, False])
 def test_tiles_leave_no_seams(monkeypatch, is_known):
     field, rng = Field((300, 300), 4), np.random.default_rng(3)
-    x, y = (each.ravel() + rng.integers(-4, 4, 25) / 4 for each in np.meshgrid(*2 * [np.arange(50, 300, 50)]))
+    x, y = (
+        each.ravel() + rng.integers(-4, 4, 25) / 4
+        for each in np.meshgrid(*2 * [np.arange(50, 300, 50)])
+    )
     image = field.observe(*at(field, x, y, rng.uniform(5, 50, 25)), 16) + white(field)
     sky = sky_of(image, 1, field, background="none") if is_known else sky_of(image, field=field)
     whole = adb.detect(sky, 6)
@@ -193,10 +196,19 @@ def test_tiles_leave_no_seams(monkeypatch, is_known):
     tiled = adb.detect([sky], 6)
     assert tiled.area.value == pytest.approx(whole.area.value, rel=1e-4)
     assert len(tiled.sources) == len(whole.sources) == 25
-    first, second = (found.sources[np.argsort(np.round(found.sources["x"] / 50) * 1000 + found.sources["y"])] for found in (whole, tiled))
-    np.testing.assert_allclose(first["flux"].value, second["flux"].value, atol=1e-6 if is_known else 0.1)
-    np.testing.assert_allclose(first["noise"].value, second["noise"].value, rtol=1e-4 if is_known else 0.06)
-    np.testing.assert_allclose(tiled.maps[0][90:120, 20:250].data, whole.maps[0][90:120, 20:250].data, atol=0.1)
+    first, second = (
+        found.sources[np.argsort(np.round(found.sources["x"] / 50) * 1000 + found.sources["y"])]
+        for found in (whole, tiled)
+    )
+    np.testing.assert_allclose(
+        first["flux"].value, second["flux"].value, atol=1e-6 if is_known else 0.1
+    )
+    np.testing.assert_allclose(
+        first["noise"].value, second["noise"].value, rtol=1e-4 if is_known else 0.06
+    )
+    np.testing.assert_allclose(
+        tiled.maps[0][90:120, 20:250].data, whole.maps[0][90:120, 20:250].data, atol=0.1
+    )
     assert tiled.bands[0].noise == "noise"
 
 
