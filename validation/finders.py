@@ -31,8 +31,7 @@ PEAK_AND_RMS = {
 def keywords(finder, sky):
     """What the catalogue lacks. sep's has no rms, and its peak is a pixel of unstated size."""
     if finder == "sep":
-        beam = sky.beam.sampled(sky.pixel)
-        return {"beam": beam, "flux_unit": "Jy/beam", "noise": "rms", "noise_kind": "total"}
+        return {"beam": sky.beam, "flux_unit": "Jy/beam", "noise": "rms", "pixel_scale": sky.pixel}
     return {"beam": sky.beam} | ({"flux_unit": "Jy/beam"} if finder == "aegean" else {})
 
 

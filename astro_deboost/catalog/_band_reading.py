@@ -232,5 +232,10 @@ def _settle(
     if column.kind is Kind.PSF and not beam.is_filtered:
         band, beam = replace(band, unfiltered=beam, given_pixel=band.pixel), beam.matched()
         notes.say("A PSF fit to an unfiltered map is a matched filter, which widens the response.")
-    kind = band.noise_kind or ("total" if noise and noise.map_rms_of else "instrumental")
+    origin, is_measured = column.origin, bool(noise and noise.map_rms_of)
+    if column.kind is Kind.PEAK and origin.finder.reads_pixels and origin.finder.reduction:
+        # Such a finder lists no rms, but the one that its users have is the one that it measured.
+        is_measured = origin.finder.reduction(origin).rms is not None
+        beam = beam if beam.is_pixel else beam.sampled(band.pixel)
+    kind = band.noise_kind or ("total" if is_measured else "instrumental")
     return settle_reduction(replace(band, beam=beam, noise_kind=kind), column, noise, notes)

@@ -180,6 +180,11 @@ def test_a_finders_column_shows_whether_it_subtracted_a_level():
     assert "only some of the maps" in explained(pybdsf(level=(0, -0.5)))
     sep = QTable({"peak": FLUX, "cpeak": FLUX, "tnpix": [9, 9]})
     assert "usual with sep" in explained(sep, noise=NOISE)
+    assert "holds a part of the confusion" in explained(sep, noise=NOISE)
+    sextractor = QTable({"FLUX_MAX": FLUX})
+    assert "mean is taken to be zero" in explained(sextractor, noise=NOISE)
+    sextractor["BACKGROUND"] = 0.3
+    assert "'BACKGROUND' shows" in explained(sextractor, noise=NOISE)
     assert "Nothing is taken" in explained(sep, mean_subtracted=False, noise=NOISE)
 
 

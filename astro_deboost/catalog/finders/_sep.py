@@ -32,5 +32,6 @@ FINDERS = (
         not_fluxes={"thresh": "a threshold"},
         is_bad=_is_bad,
         reduction=_reduction,
+        reads_pixels=True,
     ),
 )

@@ -25,8 +25,9 @@ def _is_bad(origin: Origin) -> Array:
     return origin.has_bits("FLAGS", _BAD)
 
 
-def _reduction(_: Origin) -> Reduction:
-    return Reduction(Statistic(), Statistic())
+def _reduction(origin: Origin) -> Reduction:
+    """Only this column tells its own background from BACK_TYPE MANUAL, which is common."""
+    return Reduction(Statistic(), Statistic()) if origin.name("BACKGROUND") else Reduction()
 
 
 FINDERS = (
@@ -46,6 +47,7 @@ FINDERS = (
         is_bad=_is_bad,
         reduction=_reduction,
         level="BACKGROUND",
+        reads_pixels=True,
         writes_all=False,
     ),
 )
