@@ -139,6 +139,7 @@ def read_map(
         None if spectral is None else to_ghz(spectral),
         check_temperature(temperature),
     )
+    known = replace(known, temperature=scale.temperature or known.temperature)
     meant, is_other = _choose_unit(image, unit)
     reader = Layers(source, image, meant, grid, scale, unit, notes)
     flux = reader.in_flux(image)

@@ -39,6 +39,7 @@ class Findings:
     is_interferometric: bool = False
     is_filtered: bool = False
     notes: tuple[str, ...] = ()
+    temperature: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +59,7 @@ class ResolvedMap:
     is_interferometric: bool
     is_filtered: bool  # by a matched filter
     notes: tuple[str, ...]
+    temperature: str | None  # the scale of anything about it that is given in kelvin
 
 
 class SkyMap(NDData):

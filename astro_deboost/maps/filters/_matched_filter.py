@@ -140,7 +140,7 @@ def matched_filter(
     matrix, spectrum = jacobian(*map(np.array, sky.grid.centre)), white_spectrum(sky, data)
     counts = None if confusion is None else counts_table(confusion)
     if noise_power is not None or (confusion is not None and sky.error is None):
-        measured = noise_spectrum(sky, data, noise_power, counts, temperature)
+        measured = noise_spectrum(sky, data, noise_power, counts)
         if measured is None:
             raise ValueError("The map is too small to show its own noise. Give error.")
         red = measured.noise.red if noise_power is not None else None

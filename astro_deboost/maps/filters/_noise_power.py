@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from astro_deboost._support._arrays import Array
-from astro_deboost._support._units import check_temperature, has_unit, to_ghz, unit_of
+from astro_deboost._support._units import has_unit, to_ghz, unit_of
 from astro_deboost.inference.sky._counts import CountsTable
 from astro_deboost.instrument._brightness import mjy_per_unit
 from astro_deboost.instrument.beams._inputs import frequency_curve
@@ -26,7 +26,6 @@ def noise_spectrum(
     flux: Array,
     noise_power: NoisePowerLike | None,
     counts: CountsTable | None,
-    temperature: str | None = None,
 ) -> MeasuredSpectrum | None:
     """The map's own spectrum, with the red part that was given in place of a fitted one.
 
@@ -36,7 +35,7 @@ def noise_spectrum(
     if noise_power is None or (isinstance(noise_power, str) and noise_power == "map"):
         red, is_absolute = None, False
     else:
-        red, is_absolute = _given_power(noise_power, sky, sky.beam, temperature)
+        red, is_absolute = _given_power(noise_power, sky, sky.beam)
     depth = sky.depth if sky.error is None else sky.error
     if depth is not None:  # A very noisy rim would hide everything else.
         flux = flux * np.minimum(1, 1.5 * np.median(depth[np.isfinite(flux)]) / depth)
@@ -64,9 +63,7 @@ def white_spectrum(sky: ResolvedMap, flux: Array, red: Red | None = None) -> Noi
     return NoiseSpectrum(sky.beam, float(np.median(power[np.isfinite(flux)])), red=red)
 
 
-def _given_power(
-    given: NoisePowerLike, sky: ResolvedMap, beam: ResolvedBeam, temperature: str | None
-) -> tuple[Red, bool]:
+def _given_power(given: NoisePowerLike, sky: ResolvedMap, beam: ResolvedBeam) -> tuple[Red, bool]:
     """The table, and whether a unit gives it a scale. One without is only a shape."""
     if not (isinstance(given, tuple | list) and len(given) == 2):
         raise ValueError(
@@ -84,8 +81,9 @@ def _given_power(
         root = (unit / per) ** 0.5
         if root.is_equivalent((u.K, u.Jy, u.Jy / u.beam, u.Jy / u.sr)):
             ghz = None if sky.spectral is None else to_ghz(sky.spectral)
-            scale = check_temperature(temperature)
-            factor = mjy_per_unit(root, "noise_power", beam=beam, frequency=ghz, temperature=scale)
+            factor = mjy_per_unit(
+                root, "noise_power", beam=beam, frequency=ghz, temperature=sky.temperature
+            )
             return Red(frequency, values * factor**2 * u.sr.to(u.arcsec**2)), True
     raise u.UnitsError(
         f"The unit of noise_power is {unit}. It must be that of a map, squared, times a solid "

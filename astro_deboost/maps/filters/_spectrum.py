@@ -14,6 +14,8 @@ from astro_deboost.instrument._grid import Grid
 from astro_deboost.instrument.beams._resolved import ResolvedBeam
 from astro_deboost.instrument.beams._shapes import SIGMA_PER_FWHM
 
+from ._source_fit import clipped_rms
+
 _TILE_FWHMS, _TILE_PIXELS, _LEAST_TILE, _MOST_TILES = 32, 64, 16, 100
 _BINS = 16
 _LOWEST_MODE = 1.9  # in cycles a tile: the window mixes lower ones with the mean
@@ -111,6 +113,8 @@ def measure_spectrum(
     reds = [Red(ends, (ends * beam.fwhm) ** -slope) for slope in _SLOPES]
     smoothings = [0.0, *(each * SIGMA_PER_FWHM * beam.shape.narrowest for each in _SMOOTHINGS)]
 
+    assert grid.pixel
+    without_sources = clipped_rms(flux[np.isfinite(flux)][:: 1 + flux.size // 100_000]) ** 2
     best = np.inf, MeasuredSpectrum(NoiseSpectrum(beam, 0.0), 0.0)
     for smoothing, is_like_beam, extra in product(
         smoothings, (False, True), [red] if red else [None, *reds]
@@ -132,8 +136,9 @@ def measure_spectrum(
         if cost < best[0]:
             fitted = extra and replace(extra, power=extra.power * sizes[3])
             noise = NoiseSpectrum(beam, sizes[0], smoothing, sizes[2], fitted if sizes[3] else None)
-            variances = sizes[:3] * np.array([term.sum() for term in terms[:3]])
-            best = cost, MeasuredSpectrum(noise, variances[0] / max(variances.sum(), 1e-300))
+            variances = sizes[:3] * np.array([term.mean() for term in terms[:3]]) / grid.pixel**2
+            share = variances[0] / max(min(variances.sum(), without_sources), 1e-300)
+            best = cost, MeasuredSpectrum(noise, share)
     return best[1]
 
 

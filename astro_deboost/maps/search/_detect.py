@@ -18,7 +18,7 @@ from astro_deboost.instrument._band import Band
 from astro_deboost.instrument._photometry import Photometry
 from astro_deboost.instrument.beams._beam import public_beam
 from astro_deboost.io._meta import numbered_lines
-from astro_deboost.maps._sky_map import Findings, SkyMap, findings_of, new_map
+from astro_deboost.maps._sky_map import Findings, SkyMap, findings_of, lazy_map, new_map
 from astro_deboost.maps.filters._noise_power import NoisePowerLike
 from astro_deboost.models._population import PriorLike
 from astro_deboost.models._resolve import build_sky
