@@ -13,7 +13,7 @@ from astro_deboost.instrument.beams._resolved import ResolvedBeam
 from astro_deboost.io._regions import write_regions
 from astro_deboost.io.images._header import HeaderBeam
 from astro_deboost.io.images._write import Plane, write_images
-from astro_deboost.maps._sky_map import SkyMap, findings_of
+from astro_deboost.maps._sky_map import SkyMap, findings_of, planes_of, windows_of
 
 from ._settings import Setting
 
@@ -55,7 +55,16 @@ def _image(sky: SkyMap) -> Plane:
     cards |= {"BAND": sky.name} | ({"PRODUCT": "matched filter"} if found.is_filtered else {})
     unit, beam = f"{sky.unit}/beam", _half_power_ellipse(resolve_beam(sky.beam))
     return Plane(
-        "SCI", sky.data, sky.wcs, found.grid.pixel, unit, beam, sky.spectral, cards, found.notes
+        "SCI",
+        planes_of(sky)[0],
+        sky.wcs,
+        found.grid.pixel,
+        unit,
+        beam,
+        sky.spectral,
+        cards,
+        found.notes,
+        windows_of(sky),
     )
 
 
@@ -67,13 +76,14 @@ def _filtered(sky: SkyMap) -> list[Plane]:
     kernel = response.evaluate(*np.meshgrid(offsets, offsets))
     return [
         image,
-        replace(image, name="ERR", values=sky.uncertainty.array, comments=noise),
+        replace(image, name="ERR", values=planes_of(sky)[1], comments=noise),
         Plane("PSF", kernel, None, step, comments=["The response, with north up and east left."]),
     ]
 
 
 def _snr(sky: SkyMap) -> list[Plane]:
-    return [replace(_image(sky), name="SNR", values=sky.data / sky.uncertainty.array, unit=None)]
+    flux, noise = planes_of(sky)
+    return [replace(_image(sky), name="SNR", values=flux / noise, unit=None)]
 
 
 def _half_power_ellipse(response: ResolvedBeam) -> HeaderBeam:

@@ -15,7 +15,7 @@ from astro_deboost._support._flags import Flag, warn_the_caller
 from astro_deboost.analysis._number_counts import number_counts
 from astro_deboost.analysis._validate import validate
 from astro_deboost.debooster import Debooster, survey_of
-from astro_deboost.maps._sky_map import SkyMap, findings_of
+from astro_deboost.maps._overview import Overview
 from astro_deboost.pipeline._job import Job
 from astro_deboost.pipeline._record import recorded_explanation
 from astro_deboost.plot._figures import new_figure, plain
@@ -49,9 +49,11 @@ def write_report(
         PdfPages(draft) as pdf,
     ):
         pdf.savefig(_summary_page(table, area is None and setup.search is None))
-        for sky in setup.search.found.maps if setup.search else ():
-            pdf.savefig(_map_page(sky, table), dpi=200)
-        for title, panels in _sections(setup, table, area):
+        areas = {} if area is None else {band.name: area for band in setup.debooster.bands}
+        for view in map(Overview.of, setup.search.found.maps if setup.search else ()):
+            pdf.savefig(_map_page(view, table), dpi=200)
+            areas[view.sky.name] = view.area
+        for title, panels in _sections(setup, table, areas):
             for start in range(0, len(panels), 4):
                 pdf.savefig(_page(title, panels[start : start + 4]))
 
@@ -76,20 +78,15 @@ def _summary_page(table: QTable, lacks_area: bool) -> "Figure":
     return figure
 
 
-def _map_page(sky: SkyMap, table: QTable) -> "Figure":
+def _map_page(view: Overview, table: QTable) -> "Figure":
     figure = new_figure(figsize=_PAGE)
-    figure.suptitle(plain(f"Map {sky.name}, with a usable area of {_searched_area(sky):.3g}"))
-    draw_search(figure, sky, table, is_flagged(table))
+    figure.suptitle(plain(f"Map {view.sky.name}, with a usable area of {view.area:.3g}"))
+    draw_search(figure, view, table, is_flagged(table))
     return figure
 
 
-def _searched_area(sky: SkyMap) -> u.Quantity:
-    areas = findings_of(sky).grid.pixel_areas()
-    return (np.nansum(~sky.mask * areas) * u.arcsec**2).to(u.deg**2)
-
-
 def _sections(
-    setup: Setup, table: QTable, area: u.Quantity | None
+    setup: Setup, table: QTable, areas: dict[str, u.Quantity]
 ) -> Iterator[tuple[str, list[Panel]]]:
     debooster = setup.debooster
     survey = survey_of(debooster)
@@ -111,7 +108,7 @@ def _sections(
     for start in range(0, len(panels), a_page):
         yield "Example sources", panels[start : start + a_page]
 
-    yield _counts_section(setup, table, area, float(snr.min()))
+    yield _counts_section(setup, table, areas, float(snr.min()))
     yield (
         "Coverage on mock maps drawn from the prior, searched with the default finder",
         [partial(_coverage, setup)],
@@ -119,19 +116,18 @@ def _sections(
 
 
 def _counts_section(
-    setup: Setup, table: QTable, area: u.Quantity | None, lowest_snr: float
+    setup: Setup, table: QTable, areas: dict[str, u.Quantity], lowest_snr: float
 ) -> tuple[str, list[Panel]]:
     survey, search = survey_of(setup.debooster), setup.search
     names = [band.name for b, band in enumerate(survey.bands) if survey.sky.has_own_counts[b]]
     least = max(_LEAST_COUNTED_SNR, lowest_snr if search is None else search.threshold)
     title = f"Number counts, from sources above S/N {least:.2f}"
-    areas = {} if area is None else dict.fromkeys(names, area)
     if search is not None:
-        searched = names if (fixed := survey.options.detection_band) == "best" else [fixed]
-        areas = {sky.name: _searched_area(sky) for sky in search.found.maps if sky.name in searched}
+        names = names if (fixed := survey.options.detection_band) == "best" else [fixed]
         if table["detect_flags"].any():
             table = table[table["detect_flags"] == 0]
             title += " that are not on extended emission"
+    areas = {name: area for name, area in areas.items() if name in names}
     if not (areas and len(table)):
         return title, []
     job = survey.read(table)

@@ -18,7 +18,7 @@ from astro_deboost.instrument._grid import Grid
 from astro_deboost.instrument.beams._beam import Beam, BeamLike, resolve_beam
 from astro_deboost.instrument.beams._resolved import ResolvedBeam
 from astro_deboost.io.images._image import Image
-from astro_deboost.io.images._lazy import Lazy, Pixels, cut, load
+from astro_deboost.io.images._lazy import Lazy, Pixels, Window, blocks, cut, load
 from astro_deboost.io.images._read import read_image
 from astro_deboost.io.images._wcs import wcs_of_object
 
@@ -40,6 +40,7 @@ class Findings:
     is_filtered: bool = False
     notes: tuple[str, ...] = ()
     temperature: str | None = None
+    tiles: tuple[Window, ...] = ()  # that cover the map, if it is worked out in such pieces
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +161,7 @@ class SkyMap(NDData):
 
     def _load(self) -> None:
         if (pending := self._pending) is not None:
-            flux, error = load(pending)
+            flux, error = load(pending, self._findings.tiles)
             self._data, self._mask = flux, np.isnan(flux)
             self._uncertainty = _as_uncertainty(error, self.unit)
             self._pending = None
@@ -189,7 +190,7 @@ class SkyMap(NDData):
                 error = type(error)(np.broadcast_to(error.array, self.shape)[part], unit=error.unit)
             if mask is not None:
                 mask = np.array(np.broadcast_to(mask, self.shape)[part])
-        findings = replace(old, grid=old.grid.cut(*part), depth=depth, gain=gain)
+        findings = replace(old, grid=old.grid.cut(*part), depth=depth, gain=gain, tiles=())
         sky = SkyMap(flux, error, mask, None, self.meta, self.unit)
         sky.wcs, sky._findings = findings.grid.wcs, findings
         sky.beam, sky.spectral, sky.name = self.beam, self.spectral, self.name
@@ -279,6 +280,18 @@ def image_of(sky_map: SkyMap) -> Image:
     return replace(image, noise=replace(corner.noise, values=error, wcs=image.wcs))
 
 
+def planes_of(sky_map: SkyMap) -> tuple[Pixels, Pixels]:
+    """The flux and the rms of a searched map, without loading them."""
+    flux, error = sky_map._pending or (sky_map.data, sky_map.uncertainty.array)
+    assert error is not None
+    return flux, error
+
+
+def windows_of(sky_map: SkyMap) -> list[Window]:
+    """The pieces in which to go through the whole map."""
+    return list(sky_map._findings.tiles) or blocks(sky_map.shape)
+
+
 def findings_of(sky_map: SkyMap) -> Findings:
     return sky_map._findings
 
@@ -301,5 +314,12 @@ def resolve_map(sky_map: SkyMap) -> ResolvedMap:
         flux=flux,
         error=error,
         unit=plain_flux_unit(sky_map.unit),
-        **vars(replace(found, depth=depth, gain=gain)),
+        grid=grid,
+        depth=depth,
+        gain=gain,
+        background=found.background,
+        is_interferometric=found.is_interferometric,
+        is_filtered=found.is_filtered,
+        notes=found.notes,
+        temperature=found.temperature,
     )

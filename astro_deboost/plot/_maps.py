@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING
 
-import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
 from astro_deboost._support._arrays import Array
+from astro_deboost.maps._overview import Overview
 from astro_deboost.maps._sky_map import SkyMap
 
 if TYPE_CHECKING:
@@ -15,22 +15,18 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from matplotlib.ticker import Locator
 
-_MOST_PIXELS = 1500  # along a side: what a page can show
 _MANY_SOURCES = 5000  # above which a vector file would be slow to open
 _PLACES = ((0.08, 0.13, 0.55, 0.72), (0.72, 0.13, 0.25, 0.72))
 _NOT_SEARCHED = "#cfe3f3"
 
 
-def draw_search(figure: "Figure", sky: SkyMap, sources: QTable, flagged: Array) -> None:
-    """Fill a figure. `sky` and `sources` are from `detect`."""
+def draw_search(figure: "Figure", view: Overview, sources: QTable, flagged: Array) -> None:
+    """Fill a figure. The map and `sources` are from `detect`."""
     from matplotlib.colors import AsinhNorm, Normalize
     from matplotlib.patches import Patch
     from matplotlib.ticker import MaxNLocator
 
-    step = -(-max(sky.shape) // _MOST_PIXELS)
-    flux, noise = (
-        each[::step, ::step] * sky.unit.to(u.mJy) for each in (sky.data, sky.uncertainty.array)
-    )
+    sky, step, flux, noise = view.sky, view.step, view.flux, view.noise
     low, typical, high = np.nanpercentile(noise, [0, 50, 98])
     figure.set_layout_engine("none")  # which misplaces colour bars on axes of a fixed shape
     main, side = (figure.add_axes(place, projection=sky.wcs) for place in _PLACES)

@@ -5,18 +5,22 @@ import pickle
 import tracemalloc
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from itertools import product
 
 import astropy.units as u
 import numpy as np
 import pytest
 from astropy.io import fits
-from images import extension, hdu_list, header, saved
+from images import extension, hdu_list, header, plate_carree, saved
 from numpy.testing import assert_allclose, assert_array_equal
 
 from astro_deboost import DeboostWarning, read_map
 from astro_deboost._support import _memory
 from astro_deboost.io.images import _lazy
-from astro_deboost.maps._sky_map import findings_of, lazy_map, resolve_map
+from astro_deboost.io.images._write import Plane, write_images
+from astro_deboost.maps import _overview
+from astro_deboost.maps._sky_map import findings_of, lazy_map, planes_of, resolve_map, windows_of
 
 SHAPE = (150, 170)
 Y, X = np.indices(SHAPE)
@@ -172,3 +176,41 @@ def test_a_map_from_a_function(error):
     assert_same(sky[5:60, -140:], whole[5:60, 30:])
     assert calls == [np.s_[5:60, 30:170]]
     assert_same(sky, whole)
+
+
+@pytest.fixture
+def in_tiles():
+    """A map in plate carrée that is worked out in uneven tiles, and the windows asked of it."""
+
+    def window(rows, columns):
+        calls.append((rows, columns))
+        return IMAGE[rows, columns], RMS[rows, columns]
+
+    calls, tiles = [], tuple(product(np.s_[0:71, 71:150], np.s_[0:3, 3:100, 100:170]))
+    known = findings_of(read_map(fits.PrimaryHDU(IMAGE, plate_carree(SHAPE, 0, 1800)), unit="Jy"))
+    labels = {"meta": {}, "beam": None, "spectral": None, "name": "a"}
+    yield lazy_map(window, replace(known, tiles=tiles), unit=u.Jy, **labels)
+    assert calls == list(tiles)
+
+
+@pytest.mark.parametrize(("name", "before"), [("a.fits", 0), ("a.fits.gz", 1)])
+def test_a_map_is_written_in_one_pass(tmp_path, in_tiles, name, before):
+    small = Plane("PSF", GAIN[:5, :7], None, 1.0)
+    planes = [
+        Plane(key, values, in_tiles.wcs, 1.0, windows=windows_of(in_tiles))
+        for key, values in zip(("SCI", "ERR"), planes_of(in_tiles), strict=True)
+    ]
+    write_images([[small]] * before + [[*planes, small]], tmp_path / name, overwrite=False)
+    assert list(tmp_path.iterdir()) == [tmp_path / name]
+    with fits.open(tmp_path / name) as hdus:
+        hdus.verify("exception")
+        for key, values in {"SCI": IMAGE, "ERR": RMS, "PSF": small.values}.items():
+            assert_array_equal(hdus[key, 1 + before].data, values.astype("f4"))
+
+
+def test_an_overview_takes_one_pass(in_tiles, monkeypatch):
+    monkeypatch.setattr(_overview, "_MOST_PIXELS", 25)
+    view = _overview.Overview.of(in_tiles)
+    assert_array_equal([view.flux, view.noise], [1000 * IMAGE[::7, ::7], 1000 * RMS[::7, ::7]])
+    areas = 0.25 * np.cos(np.radians((Y - 74.5) / 2))
+    assert view.area.to_value(u.deg**2) == pytest.approx(areas[np.isfinite(IMAGE)].sum(), rel=1e-4)

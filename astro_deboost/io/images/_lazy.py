@@ -1,6 +1,7 @@
 """Pixels that are read or worked out only for the window that is asked for."""
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import product
 from math import prod
 from typing import TypeAlias, cast
 
@@ -16,6 +17,7 @@ LARGE = 30_000_000
 _SAMPLE = 2048**2  # pixels, on which rests whatever is decided from an image's values
 _BANDS = 64  # of whole rows, in the sample of a larger image
 _STRIP = 500_000  # pixels
+_SIDE = 4000  # of a block, in pixels
 
 Pixels: TypeAlias = "Array | Lazy"
 Window: TypeAlias = tuple[slice, slice]
@@ -101,8 +103,14 @@ def strips(shape: tuple[int, ...], size: int) -> Iterator[Window]:
         yield slice(start, min(start + step, shape[0])), slice(0, shape[1])
 
 
-def load(planes: Sequence["Pixels | None"]) -> list[Array]:
-    """The whole of each plane, or None for None."""
+def blocks(shape: tuple[int, ...]) -> list[Window]:
+    """Squares that cover an image, and are cut short at its far edges."""
+    down, across = ([slice(a, min(a + _SIDE, n)) for a in range(0, n, _SIDE)] for n in shape)
+    return list(product(down, across))
+
+
+def load(planes: Sequence["Pixels | None"], windows: Sequence[Window] = ()) -> list[Array]:
+    """The whole of each plane, or None for None; by way of `windows`, if any are given."""
     wholes = cast("list[Array]", list(planes))
     lazy = {n: each for n, each in enumerate(planes) if isinstance(each, Lazy)}
     if not lazy:
@@ -110,10 +118,9 @@ def load(planes: Sequence["Pixels | None"]) -> list[Array]:
     shape = next(iter(lazy.values())).shape
     if is_large(shape):
         require_room(shape, 8 * len(lazy) + 1)
-    # A window may be costly to begin, as where its edges need a margin, so these are not thin.
-    for window in strips(shape, max(_STRIP, 256 * shape[1])):
+    for number, window in enumerate(windows or strips(shape, _STRIP)):
         for n, part in zip(lazy, cut(list(lazy.values()), *window), strict=True):
-            if window[0].start == 0:
+            if number == 0:
                 wholes[n] = part if part is None else np.empty(shape, part.dtype)
             if part is not None:
                 wholes[n][window] = part
