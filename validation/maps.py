@@ -1,6 +1,6 @@
 """From mock FITS files to deboosted catalogues with the command line alone, against the truth.
 
-python validation/maps.py [CASE ...] [--size 1.0] [--seed 0]
+python validation/maps.py [CASE ...] [--fields 3]
 """
 
 import argparse
@@ -44,9 +44,9 @@ def band(name, counts=None, **keys):
     return "\n".join([*lines, f"counts = {counts}\n" if counts else ""])
 
 
-def interferometer(side, rng):
+def interferometer(rng):
     """An elliptical beam in the header, noise like the beam, and a zero offset."""
-    field, beam = Field((side(2400),) * 2, 2.5), (13, 8, 35)
+    field, beam = Field((2400, 2400), 2.5), (13, 8, 35)
     sources = field.draw(counts_of(RADIO), rng)
     image = (
         field.observe(*sources, *beam) + 0.03 * field.noise(field.beam_transform(*beam), rng) - 0.06
@@ -56,9 +56,9 @@ def interferometer(side, rng):
     return band("a", RADIO), 5, sources
 
 
-def confused(side, rng):
+def confused(rng):
     """A SPIRE-like map whose error extension varies from pixel to pixel."""
-    field = Field((side(1200),) * 2, 6)
+    field = Field((1200, 1200), 6)
     sources = field.draw(counts_of(SPIRE), rng)
     error = 4 * np.exp(0.2 * rng.standard_normal(field.shape))
     image = field.observe(*sources, 18) + error * rng.standard_normal(field.shape)
@@ -66,9 +66,9 @@ def confused(side, rng):
     return band("a", SPIRE, beam="18 arcsec"), 4, sources
 
 
-def uneven(side, rng):
+def uneven(rng):
     """A round field that is four times shallower at its rim, with holes and no error map."""
-    field = Field((side(2600),) * 2, 4)
+    field = Field((2600, 2600), 4)
     sources = field.draw(counts_of(SCUBA), rng)
     radius = np.hypot(*np.meshgrid(*2 * [np.linspace(-1, 1, field.shape[0])]))
     image = field.observe(*sources, 14.8) + 1.8 * (1 + 3 * radius**2) * rng.standard_normal(
@@ -81,10 +81,10 @@ def uneven(side, rng):
     return band("a", SCUBA, beam="14.8 arcsec"), 4, sources
 
 
-def two_grids(side, rng):
+def two_grids(rng):
     """850 microns, and 1.2 mm in larger pixels that are turned by 20 degrees."""
-    first, second = Field((side(2000),) * 2, 4), Field((side(1700),) * 2, 6, turn=20)
-    ra, dec, flux = Field((side(2600),) * 2, 4).draw(counts_of(SCUBA), rng)
+    first, second = Field((2000, 2000), 4), Field((1700, 1700), 6, turn=20)
+    ra, dec, flux = Field((2600, 2600), 4).draw(counts_of(SCUBA), rng)
     fluxes = np.column_stack([flux, flux * (850 / 1200) ** rng.normal(3, 0.4, len(flux))])
     for name, field, each, fwhm, rms in zip(
         "ab", (first, second), fluxes.T, (14.8, 21), (3, 2), strict=True
@@ -96,9 +96,9 @@ def two_grids(side, rng):
     return survey + band("b", beam="21 arcsec", spectral="1200 um"), 4, (ra, dec, fluxes)
 
 
-def plate_carree(side, rng):
+def plate_carree(rng):
     """A CMB survey's map at a declination of 45 degrees, with a red spectrum of noise."""
-    field = Field((side(2400), side(3400)), 30, dec=45, is_car=True)
+    field = Field((2400, 3400), 30, dec=45, is_car=True)
     sources = field.draw(counts_of(BLAZARS), rng)
     error = np.broadcast_to(3.5 / np.sqrt(field.squeeze)[:, None], field.shape)
     image = field.observe(*sources, 84) + error * rng.standard_normal(field.shape)
@@ -128,44 +128,47 @@ def ranks(table, name, truth, rng):
     return np.where(truth > 0, found, none * rng.random(len(truth)))
 
 
-def score(case, table, threshold, sources, rng):
+def score(table, sources, rng):
+    """For each band, its column's name, and each row's S/N and the rank of its truth."""
     ra, dec, flux = sources
     flux = flux.reshape(len(ra), -1)
     radius = float(re.search(r"within (\S+) arcsec", table.meta["DBBAND1"])[1])
     match = brightest_near(table, ra, dec, flux[:, 0], radius)
     truth = np.where(match[:, None] >= 0, flux[match], 0)
-    names = ["flux_deboosted"] if flux.shape[1] == 1 else ["flux_deboosted_a", "flux_deboosted_b"]
-    for name, true in zip(names, truth.T, strict=True):
-        rank, snr = ranks(table, name, true, rng), np.asarray(table["snr"])
-        for low, high in (
-            (threshold, np.inf),
-            (threshold, threshold + 1),
-            (threshold + 1, 10),
-            (10, np.inf),
-        ):
-            chosen = np.sort(rank[(snr >= low) & (snr < high) & np.isfinite(rank)])
-            if size := len(chosen):
-                excess = chosen - np.arange(size) / size
-                print(
-                    f"{case + name[14:]:16}{f'{low:g} to {high:g}':12}{size:7}"
-                    f"{100 * np.mean(abs(chosen - 0.5) <= 0.34):9.1f}"
-                    f"{max(excess.max(), 1 / size - excess.min()):7.3f}{chosen.mean():11.3f}",
-                    flush=True,
-                )
+    ends = [""] if flux.shape[1] == 1 else ["_a", "_b"]
+    return {
+        end: np.array([table["snr"], ranks(table, "flux_deboosted" + end, true, rng)])
+        for end, true in zip(ends, truth.T, strict=True)
+    }
+
+
+def report(name, threshold, snr, rank):
+    for low, high in ((threshold, np.inf), (threshold, threshold + 1), (threshold + 1, np.inf)):
+        chosen = np.sort(rank[(snr >= low) & (snr < high) & np.isfinite(rank)])
+        size = len(chosen)
+        excess = chosen - np.arange(size) / size
+        print(
+            f"{name:16}{f'{low:g} to {high:g}':12}{size:7}"
+            f"{100 * np.mean(abs(chosen - 0.5) <= 0.34):9.1f}"
+            f"{max(excess.max(), 1 / size - excess.min()):7.3f}",
+            flush=True,
+        )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
-    parser.add_argument("--size", type=float, default=1, help="multiplies the maps' sides")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--fields", type=int, default=3, help="how many of each case to make")
     arguments = parser.parse_args()
-    print(f"{'case':16}{'S/N':12}sources coverage     KS  mean rank")
+    print(f"{'case':16}{'S/N':12}sources coverage     KS")
     for case in arguments.cases or CASES:
-        rng = np.random.default_rng(arguments.seed)
-        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-            survey, threshold, sources = CASES[case](lambda n: int(n * arguments.size), rng)
-            score(case, run(survey, threshold), threshold, sources, rng)
+        scores = []
+        for rng in map(np.random.default_rng, range(10, 10 + arguments.fields)):
+            with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+                survey, threshold, sources = CASES[case](rng)
+                scores.append(score(run(survey, threshold), sources, rng))
+        for end in scores[0]:
+            report(case + end, threshold, *np.hstack([each[end] for each in scores]))
 
 
 if __name__ == "__main__":
