@@ -40,9 +40,8 @@ class Debooster:
     prior : counts model, `DetectionBandPrior` or list of `Population`
         A counts model serves for one band. The prior is copied.
     likelihood : {"auto", "gaussian", "exact", "peak", "simulated"} or `SimulatedLikelihood`
-        That of the detection band; the other bands are Gaussian. "auto" is "peak" for a real
-        beam, and for pixels "exact" in one band and "gaussian" in several. It is "simulated" for
-        one band whose ``photometry`` has found faint sources in an unfiltered map.
+        "auto" is "peak" for a real beam, and for pixels "exact" in one band and "gaussian" in
+        several. Except in "gaussian", every band's confusion is skewed.
     detection_band : str
         A band's name, or "best" for each source's band of highest S/N.
     noise_correlation : array-like, optional
@@ -304,6 +303,6 @@ def deboost(
     """
     given = dict(locals())
     keywords = [item.name for item in fields(Band) if item.init and item.kw_only]
-    band = Band("flux", spectral, **{name: given[name] for name in keywords})
+    band = Band("flux", spectral, **{name: given[name] for name in keywords if name in given})
     debooster = Debooster(band, counts, **{name: given[name] for name in options_of(Options)})
     return debooster(sources, overwrite=overwrite, client=client)

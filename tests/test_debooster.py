@@ -116,7 +116,7 @@ def test_the_record_survives_astropys_writers(suffix, tmp_path):
 def test_a_table_of_the_first_format_opens_and_has_todays_columns():
     stored = adb.read_catalog(DATA / "version_1.ecsv")
     table = adb.Debooster(two_bands(), mixture())(stored, overwrite=True)
-    assert table.colnames == stored.colnames
+    assert table.colnames == [*stored.colnames, "p_fit"]
     assert_allclose(
         interval(table, "alpha_deboosted"), interval(stored, "alpha_deboosted"), atol=0.02
     )

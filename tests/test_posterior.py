@@ -44,6 +44,7 @@ def flux_name(cube, band):
 
 
 @pytest.mark.parametrize("name", SETUPS)
+@pytest.mark.filterwarnings("ignore:.*with a spectrum that the prior does not describe")
 def test_slices_integrate_to_one_and_agree_with_the_table(name):
     debooster, flux = SETUPS[name]
     table, cube = debooster(flux), debooster.posterior(flux)
@@ -103,6 +104,7 @@ def test_densities_against_the_papers_equations():
 
 
 @pytest.mark.parametrize("name", ["two bands", "mixture", "three bands", "free indices"])
+@pytest.mark.filterwarnings("ignore:.*with a spectrum that the prior does not describe")
 def test_the_joint_density_of_two_fluxes_has_the_tables_marginals(name):
     debooster, flux = SETUPS[name]
     names = [debooster.bands[-1].name, debooster.bands[0].name]
@@ -115,6 +117,7 @@ def test_the_joint_density_of_two_fluxes_has_the_tables_marginals(name):
 
 
 @pytest.mark.parametrize("name", SETUPS)
+@pytest.mark.filterwarnings("ignore:.*with a spectrum that the prior does not describe")
 def test_samples_follow_the_table_and_the_seed(name):
     debooster, flux = SETUPS[name]
     table, draws = debooster(flux), debooster.sample(flux, 20_000, rng=0)

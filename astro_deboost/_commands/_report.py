@@ -119,7 +119,11 @@ def _counts_section(
     setup: Setup, table: QTable, areas: dict[str, u.Quantity], lowest_snr: float
 ) -> tuple[str, list[Panel]]:
     survey, search = survey_of(setup.debooster), setup.search
-    names = [band.name for b, band in enumerate(survey.bands) if survey.sky.has_own_counts[b]]
+    names = [
+        band.name
+        for b, band in enumerate(survey.bands)
+        if survey.sky.has_own_counts[b] and not survey.bands[b].at_source
+    ]
     least = max(_LEAST_COUNTED_SNR, lowest_snr if search is None else search.threshold)
     title = f"Number counts, from sources above S/N {least:.2f}"
     if search is not None:

@@ -53,6 +53,9 @@ class Flag(enum.IntFlag):
         deboosted as it stands.
     UPPER_LIMIT
         A flux is a limit and not a measurement, so that band has no usable one.
+    POOR_FIT
+        ``p_fit`` is below 0.0027, or 3 sigma: the prior does not describe this source's spectrum,
+        and has moved its fluxes towards one that it does.
     """
 
     BAD_INPUT = 1
@@ -67,3 +70,4 @@ class Flag(enum.IntFlag):
     OUTSIDE_SIMULATION = 512
     FINDER = 1024
     UPPER_LIMIT = 2048
+    POOR_FIT = 4096

@@ -1,5 +1,6 @@
 """Number counts from the posteriors of a catalogue."""
 
+from collections.abc import Callable
 from functools import partial
 
 import astropy.units as u
@@ -14,6 +15,7 @@ from astro_deboost.debooster import Debooster, survey_of
 from astro_deboost.inference.results._cells import VALUES_AT_ONCE, for_each_source
 from astro_deboost.inference.results._selection import completeness, detection_rate, noise_groups
 from astro_deboost.inference.results._summary import rows_at_once
+from astro_deboost.inference.sky._prior import flux_ratios
 from astro_deboost.inference.solvers._model import Model
 from astro_deboost.inference.solvers._posterior import Posterior
 
@@ -84,10 +86,12 @@ def number_counts(
     edges, groups = _checked_bins(bins), _groups(survey.labels, by)
     sample = select(survey, sources, band, area, snr_min, depth)
     edges = np.append(edges, np.inf)
-    complete = _mean_completeness(sample, np.log(edges))
-    correction = np.where(complete < _LEAST_COMPLETENESS, np.nan, 1 / np.maximum(complete, 1e-9))
-
     model, threshold = sample.job.model, survey.options.alpha_threshold
+    shares = partial(_group_shares, model, sample.band, by, threshold)
+    complete = _mean_completeness(sample, np.log(edges), shares)
+    correction = 1 / np.maximum(complete, _LEAST_COMPLETENESS)
+    correction[:, complete[0] < _LEAST_COMPLETENESS] = np.nan
+
     count = partial(_tally, model, sample.band, edges, correction, by, len(groups), threshold)
     step = min(rows_at_once(model), 2048, VALUES_AT_ONCE // (len(groups) * len(edges)) + 1)
     parts = run_on_rows(count, (sample.flux, sample.noise), step)
@@ -104,16 +108,21 @@ def number_counts(
         "flux_low": every_group(bins[:-1]),
         "flux_high": every_group(bins[1:]),
     }
-    weight = correction[:-1]
+    weight = correction[:, :-1]
     differential = _interval(in_bin * weight, in_bin_squared * weight**2, weight) * per_flux
     cumulative = _interval(above, above_squared, weight) / square_degrees
     for name, values in (("dnds", differential), ("cumulative", cumulative)):
+        # Each group has its own completeness, but they are to add up to the total.
+        summed = values[0, 1:].sum(axis=0)
+        values[:, 1:] *= np.divide(
+            values[0, 0].value, summed.value, np.ones(summed.shape), where=summed > 0
+        )
         names = name, f"{name}_p16", f"{name}_p84"
         columns |= dict(zip(names, values.reshape(3, -1), strict=True))
     raw = np.histogram(sample.flux[:, sample.band], edges[:-1])[0]
     columns |= {
         "dnds_raw": every_group(raw * per_flux),
-        "completeness": every_group(complete[:-1]),
+        "completeness": complete[:, :-1].ravel(),
         "sources": in_bin.ravel(),
     }
     meta = sample.job.record | {"DBAREA": f"{square_degrees:.6g}", "DBSNRMIN": float(snr_min)}
@@ -144,14 +153,35 @@ def _groups(labels: Labels, by: str | None) -> list[str]:
     return ["total", *available[by]]
 
 
-def _mean_completeness(sample: Sample, log_edges: Array) -> Array:
+def _group_shares(
+    model: Model, band: int, by: str | None, alpha_threshold: float, log_flux: Array
+) -> Array:
+    """``[group, flux]``: the part of the prior's sources that is in each group, the total first."""
+    if by is None:
+        return np.ones((1, len(log_flux)))
+    components, groups = model.bands[band].components, []
+    for number, component in enumerate(components):
+        alpha = component.index.quadrature[0]
+        if by == "population":
+            groups.append(np.full(alpha.shape[1], number))
+        else:
+            groups.append(alpha[component.variable(model.class_index)] >= alpha_threshold)
+    members = (
+        np.concatenate(groups) == np.arange(len(components) if by == "population" else 2)[:, None]
+    )
+    log_number = flux_ratios(components, band, log_flux)[1]
+    weight = np.exp(log_number - log_number.max(axis=1, keepdims=True))
+    return np.vstack([np.ones(len(log_flux)), members @ weight.T / weight.sum(axis=1)])
+
+
+def _mean_completeness(sample: Sample, log_edges: Array, shares: Callable[[Array], Array]) -> Array:
     band, threshold = sample.job.model.bands[sample.band], sample.threshold
     if sample.depth is None:
         noise, size, _ = noise_groups(sample.noise[:, sample.band])
         share = size / np.array([detection_rate(band, level, threshold) for level in noise])
     else:
         noise, share, _ = noise_groups(sample.depth)
-    each = [completeness(band, level, threshold, log_edges) for level in noise]
+    each = [completeness(band, level, threshold, log_edges, shares) for level in noise]
     return np.average(each, axis=0, weights=share)
 
 

@@ -119,9 +119,7 @@ def validate(
     if pixel_scale is None:
         bands = [with_mock_pixels(band, pixel) for band in bands]
     levels = [band.noise for band in bands] if noise is None else _one_a_band(noise, len(bands))
-    searched = np.flatnonzero(survey.sky.has_own_counts).tolist()
-    if options.detection_band != "best":
-        searched = [survey.band_number(None)]
+    searched = survey.searched
     mapped = [band.with_noise(level) for band, level in zip(bands, levels, strict=True)]
     own: list[Rerun | None] = [None] * len(bands)
     for b in searched:

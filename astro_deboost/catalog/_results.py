@@ -11,7 +11,7 @@ from astropy.table import Column, QTable
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._flags import Flag
 from astro_deboost._support._types import Metadata
-from astro_deboost.inference.results._summary import Summary
+from astro_deboost.inference.results._summary import POOR_FIT_CHANCE, Summary
 
 _META_KEY = re.compile(
     r"DB(COLS|VERS|FORMAT|PRIOR|LIKE|DETECT|ALPHA|MEAN|NCORR|CALIB|(BAND|NOTE)\d+)"
@@ -29,6 +29,7 @@ _WORTH_A_WARNING = {
     Flag.OUTSIDE_SIMULATION: "a noise or S/N outside the simulated range",
     Flag.FINDER: "a measurement that the finder's table shows to be bad",
     Flag.UPPER_LIMIT: "a limit in place of a flux",
+    Flag.POOR_FIT: "a spectrum that the prior does not describe (see p_fit)",
 }
 
 
@@ -87,6 +88,8 @@ class Labels:
             band_names = _named(self.bands, summary.detection, summary.detection >= 0)
             add("detection_band", band_names, "The band whose counts and likelihood were used")
         add("deboost_flags", summary.flags, "Bits of astro_deboost.Flag")
+        if len(self.bands) > 1:
+            add("p_fit", summary.p_fit[:, 0], "Chance of data that fit the model as badly or worse")
         return columns
 
 
@@ -111,11 +114,19 @@ def attach(table: QTable, columns: dict[str, Column], meta: Metadata) -> None:
 def count_flags(flags: Array) -> str | None:
     """One message for all the rows that need a look."""
     counts = {flag: np.count_nonzero(flags & int(flag)) for flag in _WORTH_A_WARNING}
+    if _could_be_chance(int(counts[Flag.POOR_FIT]), len(flags)):
+        del counts[Flag.POOR_FIT]
     found = [f"{n} with {_WORTH_A_WARNING[flag]}" for flag, n in counts.items() if n]
     if not found:
         return None
-    rows = np.count_nonzero(flags & int(sum(_WORTH_A_WARNING)))
+    rows = np.count_nonzero(flags & int(sum(counts)))
     return f"{rows} of {len(flags)} rows are flagged: {'; '.join(found)}. See deboost_flags."
+
+
+def _could_be_chance(poor_fits: int, rows: int) -> bool:
+    """Even a true model has some poor fits, and p_fit is only roughly right so far out."""
+    expected = 3 * POOR_FIT_CHANCE * rows
+    return poor_fits <= expected + 3 * expected**0.5
 
 
 def _earlier_results(table: QTable, names: Sequence[str]) -> list[str]:

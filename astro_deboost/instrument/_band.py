@@ -71,6 +71,10 @@ class Band:
     epoch : str, number or other label, optional
         When the band was observed. Bands with the same label, or none, were observed together.
         It matters only if the prior has ``variability``.
+    measured_at : {"detection", "source"}, optional
+        With several bands, where this one's flux was read: at the detection band's peak, or at
+        the source itself, as in follow-up or a cross-match. The latter is not a detection band.
+        The default is "detection", with a warning if the beam is far narrower than that band's.
 
     Examples
     --------
@@ -127,6 +131,7 @@ class Band:
         default=None,
     )
     epoch: Hashable = option("label", default=None)
+    measured_at: str | None = option(("detection", "source"), default=None)
 
     _resolved: ResolvedBand = field(init=False)
 
@@ -173,6 +178,7 @@ class Band:
             None if self.photometry is None else Photometry.of(self.photometry),
             self.background,
             epoch=_checked_epoch(self.epoch),
+            measured_at=self.measured_at,
         ).with_noise(noise)
         vars(self).update(
             _resolved=band,

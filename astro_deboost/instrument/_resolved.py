@@ -94,6 +94,7 @@ class ResolvedBand:
     flux_kind: str | None = None
     photometry: Photometry | None = None
     background: str | None = None
+    measured_at: str | None = None
     mean_subtracted: bool = True  # the survey's word, for a band with no background
     settled: Reduction | None = None  # what a table has shown of how it was made
     unfiltered: ResolvedBeam | None = None  # the map's beam, if the measurement is a filter
@@ -132,6 +133,11 @@ class ResolvedBand:
     @property
     def noise_is_total(self) -> bool:
         return self.noise_kind == "total"
+
+    @property
+    def at_source(self) -> bool:
+        """Whether it is measured at the source itself, and not where that was detected."""
+        return self.measured_at == "source"
 
     @property
     def frequency(self) -> float | None:

@@ -13,15 +13,19 @@ from astro_deboost.simulation._trained import Trained
 
 from ._options import Options
 
+_DUST_RISES_TO = 450.0  # GHz: above it, a distant galaxy's spectrum is turning over
+
 
 def build_model(bands: Sequence[ResolvedBand], sky: Sky, options: Options) -> Model:
     """``bands`` are as a table's measurements have them: a PSF fit, for one, changes the beam."""
     size = len(bands)
     rank = np.array(sky.has_own_counts, int)
     rank += 2 * np.array([band.name == options.detection_band for band in bands])
+    rank = np.where([band.at_source for band in bands], 0, rank + 1)
     models = [_band_model(b, band, sky, options) for b, band in enumerate(bands)]
     overlaps = np.eye(size)
-    if sum(not model.restorer.noise_is_total for model in models) > 1:
+    instrumental = sum(not model.restorer.noise_is_total for model in models)
+    if instrumental > 1 or options.noise_correlation is not None:
         overlaps = np.array([[a.beam.overlap(b.beam) for b in bands] for a in bands])
     norm = np.sqrt(np.diag(overlaps))
     return Model(
@@ -32,7 +36,16 @@ def build_model(bands: Sequence[ResolvedBand], sky: Sky, options: Options) -> Mo
         np.zeros((size, size)) if options.calibration is None else options.calibration,
         (overlaps + overlaps.T) / 2 / np.outer(norm, norm),
         bool(sky.populations),
+        _class_index(bands) if sky.levers.shape[1] > 1 else 0,
     )
+
+
+def _class_index(bands: Sequence[ResolvedBand]) -> int:
+    """The highest pair of bands in which dust's spectrum still rises, or else the lowest pair."""
+    frequency = np.array([band.frequency for band in bands], float)
+    middle = np.sqrt(frequency[1:] * frequency[:-1])
+    is_rising = np.maximum(frequency[1:], frequency[:-1]) <= _DUST_RISES_TO
+    return int(np.argmax(middle * is_rising) if is_rising.any() else np.argmin(middle))
 
 
 def _band_model(b: int, band: ResolvedBand, sky: Sky, options: Options) -> BandModel:
@@ -48,6 +61,6 @@ def _band_model(b: int, band: ResolvedBand, sky: Sky, options: Options) -> BandM
         conditions.confusion,
         likelihood,
         restorer,
-        4 * np.log(2) / band.beam.fwhm**2,
+        band.at_source,
         sky.flux_limits[b],
     )

@@ -1,5 +1,7 @@
 """Whether the prior can have made the data."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from astro_deboost._support._arrays import Array
@@ -7,9 +9,11 @@ from astro_deboost.catalog._measurements import Measurements
 from astro_deboost.inference.confusion._noise import CLIP
 from astro_deboost.inference.likelihoods._gaussian import GaussianLikelihood
 from astro_deboost.inference.solvers._model import BandModel, Model
+from astro_deboost.instrument._resolved import ResolvedBand
 from astro_deboost.models._resolve import Sky
 
 _BROAD_COLOUR = 0.5  # rms of ln flux ratio
+_FOLLOW_UP_RATIO = 3.0  # of two FWHM
 _SKY = 4 * np.pi * (180 * 3600 / np.pi) ** 2
 
 
@@ -29,13 +33,6 @@ def implausible_prior(model: Model, sky: Sky, measured: Measurements) -> str | N
         if sky.has_own_counts[b]:
             if reason := _absurdity(band, flux[flux > 4 * noise], confusion, typical):
                 return f"The counts look wrong for {where}: {reason}. Check the units of both."
-            if (level := _mean_of_bright_sources(band, typical)) > 1:
-                return (
-                    f"The counts' bright sources give the map of {where} a mean of {level:.2g} "
-                    "times its noise, which is added back to every flux. If the map's mean was not "
-                    "subtracted, as in a cleaned image, set mean_subtracted to false; otherwise "
-                    "check that s_max is near the map's brightest source."
-                )
         elif not band.restorer.noise_is_total and confusion > typical / 2:
             (component,) = band.components
             lever = component.levers[b] - component.lever
@@ -47,7 +44,34 @@ def implausible_prior(model: Model, sky: Sky, measured: Measurements) -> str | N
                     f"The confusion noise of {where}, {confusion:.3g} mJy, is extrapolated through "
                     "a broad spectral prior. Give counts for that band, or its total noise."
                 )
+        if (level := _mean_of_bright_sources(band, typical)) > 1:
+            return (
+                f"The counts' bright sources give the map of {where} a mean of {level:.2g} "
+                "times its noise, which is added back to every flux. If the map's mean was not "
+                "subtracted, as in a cleaned image, set mean_subtracted to false; otherwise "
+                "check that s_max is near the map's brightest source."
+            )
     return None
+
+
+def doubtful_places(bands: Sequence[ResolvedBand], peaked: Sequence[ResolvedBand]) -> str | None:
+    """A warning for bands so sharp that they may be follow-up, unless the user has said.
+
+    ``peaked`` are those in which a detection is a peak, which lies off its source.
+    """
+    widest = max((band.beam.fwhm for band in peaked), default=0.0)
+    names = [
+        band.name
+        for band in bands
+        if band.measured_at is None and _FOLLOW_UP_RATIO * band.beam.fwhm < widest
+    ]
+    if not names:
+        return None
+    return (
+        f"The bands {names} have far narrower beams than the detection band. They are taken as "
+        "read at its peak, off the source, and so their fluxes are raised. If they were measured "
+        "on the source itself, give them measured_at='source'; if not, measured_at='detection'."
+    )
 
 
 def _mean_of_bright_sources(band: BandModel, noise: float) -> float:

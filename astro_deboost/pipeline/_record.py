@@ -36,7 +36,7 @@ def describe_setup(measured: Measurements, prior: PriorLike, options: Options) -
         record[f"DBBAND{number + 1}"] = (
             f"{band.name}; spectral {band.spectral}; flux {measured.columns[number]}; "
             f"{'total' if band.noise_is_total else 'instrumental'} noise {noise}; {band.beam}; "
-            f"likelihood {likelihood}"
+            f"likelihood {likelihood}{'; measured at the source' * band.at_source}"
         ) + ("" if band.epoch is None else f"; epoch {band.epoch}")
     if len(bands) > 1:
         record |= {"DBDETECT": options.detection_band, "DBALPHA": options.alpha_threshold}

@@ -27,7 +27,7 @@ from astro_deboost.models._resolve import build_sky
 from ._job import Job
 from ._model import build_model
 from ._options import Options
-from ._prior_check import implausible_prior
+from ._prior_check import doubtful_places, implausible_prior
 from ._record import describe_setup
 from ._simulations import Simulations
 
@@ -48,9 +48,7 @@ class Survey:
         self.prior = copy.deepcopy(prior)
         self.options = Options.checked(bands, options)
         self.bands = [replace(band, mean_subtracted=self.options.mean_subtracted) for band in bands]
-        fixed = self.options.detection_band
-        if fixed in names and not self.sky.has_own_counts[names.index(fixed)]:
-            raise ValueError(f"The prior has no counts for the detection band {fixed!r}.")
+        self.searched = _searched(bands, self.sky.has_own_counts, self.options.detection_band)
         indices = self.sky.levers.shape[1]
         pairs = [f"{a}_{b}" for a, b in pairwise(names)] if indices > 1 else ["_".join(names)]
         levels = self.options.percentiles, self.options.alpha_threshold
@@ -157,6 +155,24 @@ class Survey:
 
     def _warn(self, job: Job, flags: Array) -> None:
         prior = implausible_prior(job.model, self.sky, job.measured)
-        for message in (*job.measured.doubts, count_flags(flags), prior):
+        bands = job.measured.bands
+        peaked = [bands[b] for b in self.searched if job.model.bands[b].likelihood.reads_peaks]
+        places = doubtful_places(bands, peaked)
+        for message in (*job.measured.doubts, count_flags(flags), prior, places):
             if message:
                 warn_the_caller(message)
+
+
+def _searched(bands: Sequence[ResolvedBand], has_counts: Sequence[bool], named: str) -> list[int]:
+    """The bands in which sources can have been detected."""
+    asked = [b for b, band in enumerate(bands) if band.name == named] or range(len(bands))
+    counted = [b for b in asked if has_counts[b]]
+    if not counted:
+        raise ValueError(f"The prior has no counts for the detection band {named!r}.")
+    if all(bands[b].at_source for b in counted):
+        raise ValueError(
+            f"No source can have been detected in {[bands[b].name for b in counted]}, given "
+            "measured_at='source'. Leave that out for the band in which they were found, give "
+            "that band counts, or name it as detection_band."
+        )
+    return [b for b in counted if not bands[b].at_source]

@@ -41,7 +41,8 @@ class Detections(Rows):
 class Detector:
     """Finds sources in each of ``searched``, and keeps them where that band has the highest S/N.
 
-    The other bands are read at the same pixel. ``noise`` is as each band's ``noise_kind`` means it.
+    The other bands are read at the same pixel, or at the source if they are measured there.
+    ``noise`` is as each band's ``noise_kind`` means it.
     If it ``restores``, fluxes are as a likelihood takes them, with a level and a fit undone.
     """
 
@@ -102,6 +103,8 @@ class Detector:
 
         radius = (band or self.bands[d]).beam.association_radius(self.radius)
         source = tile.brightest(x[kept], y[kept], d, radius)
+        for b in np.flatnonzero([each.at_source for each in self.bands]).tolist():
+            flux[kept, b] = tile.follow_up(b, source, x[kept], y[kept])
         found = Detections(
             flux[kept],
             noise[kept],

@@ -63,7 +63,9 @@ class MockTile:
         -------
         `~astropy.table.QTable`
             A copy, with the columns of `truth` added as ``true_flux`` and so on. Where there
-            is no source the flux is zero and the rest is NaN or blank.
+            is no source the flux is zero and the rest is NaN or blank. For each band that is
+            measured at the source, ``flux_<band>`` is its map there, or at the detection if there
+            is no source.
         """
         names = list(self.maps)
         if band is not None and band not in names:
@@ -73,7 +75,11 @@ class MockTile:
         x, y = pixel_positions(table) if len(table) else (np.empty(0), np.empty(0))
         given = None if radius is None else to_arcsec(radius, "radius")
         reach = self._mock.bands[number].beam.association_radius(given)
-        table.update(self._columns(self._tile.brightest(x, y, number, reach), "true_"))
+        source = self._tile.brightest(x, y, number, reach)
+        table.update(self._columns(source, "true_"))
+        for b, each in enumerate(self._mock.bands):
+            if each.at_source:
+                table[f"flux_{each.name}"] = self._tile.follow_up(b, source, x, y) << u.mJy
         return table
 
     def _columns(self, chosen: Array, prefix: str) -> dict[str, Array]:

@@ -19,6 +19,22 @@ class Tile:
     maps: list[Array]
     noise: list[Array]
 
+    def follow_up(self, band: int, source: Array, x: Array, y: Array) -> Array:
+        """A band's map at each detection's source, or at the detection if that is -1.
+
+        It is the nearest pixel, with what the source loses on the way there put back.
+        """
+        (rows, columns), pixel = self.telescope.shape, self.telescope.pixel
+        place = np.array(
+            [pick_sources(a, source, np.nan) for a in (self.sources.x, self.sources.y)]
+        )
+        place = np.where(source >= 0, place, [x, y])
+        nearest = np.rint(np.nan_to_num(place)).astype(np.intp)
+        response = self.telescope.beams[band].evaluate(*np.nan_to_num(nearest - place) * pixel)
+        lost = pick_sources(self.sources.flux[:, band], source, 0.0) * (1 - response)
+        values = self.maps[band][nearest[1] % rows, nearest[0] % columns] + lost
+        return np.where(np.isfinite(place).all(axis=0), values, np.nan)
+
     def brightest(self, x: Array, y: Array, band: int, radius: float) -> Array:
         """The number of the brightest source within ``radius`` arcsec of each position, or -1."""
         from scipy.spatial import KDTree

@@ -85,7 +85,7 @@ def test_every_argument_of_band_and_debooster_has_a_key():
     assert set(readers(Options)) == keywords(adb.Debooster)
     assert set(readers(adb.Band)) == keywords(adb.Band) - {"photometry"}
     assert keywords(adb.deboost) - {"spectral", "overwrite", "client"} == (
-        keywords(adb.Band) | keywords(adb.Debooster)
+        keywords(adb.Band) - {"measured_at"} | keywords(adb.Debooster)
     )
 
 
@@ -124,6 +124,7 @@ def test_the_papers_prior_in_any_encoding(encoding):
         ('file = "saved.asdf"', adb.GreybodySpectra([20, 30] * u.K, 2, 1)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*with a spectrum that the prior does not describe")
 def test_libraries_of_spectra(keys, spectra):
     Path("setup/library.csv").write_text("n,S1 [Jy],S2 [mJy]\n3,0.005,1\n1,0.001,2\n")
     asdf.AsdfFile({"spectra": spectra}).write_to("setup/saved.asdf")

@@ -65,6 +65,7 @@ def test_chunks_change_nothing():
             xr.testing.assert_identical(lazy.compute(scheduler="threads"), method(flux))
 
 
+@pytest.mark.filterwarnings("ignore:.*with a spectrum that the prior does not describe")
 def test_tables_mocks_and_validation_are_the_same_on_a_cluster(client):
     debooster, flux = adb.Debooster(two_bands(), mixture()), catalogue(2500)
     assert_same(debooster(flux, client=client), debooster(flux))
@@ -104,6 +105,7 @@ def test_a_cube_larger_than_the_workers_survives_the_loss_of_one(client, tmp_pat
     assert_array_equal(stored[::997], debooster.posterior(flux[::997], grid))
 
 
+@pytest.mark.filterwarnings("ignore:.*with a spectrum that the prior does not describe")
 def test_a_table_survives_the_loss_of_a_worker(client):
     debooster, flux = adb.Debooster(two_bands(), mixture()), catalogue(12_000)
     with ThreadPoolExecutor(1) as pool:

@@ -71,13 +71,13 @@ def test_pixels_in_three_and_five_bands(frequencies, free):
     index = adb.GaussianIndex(0.5, 1)
     if free:
         index = adb.MultivariateGaussianIndex([0.5, 1], [[1, 0.7], [0.7, 1]])
-    # Few enough sources that the Gaussian likelihood is exact, so the ranks test the integration.
     counts = adb.PowerLawCounts(
-        300 / u.mJy / u.deg**2, 1 * u.mJy, 2.5, s_min=4 * u.mJy, s_max=100 * u.mJy
+        300 / u.mJy / u.deg**2, 1 * u.mJy, 2.3, s_min=0.3 * u.mJy, s_max=1 * u.Jy
     )
-    debooster = adb.Debooster(bands, adb.Population("all", counts, index, reference=150 * u.GHz))
-    table = adb.validate(debooster, area=230 * u.deg**2, snr_bins=[5.5, 100], **QUIET)
-    assert_calibrated(table, 0.05, 3)
+    prior = adb.Population("all", counts, index, reference=150 * u.GHz)
+    debooster = adb.Debooster(bands, prior, likelihood="exact")
+    table = adb.validate(debooster, area=130 * u.deg**2, snr_bins=[5.5, 100], **QUIET)
+    assert_calibrated(table, 0.04, 3)
 
 
 def test_completeness_and_purity_in_pixels():

@@ -1,10 +1,13 @@
 """The paper's exact likelihood. The equations M1, M2, ... are in docs/method.rst."""
 
+from functools import cached_property
+
 import numpy as np
 
 from astro_deboost._support._arrays import Array
 from astro_deboost.inference.confusion._noise import CLIP
 from astro_deboost.inference.confusion._pofd import Deflections, Sources
+from astro_deboost.inference.confusion._profile import Profile
 from astro_deboost.inference.sky._counts import even_grid
 from astro_deboost.inference.sky._prior import CROWDED
 
@@ -33,6 +36,29 @@ class ExactLikelihood(InterpolatedLikelihood):
         centre, width = self.frame(log_flux, readings.instrumental)
         return readings.flux - (centre - np.exp(log_flux)), width
 
+    @property
+    def rows(self) -> Array:
+        """The ln S_max of its tables' rows."""
+        return self._rows
+
+    def offsets(self, noise: float, row: slice, column: slice, size: int) -> Array:
+        """``[row, column, size]``: equally likely distances from source to reading, rising."""
+        return np.zeros((len(self._rows[row]), len(RESIDUALS[column]), size))
+
+    def neighbour_cut(self, log_flux: Array | float, total: Array | float) -> Array:
+        """The brightest that a neighbour outside the source's element is taken to be."""
+        return np.exp(log_flux)
+
+    def without_neighbour(
+        self, height: Array, width: float, flux: Array, distance: Array
+    ) -> tuple[Array, Array | float]:
+        """Eq. M19: what a reading would be without a neighbour, and ln of the factor G."""
+        return height - flux * self._profile.at(self._profile.response, distance), 0.0
+
+    @cached_property
+    def _profile(self) -> Profile:
+        return self.conditions.beam.profile
+
     def _flux_range(self, faintest: float) -> tuple[float, float]:
         return faintest, max(min(self._confusion.counts.high, _BRIGHTEST_ROW), faintest + 0.01)
 
@@ -47,12 +73,12 @@ class ExactLikelihood(InterpolatedLikelihood):
         centre = np.exp(log_flux) + self._confusion.mean(log_cut) - self._zero_level
         return centre, np.sqrt(noise**2 + self._confusion.variance(log_cut))
 
-    def _tabulate(self, noise: float) -> list[Array]:
+    def _tabulate(self, noise: float) -> Array:
         """Eq. M2."""
         centre, width = self.frame(self._rows, np.array(noise))
         variance = np.full(len(width), noise**2)
         log_density = self._log_pofd(self._deflection(centre, width), variance, noise)
-        return [log_density + np.log(width)[:, None]]
+        return log_density + np.log(width)[:, None]
 
     def _deflection(self, centre: Array, width: Array) -> Array:
         """D = x + z - S at each row and column of a table."""

@@ -30,15 +30,15 @@ class InterpolatedLikelihood(Likelihood):
 
     def __init__(self, conditions: Conditions) -> None:
         super().__init__(conditions)
-        self._tables: Cache[int, list[Array]] = Cache()
+        self._tables: Cache[int, Array] = Cache()
 
     @abc.abstractmethod
     def frame(self, log_flux: Array, noise: Array) -> tuple[Array, Array]:
         """The rough centre and width of the readings of a source, which standardise them."""
 
     @abc.abstractmethod
-    def _tabulate(self, noise: float) -> list[Array]:
-        """ln of the density of the standardised residual, then any slowly varying tables."""
+    def _tabulate(self, noise: float) -> Array:
+        """ln of the density of the standardised residual."""
 
     def standardise(self, readings: Readings, log_flux: Array) -> tuple[Array, Array]:
         """(reading - centre) / width, and the width."""
@@ -49,7 +49,7 @@ class InterpolatedLikelihood(Likelihood):
     def log_density(self, readings: Readings, log_flux: Array) -> Array:
         """Bilinear within the refined table of a noise level, and cubic across four levels."""
         residual, width = self.standardise(readings, log_flux)
-        cell, down, across = self._locate(log_flux, residual, REFINE)
+        cell, down, across = self._locate(log_flux, residual)
         noise = readings.shaped(log_flux.ndim).instrumental
         position = np.log(noise) / _NOISE_STEP
         # Sources cannot make a reading that low: only the instrumental noise can.
@@ -60,34 +60,23 @@ class InterpolatedLikelihood(Likelihood):
         list(run(self._table, [(level,) for level in sorted(needed) if level not in self._tables]))
         for level, rows in groups:
             where = cell[rows], down[rows].astype(np.float32), across[rows].astype(np.float32)
-            values = (_bilinear(self._table(level + side)[0], *where) for side in _STENCIL)
+            values = (_bilinear(self._table(level + side), *where) for side in _STENCIL)
             result[rows] += _cubic(*values)((position[rows] - level).astype(np.float32))
         return result
 
-    def _read_slow_tables(self, readings: Readings, log_flux: Array, count: int) -> Array:
-        """They depend on flux over noise, so the nearest level is read at a scaled flux."""
-        position = np.log(readings.shaped(log_flux.ndim).instrumental) / _NOISE_STEP
-        log_scaled = log_flux - (position - np.rint(position)) * _NOISE_STEP
-        cell, down, across = self._locate(log_scaled, self.standardise(readings, log_flux)[0], 1)
-        results = np.empty((count, *cell.shape))
-        for level, rows in _groups(np.rint(position)):
-            for result, table in zip(results, self._table(level)[1:], strict=True):
-                result[rows] = _bilinear(table, cell[rows], down[rows], across[rows])
-        return results
-
-    def _table(self, level: int) -> list[Array]:
+    def _table(self, level: int) -> Array:
         return self._tables.get(level, self._build)
 
-    def _build(self, level: int) -> list[Array]:
-        log_density, *others = self._tabulate(np.exp(level * _NOISE_STEP))
-        return [refine_columns(refine_columns(log_density.T).T).astype(np.float32), *others]
+    def _build(self, level: int) -> Array:
+        log_density = self._tabulate(np.exp(level * _NOISE_STEP))
+        return refine_columns(refine_columns(log_density.T).T).astype(np.float32)
 
-    def _locate(self, log_flux: Array, residual: Array, refine: int) -> tuple[Array, Array, Array]:
+    def _locate(self, log_flux: Array, residual: Array) -> tuple[Array, Array, Array]:
         """The flat index of a cell, and the fractions down and across it."""
-        rows, columns = ((len(axis) - 1) * refine + 1 for axis in (self._rows, RESIDUALS))
-        step = (self._rows[1] - self._rows[0]) / refine
+        rows, columns = ((len(axis) - 1) * REFINE + 1 for axis in (self._rows, RESIDUALS))
+        step = (self._rows[1] - self._rows[0]) / REFINE
         row, down = split_position((log_flux - self._rows[0]) / step, rows)
-        column, across = split_position(refine * _column_position(residual), columns)
+        column, across = split_position(REFINE * column_position(residual), columns)
         return row * columns + column, down, across
 
 
@@ -127,7 +116,7 @@ def _cubic(
 def read_rows(tables: Sequence[Array], residual: Array, refine: int = 1) -> list[Array]:
     """Each row of each table at ``residual[row, ...]``, linearly."""
     rows, columns = tables[0].shape
-    cell, fraction = split_position(refine * _column_position(residual), columns)
+    cell, fraction = split_position(refine * column_position(residual), columns)
     cell += columns * np.arange(rows).reshape((-1,) + (1,) * (cell.ndim - 1))
     return [(1 - fraction) * t.take(cell) + fraction * t.take(cell + 1) for t in tables]
 
@@ -137,7 +126,7 @@ def read_log_density(refined: Array, residual: Array) -> Array:
     return read_rows([refined], residual, REFINE)[0] + _beyond_table(residual)
 
 
-def _column_position(residual: Array) -> Array:
+def column_position(residual: Array) -> Array:
     return (_LINEAR * np.arcsinh(residual / _LINEAR) - _COLUMNS[0]) / _COLUMN_STEP
 
 

@@ -2,18 +2,27 @@
 
 import numpy as np
 
-from astro_deboost._support._arrays import Array, gauss_legendre, relative_exp
+from astro_deboost._support._arrays import (
+    Array,
+    even_points,
+    gauss_legendre,
+    interp_rows,
+    log_sum_exp,
+    relative_exp,
+    running_sum,
+    safe_log,
+)
 from astro_deboost.inference.confusion._pofd import Sources
 from astro_deboost.inference.confusion._profile import DEFLECTION_EDGES, Moments
 
 from ._determinant import log_determinant
 from ._exact import ExactLikelihood
 from ._interpolated import REFINE, RESIDUALS, read_log_density, read_rows, refine_columns
-from ._protocol import Conditions, Offset, Readings
+from ._protocol import Conditions
 
 _OFFSETS = gauss_legendre(12)
 _STEEPEST_GRADIENT = 6.5  # in rms gradients: no maximum lies on a steeper flank
-_PIXEL_PHASES = 12
+_PIXEL_PHASES, _OFFSET_RINGS = 12, 32
 
 # A neighbour outside the disc leaves a maximum in place while the source and the noise can match
 # its slope. For a Gaussian beam that holds up to about this many times each one's flux.
@@ -42,9 +51,45 @@ class PeakLikelihood(ExactLikelihood):
         self._kept = profile.at(profile.response, np.sqrt(self._pixel_offsets))  # B(p)
         super().__init__(conditions)
 
-    def offset(self, readings: Readings, log_flux: Array) -> Offset:
-        log_mean, log_variance = self._read_slow_tables(readings, log_flux, 2)
-        return np.exp(log_mean), np.exp(log_variance)
+    def offsets(self, noise: float, row: slice, column: slice, size: int) -> Array:
+        """Quantiles of eq. M3's integrand, each joined to a place in the pixel."""
+        centre, width, blur = self._peak_frame(noise)
+        log_pofd, background = self._background(centre, width, noise, blur)
+        edges = self._reach(background) * np.linspace(0, 1, _OFFSET_RINGS + 1)[:, None]
+        middle = np.sqrt((edges[:, 1:] ** 2 + edges[:, :-1] ** 2) / 2)
+        terms = self._log_kac_rice(middle, width, log_pofd, background)[row].mT
+        terms = terms[
+            :, np.clip(np.arange(len(RESIDUALS))[column] - _CORE.start, 0, terms.shape[1] - 1)
+        ]
+        shape, terms = terms.shape[:2], terms.reshape(-1, _OFFSET_RINGS)
+
+        squares = np.repeat(edges[row, :, 0] ** 2, shape[1], axis=0)
+        mass = relative_exp(terms - terms.max(axis=1, keepdims=True)) * np.diff(squares)
+        below = running_sum(mass)
+        found = interp_rows((np.arange(size) + 0.5) / size * below[:, -1:], below, squares)
+        phase, angle = even_points(size, 2)
+        within = self._pixel_offsets[(phase * len(self._pixel_offsets)).astype(np.intp)]
+        found += within + 2 * np.sqrt(found * within) * np.cos(2 * np.pi * angle)
+        return np.sqrt(np.sort(np.abs(found))).reshape(*shape, size)
+
+    def neighbour_cut(self, log_flux: Array | float, total: Array | float) -> Array:
+        return NEIGHBOUR_RATIO * np.exp(log_flux) + NEIGHBOUR_NOISE * total
+
+    def without_neighbour(
+        self, height: Array, width: float, flux: Array, distance: Array
+    ) -> tuple[Array, Array]:
+        """The rest of the map is a peak shaped like the beam, which the neighbour has moved."""
+        beam = self._profile
+        rest = super().without_neighbour(height, width, flux, distance)[0]
+        bend = beam.curvature * np.hypot(np.maximum(rest, 0.0), width)
+        turn, shear = (
+            flux * beam.at(values, distance) / bend for values in (beam.turn, beam.shear)
+        )
+        moved = np.minimum(beam.curvature * (turn * distance) ** 2, 50.0)  # kappa r**2
+        along, across = np.maximum(1 - moved - turn - 2 * shear, 0.0), np.maximum(1 - turn, 0.0)
+        is_near = moved < beam.curvature * self._radius**2
+        without = rest + np.maximum(rest, width) * np.expm1(moved / 2)
+        return without, safe_log(along * across * is_near) + moved / 2
 
     def _flux_range(self, faintest: float) -> tuple[float, float]:
         low, high = super()._flux_range(faintest)
@@ -62,42 +107,44 @@ class PeakLikelihood(ExactLikelihood):
         flux = np.exp(log_flux)
         return centre - flux * (1 - self._kept.mean()), np.hypot(width, flux * self._kept.std())
 
-    def _tabulate(self, noise: float) -> list[Array]:
-        """Eq. M9: ln P(x | S), then ln of the mean and variance of the reading's r**2."""
+    def _peak_frame(self, noise: float) -> tuple[Array, Array, Array]:
+        """The centre and width of each row's maxima, and the part of the width that is blur."""
         # Noise enough to join the few places in a pixel into a smooth distribution.
         blur = 0.25 * self._kept.std() * np.exp(self._rows)
-        peak_centre, unblurred = super().frame(self._rows, np.array(noise))
-        peak_width = np.hypot(unblurred, blur)
-        log_maxima, mean, variance = self._maxima(peak_centre, peak_width, noise, blur)
+        centre, unblurred = super().frame(self._rows, np.array(noise))
+        return centre, np.hypot(unblurred, blur), blur
+
+    def _tabulate(self, noise: float) -> Array:
+        """Eq. M9: ln P(x | S)."""
+        peak_centre, peak_width, blur = self._peak_frame(noise)
+        log_maxima = self._log_maxima(peak_centre, peak_width, noise, blur)
 
         centre, width = self.frame(self._rows, np.array(noise))
         height = (centre[:, None] + width[:, None] * RESIDUALS)[:, None] / self._kept[:, None]
         residual = (height - peak_centre[:, None, None]) / peak_width[:, None, None]
         terms = read_log_density(refine_columns(log_maxima), residual) - np.log(self._kept)[:, None]
-        log_sum, pixel_mean, pixel_variance = _sum_with_moments(terms, self._pixel_offsets[:, None])
-        return [
-            log_sum + np.log(width / len(self._kept))[:, None],
-            np.log(mean + pixel_mean),
-            np.log(variance + pixel_variance + 2 * mean * pixel_mean + 1e-6 * mean**2),
-        ]
+        return log_sum_exp(terms, 1) + np.log(width / len(self._kept))[:, None]
 
-    def _maxima(self, centre: Array, width: Array, noise: float, blur: Array) -> list[Array]:
-        """Eq. M3: ln n(h | S), and the mean and variance of r**2, at each row and column."""
-        deflection = self._deflection(centre, width)
-        total_noise = self._confusion.total_noise(np.array(noise))
-        log_cut = np.log(NEIGHBOUR_RATIO * np.exp(self._rows) + NEIGHBOUR_NOISE * total_noise)
-        log_pofd = self._log_background(deflection, log_cut, noise, blur)
-        neighbours = self._neighbours(log_pofd, width, log_cut)
-        background = self._add_noise(neighbours, deflection, log_cut, noise)
-
-        offset, ring_area = self._rings(background)
-        terms = np.log(ring_area) + self._log_kac_rice(offset, width, log_pofd, background)
-        log_maxima, mean, variance = _sum_with_moments(terms, offset**2)
-
+    def _log_maxima(self, centre: Array, width: Array, noise: float, blur: Array) -> Array:
+        """Eq. M3: ln n(h | S) at each row and column."""
+        log_pofd, background = self._background(centre, width, noise, blur)
+        offset, thickness = (self._reach(background) * values[:, None] for values in _OFFSETS)
+        terms = self._log_kac_rice(offset, width, log_pofd, background)
+        log_maxima = log_sum_exp(terms + np.log(2 * np.pi * offset * thickness), 1)
         # Far out in the tails, being a maximum matters as much as it does at the core's edge.
         log_fixed = log_pofd[:, ::REFINE]
-        log_gain = log_maxima - log_fixed[:, _CORE]
-        return [log_fixed + _beyond_core(log_gain), _beyond_core(mean), _beyond_core(variance)]
+        return log_fixed + _beyond_core(log_maxima - log_fixed[:, _CORE])
+
+    def _background(
+        self, centre: Array, width: Array, noise: float, blur: Array
+    ) -> tuple[Array, Moments]:
+        """ln P(D), and the moments given D."""
+        deflection = self._deflection(centre, width)
+        total_noise = self._confusion.total_noise(np.array(noise))
+        log_cut = np.log(self.neighbour_cut(self._rows, total_noise))
+        log_pofd = self._log_background(deflection, log_cut, noise, blur)
+        neighbours = self._neighbours(log_pofd, width, log_cut)
+        return log_pofd, self._add_noise(neighbours, deflection, log_cut, noise)
 
     def _log_background(
         self, deflection: Array, log_cut: Array, noise: float, blur: Array
@@ -137,15 +184,13 @@ class PeakLikelihood(ExactLikelihood):
             shear_variance=near.shear_variance + (curvature * noise) ** 2,
         )
 
-    def _rings(self, background: Moments) -> tuple[Array, Array]:
-        """r and 2 pi r dr, ``[row, ring, 1]``, out to the disc's edge or too steep a flank."""
+    def _reach(self, background: Moments) -> Array:
+        """``[row, 1, 1]``: the distance to the disc's edge, or to too steep a flank."""
         rms_gradient = np.sqrt(background.gradient_variance[:, np.searchsorted(RESIDUALS, 2.0)])
         too_steep = _STEEPEST_GRADIENT * rms_gradient / np.exp(self._rows)
         steepest = np.maximum.accumulate(-self._profile.slope)
         flank = np.interp(too_steep, steepest, self._profile.radius, right=self._radius)
-        reach = np.minimum(flank, self._radius)[:, None, None]
-        offset, thickness = (reach * values[:, None] for values in _OFFSETS)
-        return offset, 2 * np.pi * offset * thickness
+        return np.minimum(flank, self._radius)[:, None, None]
 
     def _log_kac_rice(self, offset: Array, width: Array, log_pofd: Array, given: Moments) -> Array:
         """Eq. M3's integrand, ``[row, ring, core column]``: height, zero gradient, determinant."""
@@ -166,16 +211,6 @@ class PeakLikelihood(ExactLikelihood):
 
 def _beyond_core(values: Array) -> Array:
     return np.pad(values, ((0, 0), (_CORE.start, len(RESIDUALS) - _CORE.stop)), "edge")
-
-
-def _sum_with_moments(log_terms: Array, values: Array) -> tuple[Array, Array, Array]:
-    """ln of the sum over axis 1, and the mean and variance of ``values`` under the terms."""
-    top = log_terms.max(axis=1)
-    weights = relative_exp(log_terms - top[:, None])
-    total = weights.sum(axis=1)
-    mean = (weights * values).sum(axis=1) / total
-    variance = np.maximum((weights * values**2).sum(axis=1) / total - mean**2, 0.0)
-    return top + np.log(total), mean, variance
 
 
 def _squared_pixel_offsets(pixel: float | None) -> Array:

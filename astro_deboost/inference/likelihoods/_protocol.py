@@ -11,8 +11,6 @@ from astro_deboost.inference.confusion._noise import CLIP, Confusion
 from astro_deboost.inference.confusion._profile import Profile
 from astro_deboost.inference.confusion._response import Response
 
-Offset = tuple[Array, Array]  # mean and variance of the squared distance from source to reading
-
 
 @dataclass(frozen=True)
 class Readings(Rows):
@@ -74,10 +72,6 @@ class Likelihood(abc.ABC):
         """Roughly where the likelihood of each reading peaks, and its width."""
         confusion, is_centred = self.conditions.confusion, self.conditions.mean_subtracted
         return readings.flux - background(confusion, readings.total, is_centred), readings.total
-
-    def offset(self, readings: Readings, log_flux: Array) -> Offset | None:
-        """How far from the source each reading was made, unless that is exactly at it."""
-        return None
 
     def is_valid(self, readings: Readings) -> Array:
         """Whether each reading is one that the likelihood was made for."""

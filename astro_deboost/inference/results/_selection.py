@@ -1,5 +1,7 @@
 """What a threshold in S/N keeps of the sky, in one band."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from astro_deboost._support._arrays import Array, gauss_legendre
@@ -30,8 +32,17 @@ def detection_chance(band: BandModel, noise: float, threshold: float, log_flux: 
     return density.reshape(len(flux), -1) @ weights * span * unhidden
 
 
-def completeness(band: BandModel, noise: float, threshold: float, log_edges: Array) -> Array:
-    """`detection_chance`, averaged over each bin with the counts as weights."""
+def completeness(
+    band: BandModel,
+    noise: float,
+    threshold: float,
+    log_edges: Array,
+    shares: Callable[[Array], Array],
+) -> Array:
+    """``[group, bin]``: `detection_chance`, averaged over each bin with a group's counts.
+
+    ``shares`` gives each group's part of the sources, ``[group, flux]``, at each ln flux.
+    """
     counts = band.confusion.counts
     log_edges = np.clip(log_edges, counts.low, counts.high)
     # Steep counts put the weight at a bin's faint end, and so the nodes crowd there.
@@ -40,7 +51,8 @@ def completeness(band: BandModel, noise: float, threshold: float, log_edges: Arr
     log_weight = counts.log_dnds_held(log_flux) + log_flux
     weight = np.exp(log_weight - log_weight.max(axis=1, keepdims=True)) * weights * nodes
     chance = detection_chance(band, noise, threshold, log_flux.ravel()).reshape(log_flux.shape)
-    return (chance * weight).sum(axis=1) / weight.sum(axis=1)
+    weight = weight * (shares(log_flux.ravel()).reshape(-1, *log_flux.shape) + 1e-12)
+    return (chance * weight).sum(axis=-1) / weight.sum(axis=-1)
 
 
 def detection_rate(band: BandModel, noise: float, threshold: float) -> float:

@@ -12,12 +12,14 @@ from astro_deboost.inference.solvers._marginal import Marginal
 from astro_deboost.inference.solvers._model import Model, Observations
 from astro_deboost.inference.solvers._posterior import Posterior, posteriors
 
+from ._fit_check import p_fit
 from ._lattice import SummaryLattice
 
 _SIGNIFICANT = 3.0  # in sigma: nearness to an end of the counts, and a pull by the prior
 _FAR_BELOW_ZERO = -15.0  # in sigma: more likely a code for "no value" than a measurement
 _MODE_LEVELS = np.concatenate([[0.005, 0.02], np.linspace(0.05, 0.95, 19), [0.98, 0.995]])
-_SCALARS = 5
+_SCALARS = 6
+POOR_FIT_CHANCE = 0.0027  # the chance of 3 sigma
 _ROWS_TO_CHECK = 2**15
 
 
@@ -30,6 +32,7 @@ class Summary:
     p_population: Array  # [source, population]
     p_alpha_above: Array  # [source, 1], or [source, 0] with no index
     p_spurious: Array
+    p_fit: Array  # [source, 1], or [source, 0] in one band
     detection: Array  # -1 where there is none
     flags: Array
 
@@ -50,7 +53,7 @@ class Summariser:
             found = self._lattice.interpolate(self._solve, self.model, levels, sources, noise[rows])
         else:
             found = self._solve(sources)
-        two_modes, unconverged, impossible = found[:, -3:].T
+        fit, two_modes, unconverged, impossible = found[:, -4:].T
 
         median = found[np.arange(len(found)), sources.detection * levels]
         excess, total, calibration = (
@@ -63,6 +66,7 @@ class Summariser:
             Flag.TWO_MODES * (two_modes > 0.5)
             | Flag.NOT_CONVERGED * (unconverged > 0.5)
             | Flag.PRIOR_DOMINATED * (pulled | (median < total) | (excess < 2 * total))
+            | Flag.POOR_FIT * ((fit < POOR_FIT_CHANCE) & (impossible == 0))
             | Flag.OUT_OF_RANGE * (impossible > 0)
         ).astype(flags.dtype)
 
@@ -79,6 +83,7 @@ class Summariser:
             shares if self.model.is_mixture else shares[:, :0],
             scalars[:, : min(indices, 1)],
             scalars[:, 1],
+            scalars[:, 2 : 2 + (bands > 1)],
             detection,
             flags,
         )
@@ -113,6 +118,7 @@ class Summariser:
                 posterior.share,
                 np.clip(p_above, 0.0, 1.0),
                 np.clip(detected.below(np.log(noise)[:, None]), 0.0, 1.0),
+                p_fit(posterior.solutions[0].density) if indices else np.ones(len(noise)),
                 _has_two_modes(detected),
                 ~posterior.converged,
                 posterior.log_evidence < IMPOSSIBLE,

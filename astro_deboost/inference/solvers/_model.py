@@ -7,8 +7,11 @@ import numpy as np
 
 from astro_deboost._support._arrays import Array, Rows, split_position
 from astro_deboost._support._cache import Cache
+from astro_deboost.inference.confusion._colours import Colours
 from astro_deboost.inference.confusion._noise import CLIP, Confusion
 from astro_deboost.inference.confusion._reduction import Restorer
+from astro_deboost.inference.likelihoods._exact import ExactLikelihood
+from astro_deboost.inference.likelihoods._joint import JointConfusion
 from astro_deboost.inference.likelihoods._protocol import Likelihood, Readings, background
 from astro_deboost.inference.sky._counts import even_grid
 from astro_deboost.inference.sky._prior import Component, flux_correlation
@@ -22,7 +25,7 @@ class BandModel:
     confusion: Confusion
     likelihood: Likelihood
     restorer: Restorer
-    falloff: float  # the response at a small offset is exp(-falloff * offset**2)
+    at_source: bool  # it is measured at the source itself, and not where that was detected
     flux_limits: tuple[float, float]  # of the counts; for a spread of spectra, the typical one's
 
     @property
@@ -70,7 +73,10 @@ class Model:
     calibration: Array
     beam_correlation: Array
     is_mixture: bool  # the same populations, and so their limits, hold in every band
+    class_index: int  # the index that classifies a source
     _correlations: Cache[int, tuple[Array, Array]] = field(default_factory=Cache, repr=False)
+    _colours: Cache[int, Colours] = field(default_factory=Cache, repr=False)
+    _joint: Cache[int, JointConfusion | None] = field(default_factory=Cache, repr=False)
 
     @property
     def indices(self) -> int:
@@ -80,12 +86,6 @@ class Model:
     def variables(self) -> int:
         """The most that any population has besides its flux. More than one are sampled."""
         return max(component.index.size for component in self.bands[0].components)
-
-    @property
-    def class_index(self) -> int:
-        """The index that classifies a source: that of the pair highest in frequency."""
-        log_frequency = self.levers.sum(axis=1)
-        return int(np.argmax(log_frequency[1:] + log_frequency[:-1])) if self.indices > 1 else 0
 
     def total_noise(self, noise: Array) -> Array:
         """``[source, band]``: the noise with confusion, and NaN where the band is missing."""
@@ -119,7 +119,10 @@ class Model:
         covariance = _outer(noise) * self.noise_correlation + _outer(stated) * self.calibration
         confusion = np.sqrt(np.maximum(total**2 - noise**2, 0.0))
         cut = CLIP * total[rows, detection]
-        covariance += _outer(confusion) * self._confusion_correlation(detection, cut)
+        if sum(not band.restorer.noise_is_total for band in self.bands) > 1:
+            covariance += _outer(confusion) * self._confusion_correlation(detection, cut)
+        else:
+            covariance += _outer(confusion) * np.eye(len(self.bands))
         identity = np.eye(len(self.bands))
         covariance = np.where(_outer(present), covariance, identity)
 
@@ -141,11 +144,51 @@ class Model:
             pivot,
         )
 
+    def colours(self, detection: int) -> Colours:
+        band = self.bands[detection]
+        return self._colours.get(
+            detection, lambda d: Colours.of(band.components, d, band.confusion.counts)
+        )
+
+    def joint_confusion(self, detection: int) -> JointConfusion | None:
+        """The skewed confusion of every band, unless the detection band's is Gaussian."""
+        return self._joint.get(detection, self._build_joint)
+
+    def instrumental_covariance(self, sources: Observations, detection: int) -> Array:
+        """``[source, band, band]``: the errors that are not confusion, calibration included."""
+        noise, correlation = sources.instrumental, self.noise_correlation
+        is_total = np.array([band.restorer.noise_is_total for band in self.bands])
+        of_totals = np.outer(is_total, is_total) & (np.abs(correlation - np.eye(len(is_total))) > 0)
+        if of_totals.any():
+            # Confusion is a part of the correlation that was given for two total noises.
+            confusion = np.sqrt(np.maximum(sources.total**2 - noise**2, 0.0))
+            cut = CLIP * sources.total[:, detection]
+            shared = _outer(confusion) * self._confusion_correlation(sources.detection, cut)
+            left = (correlation * _outer(sources.total) - shared) / _outer(noise)
+            correlation = np.where(of_totals, np.clip(left, -1, 1), correlation)
+            values, axes = np.linalg.eigh(correlation)
+            correlation = (axes * np.maximum(values, 1e-6)[:, None]) @ axes.mT
+            correlation /= _outer(np.sqrt(np.einsum("nbb->nb", correlation)))
+        return _outer(noise) * correlation + _outer(sources.stated) * self.calibration
+
+    def _build_joint(self, detection: int) -> JointConfusion | None:
+        found = self.bands[detection]
+        if not isinstance(found.likelihood, ExactLikelihood):
+            return None
+        beams = [band.likelihood.conditions.beam for band in self.bands]
+        confusion = [
+            band.confusion
+            if band.components[0] is found.components[0]
+            else Confusion(found.components[0].counts_at(b), beams[b].response)
+            for b, band in enumerate(self.bands)
+        ]
+        at_source = np.array([band.at_source for band in self.bands])
+        colours = self.colours(detection)
+        return JointConfusion(found.likelihood, detection, colours, confusion, beams, at_source)
+
     def _confusion_correlation(self, detection: Array, cut: Array) -> Array:
         size = len(self.bands)
         result = np.tile(np.eye(size), (len(cut), 1, 1))
-        if sum(not band.restorer.noise_is_total for band in self.bands) < 2:
-            return result
         for band in np.unique(detection):
             log_cut, table = self._correlations.get(int(band), self._tabulate_correlation)
             rows = detection == band

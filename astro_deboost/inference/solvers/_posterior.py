@@ -12,6 +12,7 @@ from ._density import Density, along
 from ._grid import GridSolution, solve_on_grid
 from ._marginal import Marginal
 from ._model import Model, Observations
+from ._other_bands import OtherBands
 from ._sampler import SampledSolution, points_for, solve_by_sampling
 
 Solution = GridSolution | SampledSolution
@@ -33,8 +34,9 @@ class Posterior:
     @classmethod
     def solve(cls, model: Model, sources: Observations, effort: int) -> "Posterior":
         detection, pivot = int(sources.detection[0]), int(sources.pivot[0])
+        others = OtherBands.of(model, sources, detection) if len(model.bands) > 1 else None
         solutions: list[Solution] = [
-            _solve(Density(model, component, sources, detection, pivot), effort)
+            _solve(Density(model, component, sources, detection, pivot, others), effort)
             for component in model.bands[detection].components
         ]
         evidence = np.stack([solution.log_evidence for solution in solutions], axis=1)

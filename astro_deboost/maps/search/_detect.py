@@ -243,9 +243,16 @@ def _describe(searcher: Searcher, notes: list[str], has_suffix: bool) -> tuple[B
     else:
         searched = lazy_map(partial(_flux_and_total, searcher, unit), findings, unit=unit, **labels)
     kinds: dict[str, Any] = {"noise_kind": searcher.noise_kind, "background": plan.background}
-    return Band(
-        sky.name, sky.spectral, beam=beam, flux=f"flux{suffix}", noise=noise, **kinds
-    ), searched
+    band = Band(
+        sky.name,
+        sky.spectral,
+        beam=beam,
+        flux=f"flux{suffix}",
+        noise=noise,
+        measured_at="detection",
+        **kinds,
+    )
+    return band, searched
 
 
 def _window(searcher: Searcher, unit: u.UnitBase, rows: slice, columns: slice) -> Array:

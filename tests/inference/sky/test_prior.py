@@ -34,6 +34,7 @@ def test_a_very_broad_index_gives_the_one_band_answer():
     assert_allclose(interval(joint, COLUMNS[0]), interval(alone(flux[:, 0])), atol=0.02 * 1.4)
 
 
+@pytest.mark.filterwarnings("ignore:.*with a spectrum that the prior does not describe")
 def test_with_consistent_priors_the_detection_band_does_not_matter():
     """Scatter keeps a power law's slope, and at a fixed second flux it shifts the mean index."""
     shifted = adb.GaussianIndex(2.7 + 1.05 * np.log(RATIO) * 0.3**2, 0.3)
@@ -53,6 +54,7 @@ def test_with_consistent_priors_the_detection_band_does_not_matter():
 
 
 @pytest.mark.parametrize("measured", [(7, 18), (3, 60), (40, 2), (6, -3)])
+@pytest.mark.filterwarnings("ignore:.*with a spectrum that the prior does not describe")
 def test_a_mixture_against_brute_force(measured):
     """The dusty counts are given at another wavelength, and the detection band is fixed."""
     dusty = dusty_only().scaled(25)

@@ -27,6 +27,7 @@ from surveys import (
 import astro_deboost as adb
 
 
+@pytest.mark.filterwarnings("ignore:.*1 with a spectrum that the prior does not describe")
 @pytest.mark.parametrize("row", reference("two_band"), ids=lambda row: str(list(row)[:4]))
 def test_reference_percentiles_in_two_bands(row):
     prior = adb.DetectionBandPrior({"2mm": spt_like()}, FLAT if row["index"] == "uniform" else DUST)

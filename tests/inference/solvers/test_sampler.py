@@ -17,6 +17,7 @@ from surveys import (
 import astro_deboost as adb
 
 
+@pytest.mark.filterwarnings("ignore:.*1 with a spectrum that the prior does not describe")
 @pytest.mark.parametrize("measured", [(4, 8, 15), (20, 12, 3), (30, 9, 40)])
 def test_free_indices_against_brute_force(measured):
     index = adb.MultivariateGaussianIndex([0.5, 1.0], [[2, 1.5], [1.5, 2]])

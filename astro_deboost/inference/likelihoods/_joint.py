@@ -1,0 +1,165 @@
+"""Every band's confusion and response, given the source and its reading in the detection band."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from astro_deboost._support._arrays import Array, lookup, split_position
+from astro_deboost._support._cache import Cache
+from astro_deboost.inference.confusion._colours import Colours
+from astro_deboost.inference.confusion._neighbours import CLASSES, Neighbours
+from astro_deboost.inference.confusion._noise import Confusion
+
+from ._exact import ExactLikelihood
+from ._interpolated import RESIDUALS, column_position
+from ._protocol import BeamModel, Readings
+
+_NOISE_STEP = 0.3
+# Of the likelihood's own tables. The columns are residuals of -4.4 to 12.
+_ROWS, _COLUMNS = slice(0, None, 2), slice(12, 42, 2)
+_RESIDUALS = RESIDUALS[_COLUMNS]
+_FINE_STEP = 0.2
+_FINE = np.arange(-9.0, 20.0, _FINE_STEP)  # the residuals at which the likelihood is read
+_FAINT = 1e-3  # brighter sources in each element, above the flux that means are counted from
+
+# The shares of the offset's distribution that make a term each, from the nearest outwards.
+_ONE_PART, _PARTS = np.array([96]), np.array([16, 32, 48])
+_NARROW = 1.2  # a band whose beam is this many times narrower than the detection band's
+
+
+class Given(NamedTuple):
+    """``[source, flux, ...]``. The neighbours are a mixture of classes, the offset one of parts."""
+
+    weight: Array  # [class]
+    mean: Array  # [class, band], above that of the sources below `faint_limit`
+    covariance: Array  # [class, lower triangle]
+    pull: Array  # [1]: the detection band's mean noise, over its variance
+    response: Array  # [part, band]
+    scatter: Array  # [part, band]: the rms of the response within the part
+
+
+class JointConfusion:
+    """Tables over S_max and the residual, on a fixed lattice of the detection band's noise.
+
+    ``confusion`` is that which the detection band's prior gives to each band.
+    """
+
+    def __init__(
+        self,
+        likelihood: ExactLikelihood,
+        band: int,
+        colours: Colours,
+        confusion: Sequence[Confusion],
+        beams: Sequence[BeamModel],
+        at_source: Array,
+    ) -> None:
+        self.confusion, self._likelihood, self._at_source = confusion, likelihood, at_source
+        area = likelihood.area
+        widths = np.array([beam.fwhm for beam in beams])
+        self.log_faint_limit = np.array([c.counts.log_flux_at(_FAINT / area) for c in confusion])
+        self._profiles = [beam.profile for beam in beams]
+        self._neighbours = Neighbours(
+            colours,
+            self._profiles,
+            widths,
+            band,
+            np.sqrt(area / np.pi),
+            np.exp(self.log_faint_limit),
+        )
+        own = self._profiles[band]
+        self._deflection = self._neighbours.flux * own.at(own.response, self._neighbours.distance)
+        self._rows = likelihood.rows[_ROWS]
+        has_narrow = likelihood.reads_peaks and (_NARROW * widths[~at_source] < widths[band]).any()
+        self._parts = _PARTS if has_narrow else _ONE_PART
+        self.part_shares = self._parts / self._parts.sum()
+        self._tables: Cache[int, Array] = Cache()
+
+    def given(self, readings: Readings, log_flux: Array) -> Given:
+        """Linear between rows, columns and noise levels. ``log_flux`` is ``[source, flux]``."""
+        residual = self._likelihood.standardise(readings, log_flux)[0]
+        position = (column_position(residual) - _COLUMNS.start) / _COLUMNS.step
+        column, across = split_position(position, len(_RESIDUALS))
+        position = (log_flux - self._rows[0]) / (self._rows[1] - self._rows[0])
+        row, down = split_position(position, len(self._rows))
+        below, up = np.divmod(np.log(readings.instrumental) / _NOISE_STEP, 1)
+        levels = np.union1d(below, below + 1).astype(int)
+        tables = np.array([self._tables.get(level, self._build) for level in levels.tolist()])
+        level, values = np.searchsorted(levels, below)[:, None], 0.0
+        for i, j, k in np.ndindex(2, 2, 2):
+            weight = abs(1 - i - up[:, None]) * abs(1 - j - down) * abs(1 - k - across)
+            values = values + weight[..., None] * tables[level + i, row + j, column + k]
+
+        bands, parts = len(self._profiles), len(self._parts)
+        shapes = [(CLASSES,), (CLASSES, bands), (CLASSES, bands * (bands + 1) // 2), (1,)]
+        shapes += [(parts, bands)] * 2
+        fields = np.split(values, np.cumsum([np.prod(shape) for shape in shapes[:-1]]), axis=-1)
+        return Given(*(a.reshape(*row.shape, *s) for a, s in zip(fields, shapes, strict=True)))
+
+    def _build(self, level: int) -> Array:
+        """``[row, column, :]``: the fields of `Given`, end to end."""
+        likelihood, noise = self._likelihood, np.full(len(self._rows), np.exp(level * _NOISE_STEP))
+        centre, width = likelihood.frame(self._rows, noise)
+        total = likelihood.conditions.confusion.total_noise(noise)
+        flux = (centre[:, None] + width[:, None] * _FINE).ravel()
+        readings = Readings(flux, np.full(len(flux), noise[0]), np.full(len(flux), total[0]))
+        log_density = likelihood.log_density(readings, np.repeat(self._rows, len(_FINE)))
+        log_density = log_density.reshape(len(noise), -1)
+        allowed = self._neighbours.allowed(self._rows)
+        offset = likelihood.offsets(noise[0], _ROWS, _COLUMNS, self._parts.sum())
+        rows = [
+            self._row(*row)
+            for row in zip(
+                self._rows, centre, width, total, log_density, allowed, offset, strict=True
+            )
+        ]
+        fields = [*map(np.array, zip(*rows, strict=True)), *self._responses(offset)]
+        return np.concatenate([a.reshape(len(rows), len(_RESIDUALS), -1) for a in fields], axis=2)
+
+    def _row(
+        self,
+        log_flux: float,
+        centre: float,
+        width: float,
+        total: float,
+        log_density: Array,
+        allowed: Array,
+        offset: Array,
+    ) -> tuple[Array, ...]:
+        """Eq. M19 for each column and group of neighbours, and the mixture that they make."""
+        height = (centre + width * _RESIDUALS)[:, None]
+
+        likelihood, groups = self._likelihood, self._neighbours
+        # The likelihood has no neighbour above its cut, so none such can have made the reading.
+        most = np.where(groups.flux > likelihood.neighbour_cut(log_flux, total), 0.0, 60.0)
+
+        def log_factor(without: Array, log_gain: Array | float) -> Array:
+            log_without, log_with = (
+                lookup(log_density, ((value - centre) / width - _FINE[0]) / _FINE_STEP)
+                for value in (without, height)
+            )
+            return log_without - log_with + log_gain
+
+        def factor(without: Array, log_gain: Array | float) -> Array:
+            return allowed * np.exp(np.clip(log_factor(without, log_gain), -100.0, most))
+
+        removed = likelihood.without_neighbour(height, width, groups.flux, groups.distance)
+        mixture = groups.mixture(factor(*removed))
+        if likelihood.reads_peaks and self._at_source.any():
+            # The source is no maximum, so G is 1 there, and it lies off the peak.
+            about_peak = factor(height - self._deflection, 0.0)
+            mixture = groups.matched(mixture, groups.moved(about_peak, offset), self._at_source)
+        # Noise is curved like the beam, so it acts as faint sources at no distance do.
+        step = _FINE_STEP * width * np.array([-1.0, 1.0])
+        pull = log_factor(*likelihood.without_neighbour(height, width, step, np.zeros(2)))
+        return *mixture, np.diff(pull) / np.diff(step)
+
+    def _responses(self, offset: Array) -> tuple[Array, Array]:
+        """Eq. M11: each band's mean and rms response ``[row, column, part, band]``."""
+        response = np.stack([p.at(p.response, offset) for p in self._profiles], axis=-1)
+        response[..., self._at_source] = 1.0
+        parts = np.split(response, np.cumsum(self._parts)[:-1], axis=2)
+        return (
+            np.stack([part.mean(axis=2) for part in parts], axis=2),
+            np.stack([part.std(axis=2) for part in parts], axis=2),
+        )

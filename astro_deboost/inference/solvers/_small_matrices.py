@@ -1,0 +1,42 @@
+"""Linear algebra on a few bands, whose every entry is a large array. LAPACK is slow at that."""
+
+from collections.abc import Iterable, Sequence
+from functools import reduce
+
+import numpy as np
+
+from astro_deboost._support._arrays import Array
+
+Lower = Sequence[Sequence[Array] | Array]  # rows, each at least to the diagonal
+
+
+def dot(first: Iterable[Array], second: Iterable[Array]) -> Array:
+    """The sum of products, as far as the shorter goes."""
+    return reduce(np.add, map(np.multiply, first, second))
+
+
+def rows_of(triangle: Array, size: int) -> list[Array]:
+    return [triangle[i * (i + 1) // 2 :][: i + 1] for i in range(size)]
+
+
+def cholesky(matrix: Lower) -> list[list[Array]]:
+    root: list[list[Array]] = []
+    for i, entries in enumerate(matrix):
+        row = solve_lower(root, list(entries[:i]))
+        left = entries[i] - dot(row, row) if row else entries[i]
+        root.append([*row, np.sqrt(np.maximum(left, 1e-12 * entries[i]))])
+    return root
+
+
+def solve_lower(matrix: Lower, vector: Sequence[Array]) -> list[Array]:
+    result: list[Array] = []
+    for i, (row, value) in enumerate(zip(matrix, vector, strict=True)):
+        result.append((value - dot(row, result) if i else value) / row[i])
+    return result
+
+
+def solve(root: Lower, vector: Sequence[Array]) -> list[Array]:
+    """The inverse of the matrix that has this Cholesky root, times a vector."""
+    falling = range(len(root))[::-1]
+    transposed = [[root[j][i] for j in falling if j >= i] for i in falling]
+    return solve_lower(transposed, solve_lower(root, vector)[::-1])[::-1]
