@@ -12,9 +12,9 @@ from ._setup import Setup
 def mock_noise(setup: Setup) -> list[u.Quantity]:
     """Each band's own value or map; or else the median of its column, or of its searched area."""
     debooster, sources = setup.debooster, setup.sources
-    if setup.search is not None:  # whose maps may be huge, and differ in shape
-        return [np.nanmedian(u.Quantity(band.noise)) for band in debooster.bands]
     levels = [band.noise for band in debooster.bands]
+    if setup.search is not None:  # whose maps differ in shape; a large one has only a column
+        levels = [n if isinstance(n, str) else np.nanmedian(u.Quantity(n)) for n in levels]
     from_columns = [b for b, level in enumerate(levels) if isinstance(level, str | None)]
     if not from_columns:
         return levels

@@ -14,6 +14,8 @@ import astro_deboost as adb
 from astro_deboost._commands import _maps, _report
 from astro_deboost._support import _parallel
 from astro_deboost.cli import main
+from astro_deboost.io.images import _lazy
+from astro_deboost.maps.search import _searcher
 
 FIELD, OTHER = Field((120, 140), 4), Field((90, 90), 7, turn=20)
 X, Y, FLUX = np.array([30, 100, 70]), np.array([40, 35, 90]), np.array([90.0, 60, 40])
@@ -253,3 +255,17 @@ def test_validate_takes_a_map(monkeypatch, capsys):
     table = result(f"validate a.fits --counts {COUNTS} --area 1deg2 --snr-bins 4,9 -o out.fits")
     assert abs(table["coverage"][0] - 0.68) < 3 * table["coverage_error"][0] < 0.12
     assert "Searching for sources ..." in capsys.readouterr().err
+
+
+def test_a_large_map_gives_every_output_without_being_loaded(monkeypatch, capsys):
+    small = result(f"{RUN} --snr-map small.fits")
+    monkeypatch.setattr(_lazy, "LARGE", 10_000)
+    monkeypatch.setattr(_lazy, "_SAMPLE", 10_000)
+    monkeypatch.setattr(_lazy, "require_room", lambda *_: pytest.fail("The map was loaded."))
+    monkeypatch.setattr(_searcher, "_MOST_KEPT", 10_000)
+    monkeypatch.setattr(_report, "_MOCK_BEAMS", 3e3)
+    monkeypatch.setattr(_report, "_EXAMPLE_SNR", ())
+    large = result(f"{RUN} --overwrite --snr-map s.fits --filtered-map f.fits --report r.pdf")
+    assert "left out" not in capsys.readouterr().err
+    assert_allclose(large["flux_deboosted"], small["flux_deboosted"], rtol=1e-4)
+    assert_allclose(fits.getdata("s.fits"), fits.getdata("small.fits"))
