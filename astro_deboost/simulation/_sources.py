@@ -98,6 +98,14 @@ def deposit(sources: MockSources, shape: tuple[int, int]) -> Array:
     return sky.reshape(-1, *shape)
 
 
+def response_at_nearest_pixel(kernel: Array, place: Array) -> Array:
+    """What a map shows of unit sources at ``place[2, source]``, as `deposit` lays them."""
+    across, down = map(_lagrange, place % 1)
+    x, y = (np.rint(place) - np.floor(place)).astype(np.intp)[:, None] - _STENCIL[:, None]
+    shown = kernel[y[:, None] % kernel.shape[0], x % kernel.shape[1]]
+    return (down[:, None] * across * shown).sum(axis=(0, 1))
+
+
 def _lagrange(fraction: Array) -> Array:
     weights = np.ones((len(_STENCIL), len(fraction)))
     for weight, node in zip(weights, _STENCIL, strict=True):

@@ -90,6 +90,14 @@ class Telescope:
         transfer = self._filters[band][0].conj() * self.best_noise_ratio(band) ** 2
         return fft.irfft2(fft.rfft2(np.nan_to_num(data)) * transfer, self.shape)
 
+    def kernel(self, band: int) -> Array:
+        """The map of a unit source in the first pixel. Unlike the beam, it has no finer detail."""
+        from scipy import fft
+
+        if not self.has_beams:
+            return np.pad([[1.0]], [(0, side - 1) for side in self.shape])
+        return fft.irfft2(self._filters[band][0], self.shape)
+
     def observe(self, sky: Array, noise: Sequence[Array], rng: np.random.Generator) -> list[Array]:
         """Each band's map, from the flux in each pixel and the rms of the noise."""
         from scipy import fft

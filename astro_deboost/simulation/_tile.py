@@ -6,7 +6,7 @@ import numpy as np
 
 from astro_deboost._support._arrays import Array
 
-from ._sources import MockSources
+from ._sources import MockSources, response_at_nearest_pixel
 from ._telescope import Telescope
 
 
@@ -24,13 +24,13 @@ class Tile:
 
         It is the nearest pixel, with what the source loses on the way there put back.
         """
-        (rows, columns), pixel = self.telescope.shape, self.telescope.pixel
+        rows, columns = self.telescope.shape
         place = np.array(
             [pick_sources(a, source, np.nan) for a in (self.sources.x, self.sources.y)]
         )
         place = np.where(source >= 0, place, [x, y])
         nearest = np.rint(np.nan_to_num(place)).astype(np.intp)
-        response = self.telescope.beams[band].evaluate(*np.nan_to_num(nearest - place) * pixel)
+        response = response_at_nearest_pixel(self.telescope.kernel(band), np.nan_to_num(place))
         lost = pick_sources(self.sources.flux[:, band], source, 0.0) * (1 - response)
         values = self.maps[band][nearest[1] % rows, nearest[0] % columns] + lost
         return np.where(np.isfinite(place).all(axis=0), values, np.nan)

@@ -115,3 +115,21 @@ def test_a_photutils_finder_object_and_a_noise_column():
     assert abs(table["bias"][0]) < 0.3
     with pytest.raises(ValueError, match="needs its noise as one value"):
         adb.validate(adb.Debooster(band, GEACH), finder, **how)
+
+
+def test_bright_variable_sources_followed_up_through_a_narrow_beam():
+    """At 2.5 pixels to the beam, the mock map's own interpolation would be many sigma."""
+    survey = adb.Beam.gaussian(60 * u.arcsec).sampled(12 * u.arcsec)
+    later = {"noise": 0.5 * u.mJy, "measured_at": "source", "epoch": "later"}
+    bands = [
+        adb.Band("150", 150 * u.GHz, beam=survey, noise=1.3 * u.mJy),
+        adb.Band("90", 90 * u.GHz, beam=30 * u.arcsec, **later),
+    ]
+    limits = {"s_min": 30 * u.mJy, "s_max": 300 * u.mJy}
+    counts = adb.PowerLawCounts(300 / u.mJy / u.deg**2, 1 * u.mJy, 2, **limits)
+    index = adb.GaussianIndex(-0.5, 0.4)
+    prior = adb.Population("radio", counts, index, reference=150 * u.GHz, variability=0.3)
+    how = {"area": 22 * u.deg**2, "snr_bins": [10, 1000], "rng": 0, "progress": False}
+    table = adb.validate(adb.Debooster(bands, prior), **how)
+    assert table["detections"][0] > 150
+    assert (table["ks"] < 1.6 / np.sqrt(table["detections"])).all()
