@@ -91,3 +91,23 @@ def test_the_spire_map_becomes_a_catalogue(public_data, capsys):
     assert 0.5 < np.sum(table["flux_deboosted"] > 50 * u.mJy) / predicted < 2
     assert "real beam" in capsys.readouterr().out
     assert Path("spire_map.png").exists()
+
+
+def test_spts_dusty_galaxies_need_more_than_thin_dust(public_data, monkeypatch, capsys):
+    def three_rows(path):
+        table = read(path)
+        return table[np.isin(table["Source"], ["SPT0020-51", "SPT0027-50", "SPT0113-46"])]
+
+    read = adb.read_catalog
+    monkeypatch.setattr(adb, "read_catalog", three_rows)
+    script("spt_dusty.py")["main"]([str(public_data)])
+    thin, thick = capsys.readouterr().out.split("Thick dust")
+    assert "SPT0027-50" in thin  # which is too bright at 100 microns
+    assert "SPT0" not in thick
+    table = read("spt_dusty.ecsv")
+    # A dust spectrum bends downwards, so it passes a little above the power law between two bands.
+    fraction = np.log(3000 / 1366) / np.log(3000 / 870)
+    between = table["S_3mm"] ** (1 - fraction) * table["S_870"] ** fraction
+    ratio = table["flux_deboosted_1mm"].to_value(u.mJy) / between
+    assert ((ratio > 1) & (ratio < 1.35)).all()
+    assert Path("spt_dusty.png").exists()
