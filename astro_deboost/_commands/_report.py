@@ -16,6 +16,7 @@ from astro_deboost.analysis._number_counts import number_counts
 from astro_deboost.analysis._validate import validate
 from astro_deboost.debooster import Debooster, survey_of
 from astro_deboost.maps._overview import Overview
+from astro_deboost.maps.search._peaks import EXTENDED
 from astro_deboost.pipeline._job import Job
 from astro_deboost.pipeline._record import recorded_explanation
 from astro_deboost.plot._figures import new_figure, plain
@@ -128,8 +129,8 @@ def _counts_section(
     title = f"Number counts, from sources above S/N {least:.2f}"
     if search is not None:
         names = names if (fixed := survey.options.detection_band) == "best" else [fixed]
-        if table["detect_flags"].any():
-            table = table[table["detect_flags"] == 0]
+        if (is_extended := table["detect_flags"] & EXTENDED != 0).any():
+            table = table[~is_extended]
             title += " that are not on extended emission"
     areas = {name: area for name, area in areas.items() if name in names}
     if not (areas and len(table)):

@@ -21,7 +21,7 @@ from astro_deboost.models._resolve import counts_table
 from ._apply import Jacobian, apply_filter, unturned
 from ._design import Filter
 from ._noise_power import NoisePowerLike, noise_spectrum, white_spectrum
-from ._source_fit import clipped_rms, repeated_peaks, zero_padding
+from ._source_fit import clipped_rms, padding_of, repeated_peaks
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -173,9 +173,9 @@ def matched_filter(
 
 
 def usable_flux(sky: ResolvedMap, mask: Array | bool = False) -> tuple[Array, Array]:
-    """The map with NaN wherever a pixel cannot be used, and those that only pad it with zeros."""
+    """The map with NaN wherever a pixel cannot be used, and those that only pad it."""
     flux = np.where(np.isfinite(sky.flux) & np.logical_not(mask), sky.flux, np.nan)
-    padding = zero_padding(flux) if sky.error is None else np.zeros(flux.shape, bool)
+    padding = padding_of(flux) if sky.error is None else np.zeros(flux.shape, bool)
     flux[padding if sky.error is None else ~(np.isfinite(sky.error) & (sky.error > 0))] = np.nan
     return flux, padding
 
@@ -183,8 +183,8 @@ def usable_flux(sky: ResolvedMap, mask: Array | bool = False) -> tuple[Array, Ar
 def warn_of_padding(pixels: int) -> None:
     if pixels:
         warn_the_caller(
-            f"{pixels} pixels lie in blocks of exact zeros, and are taken as having no data. Mask "
-            "them or set them to NaN to confirm it, or give the map's errors to use them."
+            f"{pixels} pixels lie in blocks of exact zeros or of one low value, and are taken as "
+            "having no data. Mask them or set them to NaN to confirm it, or give the map's errors."
         )
 
 

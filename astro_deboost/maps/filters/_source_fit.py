@@ -101,13 +101,16 @@ def repeated_peaks(flux: Array, noise: Array, has_data: Array) -> Array:
     return repeated & ~binary_erosion(has_data, np.ones((3, 3)))
 
 
-def zero_padding(data: Array) -> Array:
-    """Find blocks of exact zeros in a noisy map, which would pull its measured rms down."""
+def padding_of(data: Array) -> Array:
+    """Find blocks of exact zeros in a noisy map, or of a code such as -999 far below its noise."""
     from scipy.ndimage import binary_opening
 
-    zero = data == 0
-    is_noisy = np.any(data < 0)
-    return binary_opening(zero, np.ones((3, 3))) if is_noisy and zero.any() else zero & False
+    lowest = np.fmin.reduce(data, axis=None)
+    found, is_lowest = (data == 0) & (lowest < 0), data == lowest
+    if is_lowest.sum() >= 9 and (others := data[data > lowest]).size:
+        low, middle = np.percentile(others, [0, 50])
+        found |= is_lowest & (low - lowest > middle - low)
+    return binary_opening(found, np.ones((3, 3))) if found.any() else found
 
 
 def clipped_rms(values: Array) -> float:

@@ -114,7 +114,11 @@ def measure_spectrum(
     smoothings = [0.0, *(each * SIGMA_PER_FWHM * beam.shape.narrowest for each in _SMOOTHINGS)]
 
     assert grid.pixel
-    without_sources = clipped_rms(flux[np.isfinite(flux)][:: 1 + flux.size // 100_000]) ** 2
+    values = flux[np.isfinite(flux)]
+    without_sources = clipped_rms(values[:: 1 + values.size // 100_000]) ** 2
+    # The sources that stand out are there whatever the counts say.
+    bright = np.sum(values[values > 4 * without_sources**0.5] ** 2) / values.size
+    most += 2 * bright * grid.pixel**2 / np.mean(shape**2)
     best = np.inf, MeasuredSpectrum(NoiseSpectrum(beam, 0.0), 0.0)
     for smoothing, is_like_beam, extra in product(
         smoothings, (False, True), [red] if red else [None, *reds]

@@ -40,8 +40,13 @@ def account(searcher: Searcher) -> list[str]:
         notes.append("Its noise is measured from the map.")
     if plan.restorer is not None and abs(np.log(ratio)) > np.log(_FAR_FROM_PREDICTED):
         warn_the_caller(
-            f"The rms of the map {plan.sky.name!r} is {ratio:.2f} times what its errors and the "
-            "counts predict. The measured one is used, but check the counts, beam and noise."
+            f"The rms of the map {plan.sky.name!r} is {ratio:.2f} times what its pixels' noise and "
+            "the counts predict. The measured one is used, but check the counts, beam and noise."
+        )
+    if searcher.unlisted.size:
+        notes.append(
+            f"{searcher.unlisted.size} peaks, of up to {searcher.unlisted.max():.4g} mJy, lie too "
+            "near an edge or a gap to be measured, and are not listed."
         )
     total = np.median([each.total for each in censuses])
     return [*notes, f"The typical total noise is {total:.4g} mJy."]

@@ -43,7 +43,8 @@ class Found:
     sources : `~astropy.table.QTable`
         The detections, highest S/N first: ``id``; ``ra`` and ``dec`` (ICRS) if the maps have a WCS;
         ``x`` and ``y`` in the first map; ``snr``; ``flux`` and ``noise``, each followed by the
-        band's name if there are several; and ``detect_flags``, which is 1 on extended emission.
+        band's name if there are several; and ``detect_flags``: 1 on extended emission, plus 2
+        if the peak is not shaped like a point source. Either gives ``Flag.FINDER``.
     bands : list of `Band`
         For `Debooster`. Each has the response after the filter, and the noise over the searched
         area, which the number counts take as the survey's depth. For a map of over 30 million
@@ -195,7 +196,7 @@ def _table(matched: Matched, searchers: list[Searcher]) -> QTable:
         noise = matched.noise[:, b]
         add(f"flux{suffix}", matched.flux[:, b] * u.mJy.to(unit), "Peak flux, as measured", unit)
         add(f"noise{suffix}", noise * u.mJy.to(unit), f"Its {each.noise_kind} noise", unit)
-    add("detect_flags", matched.extended.astype(np.int32), "1 on extended emission")
+    add("detect_flags", matched.flags.astype(np.int32), "1: on extended emission; 2: not a point")
     return table
 
 

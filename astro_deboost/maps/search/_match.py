@@ -21,7 +21,7 @@ class Matched(Rows):
     flux: Array
     noise: Array  # as the band states it
     snr: Array
-    extended: Array
+    flags: Array
 
 
 def match_bands(maps: list[Searcher], searched: list[int]) -> Matched:
@@ -59,7 +59,7 @@ def _read(maps: list[Searcher], band: int, searched: list[int]) -> Matched:
         if b in searched:
             snr[:, b] = flux[:, b] / found.total
     snr = np.nan_to_num(snr, nan=-np.inf)
-    return Matched(np.full(len(peaks), band), ra, dec, x, y, flux, noise, snr, peaks.extended)
+    return Matched(np.full(len(peaks), band), ra, dec, x, y, flux, noise, snr, peaks.flags)
 
 
 def _repeats(found: Matched, maps: list[Searcher]) -> Array:

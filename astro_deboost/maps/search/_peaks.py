@@ -15,6 +15,8 @@ from ._plan import Plan
 from ._prepare import Prepared
 
 _LOWEST_PIXEL = 0.7  # of the maximum: no pixel of a resolved peak's top is lower
+EXTENDED, MISSHAPEN = 1, 2  # the bits of detect_flags
+_MISSHAPEN = 0.12  # of the peak, at half the FWHM from it: a width that is wrong by a fifth
 _SAME_PEAK = 0.4  # in FWHM
 # No beam is known well enough to rule out lobes of this much of the peak, at r FWHM from it. The
 # bound is a little above the rings of an Airy pattern.
@@ -32,18 +34,22 @@ class Readings(Rows):
     total: Array
     noise: Array
     searched: Array
-    extended: Array
+    flags: Array
 
     @classmethod
     def of(cls, tile: Prepared | None, x: Array, y: Array) -> "Readings":
         if tile is None:
             nothing, no = np.full(len(x), np.nan), np.zeros(len(x), bool)
-            return cls(x, y, nothing, nothing.copy(), np.full((len(x), 2), np.nan), no, no.copy())
+            return cls(
+                x, y, nothing, nothing.copy(), np.full((len(x), 2), np.nan), no, no.astype(np.int32)
+            )
         total, *noise, searched, extended = (
             tile.nearest(each, x, y)
             for each in (tile.total, *tile.noise, tile.searched, tile.extended)
         )
-        return cls(x, y, tile.flux_at(x, y), total, np.column_stack(noise), searched, extended)
+        return cls(
+            x, y, tile.flux_at(x, y), total, np.column_stack(noise), searched, EXTENDED * extended
+        )
 
 
 def find_maxima(
@@ -61,7 +67,25 @@ def find_maxima(
         move = step * _MOVES[around.argmax(axis=1)]
         x, y, step = x + move[:, 0], y + move[:, 1], 0.6 * step
     found = Readings.of(tile, x, y)
-    return found.take(found.flux > _LOWEST_PIXEL * threshold * found.total)
+    found = found.take(found.flux > _LOWEST_PIXEL * threshold * found.total)
+    return replace(found, flags=found.flags | MISSHAPEN * _is_misshapen(plan, tile, found))
+
+
+def _is_misshapen(plan: Plan, tile: Prepared, peaks: Readings) -> Array:
+    """Whether a peak is, or is beside, one too wide or narrow all round, as a blend is not."""
+    from scipy.spatial import KDTree
+
+    angle = np.arange(8) * np.pi / 4
+    ring = plan.response.fwhm / 2 * np.array([np.cos(angle), np.sin(angle)])
+    matrices = np.nan_to_num(plan.grid.jacobian(peaks.x, peaks.y))
+    dx, dy = np.moveaxis(np.linalg.pinv(matrices) @ ring, 1, 0)
+    excess = tile.flux_at(peaks.x[:, None] + dx, peaks.y[:, None] + dy)
+    excess -= peaks.flux[:, None] * plan.response.evaluate(*ring)
+    across, allowed = (excess[:, :4] + excess[:, 4:]) / 2, _MISSHAPEN * peaks.flux + 3 * peaks.total
+    is_odd = (across.min(axis=1) > allowed) | (across.max(axis=1) < -allowed)
+    # The corners of a saturated core are maxima too.
+    places = np.column_stack([peaks.x, peaks.y])
+    return KDTree(places[is_odd]).query(places)[0] < 1.2 * plan.fwhm
 
 
 def _candidates(
@@ -119,4 +143,4 @@ def sources_among(plan: Plan, maxima: Readings, threshold: float) -> Readings:
             _NEAR_LOBES, _FAR_LOBES * (width / np.maximum(distance[faint], 1e-9)) ** 3
         )
         doubt[near[faint]] += left[j] * lobes
-    return replace(maxima, flux=left).take((left - doubt >= threshold * total) & maxima.searched)
+    return replace(maxima, flux=left).take(left - doubt >= threshold * total)

@@ -97,9 +97,9 @@ def prepare(plan: Plan, tile: Patch) -> Prepared | None:
     if plan.background == "clipped":
         flux = flux - expected * level
     chance = 2 / np.sqrt(plain.sum() / cell)
-    is_predicted = is_absolute and not ratio.ndim and abs(ratio - 1) < _AS_PREDICTED + chance
     # A fitted spectrum says less of the rms than the map itself does.
-    is_predicted = is_predicted and not (plan.chosen and plan.chosen.noise.red)
+    is_absolute = is_absolute and not (plan.chosen and plan.chosen.noise.red)
+    is_predicted = is_absolute and not ratio.ndim and abs(ratio - 1) < _AS_PREDICTED + chance
     rms, restorer = expected * (1 if is_predicted else ratio), plan.restorer
     if is_predicted:
         total = depth if restorer is None else restorer.confusion.total_noise(depth)

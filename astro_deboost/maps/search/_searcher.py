@@ -52,9 +52,8 @@ class Searcher:
                 f"The map {plan.sky.name!r} is only a few beams across: too small to search."
             )
         self._kept = [each.kept for each in visits]
-        self.sources = sources_among(
-            plan, Readings.joined([v.maxima for v in visits]), threshold or 0
-        )
+        found = sources_among(plan, Readings.joined([v.maxima for v in visits]), threshold or 0)
+        self.sources, self.unlisted = found.take(found.searched), found.flux[~found.searched]
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_client": None}

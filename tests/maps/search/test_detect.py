@@ -108,7 +108,7 @@ def test_noise_follows_an_uneven_depth_that_no_map_gives():
 
 def test_errors_that_are_too_small_give_way_to_the_measured_noise():
     faint = adb.published_counts("geach2017").scaled(0.1)
-    with pytest.warns(adb.DeboostWarning, match="times what its errors"):
+    with pytest.warns(adb.DeboostWarning, match="times what its pixels"):
         found = adb.detect(sky_of(IMAGE / 30 + white(FIELD), 0.5), 7, faint)
     assert found.bands[0].noise_kind == "total"
     assert np.nanmedian(found.maps[0].uncertainty.array) == pytest.approx(1 / 3.01, rel=0.06)
@@ -128,6 +128,30 @@ def test_rings_that_the_beam_omits_are_no_sources(prior):
     assert (abs(distance - 49.7) < 1).any()
 
 
+def test_a_saturated_core_and_a_hot_pixel_are_flagged():
+    image = np.minimum(IMAGE + FIELD.observe(*at(FIELD, [100], [40], [2000]), 16), 400)
+    image[170, 40] = 200
+    table = adb.detect(sky_of(image + white(FIELD), 1)).sources
+    is_true = np.hypot(table["x"][:, None] - X, table["y"][:, None] - Y).min(axis=1) < 1
+    assert (is_true.sum(), len(table)) >= (3, 5)
+    assert (table["detect_flags"] == 2 * ~is_true).all()
+
+
+def test_padding_with_a_code_is_no_data():
+    image = IMAGE + white(FIELD)
+    image[:, :20] = -999
+    with pytest.warns(adb.DeboostWarning, match="one low value"):
+        assert_finds(adb.detect(sky_of(image)))
+
+
+def test_many_bright_sources_are_no_red_noise():
+    x, y = (each.ravel() for each in np.meshgrid(np.arange(20, 240, 40), np.arange(20, 200, 40)))
+    image = FIELD.observe(*at(FIELD, x, y, np.full(30, 40)), 16) + white(FIELD)
+    found = adb.detect(sky_of(image), 5, SPIRE.scaled(0.01))
+    assert "red noise" not in notes(found)
+    assert len(found.sources) == 30
+
+
 def test_a_bright_neighbours_flank_is_taken_off():
     image = FIELD.observe(*at(FIELD, [100, 111], [90, 90], [300, 40]), 16) + 0.1 * white(FIELD)
     assert_finds(adb.detect(sky_of(image, 0.1)), [100, 111], [90, 90], np.array([300, 40]))
@@ -140,7 +164,7 @@ def test_edges_holes_and_a_galaxy_do_not_spoil_the_rest():
     with pytest.warns(adb.DeboostWarning, match="exact zeros"):
         found = adb.detect(sky_of(image))
     on_galaxy = np.hypot(found.sources["x"] - 60, found.sources["y"] - 150) < 45
-    assert (found.sources["detect_flags"] == on_galaxy).all()
+    assert (found.sources["detect_flags"] & 1 == on_galaxy).all()
     assert found.sources["noise"].value == pytest.approx(1 / 3.01, rel=0.15)
     with pytest.warns(adb.DeboostWarning, match="shows to be bad"):
         table = adb.Debooster(found.bands, SPIRE.scaled(0.1))(found.sources)

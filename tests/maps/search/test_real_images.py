@@ -36,7 +36,7 @@ def test_what_is_left_is_noise_and_confusion(
     sky = adb.read_map(public_data / name, beam=beam)
     found = adb.detect(sky, 5, adb.published_counts(counts))
     assert (found.bands[0].beam.fwhm != sky.beam.fwhm) == is_filtered
-    assert found.sources["detect_flags"][0] == brightest_is_extended
+    assert found.sources["detect_flags"][0] & 1 == brightest_is_extended
     snr = found.maps[0].data / found.maps[0].uncertainty.array
     low, high = np.nanpercentile(snr, [16, 84])
     assert (high - low) / 2 == pytest.approx(1, abs=0.15)
