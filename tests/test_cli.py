@@ -246,7 +246,7 @@ def test_the_report_shows_spectra_for_three_bands():
     prior = adb.Population("all", GEACH, adb.GaussianIndex(3, 0.3), reference=850 * u.um)
     debooster = adb.Debooster(bands, prior, likelihood="gaussian")
     sections = dict(
-        _report._sections(_setup.Setup(debooster, None), debooster([[12, 6, 1]] * u.mJy), None)
+        _report._sections(_setup.Setup(debooster, None), debooster([[12, 6, 1]] * u.mJy), {})
     )
     page = _report._page("", sections["Example sources"])
     assert [ax.get_xlabel() for ax in page.axes][3:] == ["Wavelength [um]"]
