@@ -16,7 +16,8 @@ from numpy.testing import assert_allclose
 from surveys import PIXEL, spt_like
 
 import astro_deboost as adb
-from astro_deboost._commands import _report, _run, _setup
+from astro_deboost._commands import _report, _run
+from astro_deboost._commands.setup import _setup
 from astro_deboost.cli import main
 
 GEACH = adb.published_counts("geach2017")

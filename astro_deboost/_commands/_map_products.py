@@ -15,7 +15,7 @@ from astro_deboost.io.images._header import HeaderBeam
 from astro_deboost.io.images._write import Plane, write_images
 from astro_deboost.maps._sky_map import SkyMap, findings_of, planes_of, windows_of
 
-from ._settings import Setting
+from .setup._settings import Setting
 
 _KEPT_CARDS = ("OBJECT", "TELESCOP", "INSTRUME")
 _SAMPLES, _REACH = 10, 12  # of the response's image: pixels in a FWHM, and FWHMs to its edge

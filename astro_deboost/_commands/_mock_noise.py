@@ -6,7 +6,7 @@ import numpy as np
 from astro_deboost.catalog._measurements import read_measurements
 from astro_deboost.debooster import survey_of
 
-from ._setup import Setup
+from .setup._setup import Setup
 
 
 def mock_noise(setup: Setup) -> list[u.Quantity]:

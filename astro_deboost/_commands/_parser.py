@@ -7,11 +7,11 @@ from astro_deboost._version import __version__
 from astro_deboost.models.counts._published import PUBLISHED
 
 from ._demo import demo
-from ._maps import DEFAULT_THRESHOLD, MAP_FLAGS
 from ._outputs import Output
 from ._run import run
-from ._setup import ONE_BAND_FLAGS
 from ._validate import validate
+from .setup._maps import DEFAULT_THRESHOLD, MAP_FLAGS
+from .setup._setup import ONE_BAND_FLAGS
 
 _RUN_EXAMPLES = """examples:
   astro-deboost run image.fits --counts hopkins2003 --threshold 5 -o sources.fits

@@ -24,7 +24,7 @@ from astro_deboost.plot._maps import draw_search
 
 from ._map_products import is_flagged
 from ._mock_noise import mock_noise
-from ._setup import Setup
+from .setup._setup import Setup
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -15,8 +15,8 @@ from astro_deboost.plot._figures import new_figure
 
 from ._map_products import check_names, write_products
 from ._report import write_report
-from ._settings import Setting, solid_angle
-from ._setup import load_survey
+from .setup._settings import Setting, solid_angle
+from .setup._setup import load_survey
 
 
 def run(arguments: Namespace) -> None:

@@ -7,8 +7,8 @@ from astro_deboost.io._write import write_catalog
 
 from ._mock_noise import mock_noise
 from ._run import check_output, print_table, read_area
-from ._settings import Setting
-from ._setup import load_survey
+from .setup._settings import Setting
+from .setup._setup import load_survey
 
 
 def validate(arguments: Namespace) -> None:

@@ -11,7 +11,8 @@ from mock_maps import Field, brightest_near
 from numpy.testing import assert_allclose
 
 import astro_deboost as adb
-from astro_deboost._commands import _maps, _report
+from astro_deboost._commands import _report
+from astro_deboost._commands.setup import _maps
 from astro_deboost._support import _parallel
 from astro_deboost.cli import main
 from astro_deboost.io.images import _lazy

@@ -227,6 +227,7 @@ def _describe(searcher: Searcher, notes: list[str], has_suffix: bool) -> tuple[B
         is_interferometric=before.is_interferometric,
         is_filtered=before.is_filtered or plan.chosen is not None,
         notes=tuple(notes),
+        tiles=tuple(plan.tiles),
     )
     labels: dict[str, Any] = {
         "meta": sky.meta.copy(),

@@ -47,6 +47,9 @@ class Readings(Rows):
             tile.nearest(each, x, y)
             for each in (tile.total, *tile.noise, tile.searched, tile.extended)
         )
+        # A position on a pixel's very edge may round either way when it comes back from the sky.
+        for nudge in (-1e-4, 1e-4):
+            searched &= tile.nearest(tile.searched, x + nudge, y + nudge)
         return cls(
             x, y, tile.flux_at(x, y), total, np.column_stack(noise), searched, EXTENDED * extended
         )

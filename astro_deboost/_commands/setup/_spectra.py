@@ -6,7 +6,7 @@ from functools import partial
 import astropy.units as u
 import numpy as np
 
-from astro_deboost._commands import _settings as read
+from astro_deboost._commands.setup import _settings as read
 from astro_deboost._support._arrays import Array
 from astro_deboost.io._read import read_catalog
 from astro_deboost.models._quantities import unmasked

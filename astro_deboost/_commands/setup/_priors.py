@@ -9,7 +9,7 @@ from typing import Any
 import astropy.units as u
 from astropy.modeling import Model
 
-from astro_deboost._commands import _settings as read
+from astro_deboost._commands.setup import _settings as read
 from astro_deboost.io.text._decode import local_file
 from astro_deboost.models._population import DetectionBandPrior, Population
 from astro_deboost.models.counts._analytic import (

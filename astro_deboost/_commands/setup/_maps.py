@@ -7,7 +7,7 @@ from typing import Any
 
 import astropy.units as u
 
-from astro_deboost._commands import _settings as read
+from astro_deboost._commands.setup import _settings as read
 from astro_deboost._support._options import Option
 from astro_deboost._support._parallel import announced
 from astro_deboost.instrument._band import Band

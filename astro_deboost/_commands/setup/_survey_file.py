@@ -6,8 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from astro_deboost._commands import _priors
-from astro_deboost._commands import _settings as read
+from astro_deboost._commands.setup import _priors
+from astro_deboost._commands.setup import _settings as read
 from astro_deboost._support._types import CountsLike
 from astro_deboost.debooster import Debooster
 from astro_deboost.instrument._band import Band

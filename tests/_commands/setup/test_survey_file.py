@@ -12,7 +12,7 @@ from scipy import stats
 from surveys import PIXEL, mixture, spt_like, two_bands
 
 import astro_deboost as adb
-from astro_deboost._commands._readers import readers
+from astro_deboost._commands.setup._readers import readers
 from astro_deboost.cli import main
 from astro_deboost.pipeline._options import Options
 

@@ -9,8 +9,9 @@ from typing import Any
 
 from astropy.table import QTable
 
-from astro_deboost._commands import _priors
-from astro_deboost._commands import _settings as read
+from astro_deboost._commands._outputs import is_untouched_result
+from astro_deboost._commands.setup import _priors
+from astro_deboost._commands.setup import _settings as read
 from astro_deboost._support._files import inputs_protected, same_file
 from astro_deboost._support._options import Option, options_of
 from astro_deboost._support._types import CountsLike
@@ -22,7 +23,6 @@ from astro_deboost.pipeline._options import Options
 
 from ._flag_names import keywords_as_flags
 from ._maps import MAP_FLAGS, Search, load_map, map_keys, search
-from ._outputs import is_untouched_result
 from ._readers import readers
 from ._settings import Keys, Setting
 from ._survey_file import for_catalog, for_maps, names_maps, read_survey_file

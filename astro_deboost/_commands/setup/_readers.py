@@ -6,7 +6,7 @@ from pathlib import Path
 
 import astropy.units as u
 
-from astro_deboost._commands import _settings as read
+from astro_deboost._commands.setup import _settings as read
 from astro_deboost._support._options import options_of
 from astro_deboost._support._types import NoiseLike
 from astro_deboost._support._units import parse_unit

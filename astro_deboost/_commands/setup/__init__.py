@@ -1,0 +1,1 @@
+"""From flags and survey files to a Debooster and its sources."""
