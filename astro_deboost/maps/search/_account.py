@@ -38,7 +38,11 @@ def account(searcher: Searcher) -> list[str]:
         )
     else:
         notes.append("Its noise is measured from the map.")
-    if plan.restorer is not None and abs(np.log(ratio)) > np.log(_FAR_FROM_PREDICTED):
+    if (
+        plan.restorer
+        and searcher.noise_kind == "total"
+        and abs(np.log(ratio)) > np.log(_FAR_FROM_PREDICTED)
+    ):
         warn_the_caller(
             f"The rms of the map {plan.sky.name!r} is {ratio:.2f} times what its pixels' noise and "
             "the counts predict. The measured one is used, but check the counts, beam and noise."

@@ -3,6 +3,7 @@
 import numpy as np
 
 from astro_deboost._support._arrays import Array
+from astro_deboost.instrument.beams._resolved import ResolvedBeam
 
 
 def away_from_edges(data: Array, fwhm: float) -> Array:
@@ -16,11 +17,11 @@ def away_from_edges(data: Array, fwhm: float) -> Array:
     return ~gaps
 
 
-def extended_emission(snr: Array, fwhm: float) -> Array:
-    """Where the map stays high over several beams, of `fwhm` pixels, with no peak to explain it."""
+def extended_emission(snr: Array, beam: ResolvedBeam, pixel: float) -> Array:
+    """Where the map stays high over several beams, with no peak to explain it."""
     from scipy import ndimage
 
-    side = int(np.ceil(3 * fwhm))
+    side = int(np.ceil(3 * beam.fwhm / pixel))
     padded = np.pad(snr, [(0, -n % side) for n in snr.shape], constant_values=np.nan)
     blocks = padded.reshape(-1, side, padded.shape[1] // side, side).swapaxes(1, 2)
     blocks = np.sort(blocks.reshape(*blocks.shape[:2], -1), axis=-1)
@@ -33,7 +34,8 @@ def extended_emission(snr: Array, fwhm: float) -> Array:
     median, top = (np.where(is_full, each - level, 0.0) for each in (median, top))
     scatter = 1.48 * np.median(abs(median[is_full]))
     # A point source's wings raise a block too, but only to a small part of its peak.
-    is_flat = median > 0.08 * ndimage.maximum_filter(top, 3)
+    wings = np.interp(1.3 * beam.fwhm, *beam.shape.profile).clip(0)
+    is_flat = median > (0.08 + 2 * wings) * ndimage.maximum_filter(top, 3)
     core = is_flat & (median > max(6 * scatter, 1.0))
     region = ndimage.binary_propagation(core, mask=median > 2.5 * scatter)
     labels, _ = ndimage.label(region)

@@ -105,7 +105,7 @@ def levelled(sky: ResolvedMap, data: Array, background: str) -> tuple[Array, Arr
         data = data - np.nanmedian(thinned(data))
     snr = data / relative_depth(sky)
     spread = clipped_rms(snr[np.isfinite(snr)][:: 1 + snr.size // 100_000])
-    return data, extended_emission(snr / (spread or 1), sky.beam.fwhm / sky.grid.pixel)
+    return data, extended_emission(snr / (spread or 1), sky.beam, sky.grid.pixel)
 
 
 def relative_depth(sky: ResolvedMap) -> Array:

@@ -18,6 +18,7 @@ from ._levels import CLIPPED, level_and_rms, thinned
 from ._plan import Plan, levelled, pixel_errors, relative_depth
 
 _AS_PREDICTED = 0.02
+_NOISELESS = 0.1  # an rms below this much of the given errors is that of a model image
 _CELL = 0.6  # the area of one independent value, in FWHM squared
 _FEWEST_CELLS = 12
 _ORDER = 5
@@ -100,6 +101,8 @@ def prepare(plan: Plan, tile: Patch) -> Prepared | None:
     # A fitted spectrum says less of the rms than the map itself does.
     is_absolute = is_absolute and not (plan.chosen and plan.chosen.noise.red)
     is_predicted = is_absolute and not ratio.ndim and abs(ratio - 1) < _AS_PREDICTED + chance
+    if sky.error is not None and np.median(ratio) < _NOISELESS:
+        is_predicted = is_absolute = True
     rms, restorer = expected * (1 if is_predicted else ratio), plan.restorer
     if is_predicted:
         total = depth if restorer is None else restorer.confusion.total_noise(depth)

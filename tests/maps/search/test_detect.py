@@ -137,6 +137,24 @@ def test_a_saturated_core_and_a_hot_pixel_are_flagged():
     assert (table["detect_flags"] == 2 * ~is_true).all()
 
 
+def test_an_image_without_noise_takes_the_errors_that_are_given():
+    found = adb.detect(sky_of(IMAGE, 1), 5, SPIRE.scaled(0.01))
+    assert_finds(found)
+    assert (found.sources["noise"].value > 0.3).all()
+
+
+def test_a_beams_own_wings_are_no_extended_emission():
+    x, y = np.meshgrid(*2 * [np.arange(-25, 26)])
+    kernel = sum(
+        share * 0.5 ** (4 * (x**2 + y**2) / fwhm**2) for share, fwhm in ((0.8, 4), (0.2, 12))
+    )
+    sources = at(FIELD, X, Y, FLUX)
+    image = 0.8 * FIELD.observe(*sources, 16) + 0.2 * FIELD.observe(*sources, 48) + white(FIELD)
+    found = adb.detect(sky_of(image, 1, beam=kernel))
+    assert_finds(found)
+    assert not found.sources["detect_flags"].any()
+
+
 def test_padding_with_a_code_is_no_data():
     image = IMAGE + white(FIELD)
     image[:, :20] = -999
