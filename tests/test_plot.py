@@ -167,7 +167,7 @@ def test_the_spectrum_shows_the_table_and_the_prior(ax):
         table = debooster(sources)
     measured, deboosted = (container[0].get_ydata() for container in ax.containers)
     assert list(measured) == [20, 45]
-    assert_allclose(line(ax, "measured + 2 sigma")[1], 4)
+    assert_allclose(line(ax, "2 sigma limit")[1], 4)
     assert_allclose(
         deboosted.astype(float), [table[f"flux_deboosted_{m}"][0].value for m in microns]
     )

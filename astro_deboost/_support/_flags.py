@@ -55,7 +55,8 @@ class Flag(enum.IntFlag):
         A flux is a limit and not a measurement, so that band has no usable one.
     POOR_FIT
         ``p_fit`` is below 0.0027, or 3 sigma: the prior does not describe this source's spectrum,
-        and has moved its fluxes towards one that it does.
+        and has moved its fluxes towards one that it does. With a library of spectra, it is also
+        set if a band's measurement is over 5 sigma above its deboosted flux.
     """
 
     BAD_INPUT = 1

@@ -172,7 +172,7 @@ def _searched(bands: Sequence[ResolvedBand], has_counts: Sequence[bool], named: 
     if all(bands[b].at_source for b in counted):
         raise ValueError(
             f"No source can have been detected in {[bands[b].name for b in counted]}, given "
-            "measured_at='source'. Leave that out for the band in which they were found, give "
-            "that band counts, or name it as detection_band."
+            "measured_at='source'. The band in which they were found must be without it, have "
+            "counts, and be the detection_band if one is named."
         )
     return [b for b in counted if not bands[b].at_source]

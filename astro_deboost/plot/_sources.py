@@ -214,7 +214,7 @@ def spectrum(
     ax.errorbar(*measured, fmt="o", ms=4, color="C3", label="measured")
     if is_weak.any():
         limit = np.maximum(flux, 0) + 2 * error
-        ax.plot(x[is_weak] / aside, limit[is_weak], "v", color="C3", label="measured + 2 sigma")
+        ax.plot(x[is_weak] / aside, limit[is_weak], "v", color="C3", label="2 sigma limit")
     interval = np.array([median - low, high - median])
     ax.errorbar(x * aside, median, interval, fmt="s", ms=4, color="k", label="deboosted")
 

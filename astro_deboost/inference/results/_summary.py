@@ -8,6 +8,7 @@ from astro_deboost._support._arrays import IMPOSSIBLE, Array
 from astro_deboost._support._flags import Flag
 from astro_deboost._support._parallel import batches
 from astro_deboost.inference.likelihoods._gaussian import GaussianLikelihood
+from astro_deboost.inference.sky._library import LibraryFactor
 from astro_deboost.inference.solvers._marginal import Marginal
 from astro_deboost.inference.solvers._model import Model, Observations
 from astro_deboost.inference.solvers._posterior import Posterior, posteriors
@@ -19,6 +20,7 @@ _SIGNIFICANT = 3.0  # in sigma: nearness to an end of the counts, and a pull by 
 _FAR_BELOW_ZERO = -15.0  # in sigma: more likely a code for "no value" than a measurement
 _MODE_LEVELS = np.concatenate([[0.005, 0.02], np.linspace(0.05, 0.95, 19), [0.98, 0.995]])
 _SCALARS = 6
+_UNEXPLAINED = 5.0  # in sigma
 POOR_FIT_CHANCE = 0.0027  # the chance of 3 sigma
 _ROWS_TO_CHECK = 2**15
 
@@ -62,11 +64,12 @@ class Summariser:
         )
         # The tenth allows for what a peak or a coarse pixel does to a very bright source.
         pulled = np.abs(excess - median) > _SIGNIFICANT * np.hypot(total, calibration) + median / 10
+        is_poor = (fit < POOR_FIT_CHANCE) | self._is_between_templates(sources, found)
         flags[rows] |= (
             Flag.TWO_MODES * (two_modes > 0.5)
             | Flag.NOT_CONVERGED * (unconverged > 0.5)
             | Flag.PRIOR_DOMINATED * (pulled | (median < total) | (excess < 2 * total))
-            | Flag.POOR_FIT * ((fit < POOR_FIT_CHANCE) & (impossible == 0))
+            | Flag.POOR_FIT * (is_poor & (impossible == 0))
             | Flag.OUT_OF_RANGE * (impossible > 0)
         ).astype(flags.dtype)
 
@@ -87,6 +90,16 @@ class Summariser:
             detection,
             flags,
         )
+
+    def _is_between_templates(self, sources: Observations, found: Array) -> Array:
+        """p_fit sees no gaps in a library, but a source in one is left with unexplained flux."""
+        factors = (each for part in self.model.bands[0].components for each in part.index.factors)
+        if not any(isinstance(each, LibraryFactor) for each in factors):
+            return np.zeros(len(found), bool)
+        levels = len(self.levels)
+        left = sources.excess - found[:, : len(self.model.bands) * levels : levels]
+        limit = _UNEXPLAINED * np.hypot(sources.total, sources.calibration)
+        return (sources.present & (left > limit)).any(axis=1)
 
     def nothing(self) -> Summary:
         """The summary of no sources, which shows the shapes."""

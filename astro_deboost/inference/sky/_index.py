@@ -133,6 +133,7 @@ class IndexPrior:
         )
         self.is_library = self._library is not None
         self.size = int(ends[-1])
+        self.factors = tuple(factors)
         self.is_smooth = all(factor.is_smooth for factor in factors)
         self.mean, self.covariance = np.zeros(self.size), np.zeros((self.size, self.size))
         self.limits, self.bulk = np.zeros((2, self.size)), np.zeros((2, self.size))

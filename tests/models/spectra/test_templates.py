@@ -166,3 +166,15 @@ def test_the_varied_priors_keep_the_spectra_and_the_variability():
         (shifts,) = adb.prior_sensitivity(debooster, [[30, 22, 22]] * u.mJy)
         assert abs(shifts["flux_deboosted_500_shift_doubled"]) < 0.02
         assert shifts["flux_deboosted_250_shift_steeper"] < -0.005
+
+
+def test_a_source_between_two_templates_is_named():
+    waves, pixel = [250, 350, 500] * u.um, adb.Beam.pixel(400 * u.arcsec**2)
+    bands = [adb.Band(str(w), w, beam=pixel, noise=2 * u.mJy, noise_kind="total") for w in waves]
+    limits = {"s_min": 0.1 * u.mJy, "s_max": 10 * u.Jy}
+    counts = adb.PowerLawCounts(8 / (u.mJy * u.deg**2), 1 * u.mJy, 2.2, **limits)
+    library = adb.TemplateSpectra(waves, [[40, 20, 7], [7, 16, 20]])
+    prior = adb.Population("dusty", counts, library, reference=500 * u.um)
+    with pytest.warns(adb.DeboostWarning, match="does not describe"):
+        table = adb.Debooster(bands, prior)([[100, 107, 71], [200, 100, 35]] * u.mJy)
+    assert (table["deboost_flags"] & adb.Flag.POOR_FIT != 0).tolist() == [True, False]
