@@ -34,6 +34,12 @@ def read_only(array: Array) -> Array:
     return array
 
 
+def positive_median(values: Array) -> float | None:
+    """The median of the positive, finite values, if there are any."""
+    good = values[np.isfinite(values) & (values > 0)]
+    return float(np.median(good)) if good.size else None
+
+
 def safe_log(values: Array) -> Array:
     """The logarithm, with `NOTHING` for zero."""
     with np.errstate(divide="ignore"):

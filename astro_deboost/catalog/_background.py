@@ -28,7 +28,7 @@ def settle_reduction(
     if origin.finder.fault and (fault := origin.finder.fault(origin)):
         notes.doubt(fault)
     # A sum holds the level many times over, and how many the table does not show.
-    is_reading = column.kind in (Kind.PEAK, Kind.INTEGRATED) or (
+    is_reading = column.kind.is_flux or (
         column.kind is Kind.PSF and bool(band.unfiltered is None or band.pixel)
     )
     level = _level(band, origin, usual.level, is_reading, notes)

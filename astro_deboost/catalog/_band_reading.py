@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import astropy.units as u
 import numpy as np
 
-from astro_deboost._support._arrays import Array
+from astro_deboost._support._arrays import Array, positive_median
 from astro_deboost._support._flags import Flag
 from astro_deboost._support._units import plain_flux_unit
 from astro_deboost.instrument._flux_map import is_per_pixel
@@ -108,11 +108,11 @@ def _given_noise(
     places = place_on(given.grid, column.origin, notes)
     noise = given.grid.values_at(given.values, places.x, places.y)
     flags[places.is_off_map] |= Flag.OFF_MAP
-    needs_pixel = column.kind not in (Kind.PEAK, Kind.INTEGRATED) or is_per_pixel(values.unit)
+    needs_pixel = not column.kind.is_flux or is_per_pixel(values.unit)
     _check_grids(given.grid, places, band, needs_pixel, notes)
     notes.say("The noise is that of the map's pixel that holds each source.")
     error = own_error(column)
-    if error and column.kind not in (Kind.PEAK, Kind.INTEGRATED) and not band.beam.is_filtered:
+    if error and not column.kind.is_flux and not band.beam.is_filtered:
         own = read_errors(column.origin.index, error, values, band, Notes()).mjy / scale.value
         if (ratio := _median_ratio(noise, own)) > 1.5:
             notes.doubt(
@@ -145,7 +145,7 @@ def _read_noise(
     source: NoiseColumn, column: FluxColumn, values: Values, band: ResolvedBand, notes: Notes
 ) -> Values:
     index, name = column.origin.index, source.name
-    is_of_sum = source.is_own_error and column.kind not in (Kind.PEAK, Kind.INTEGRATED)
+    is_of_sum = source.is_own_error and not column.kind.is_flux
     if is_of_sum and band.beam.is_filtered:
         raise ValueError(
             f"The column {name!r} takes the pixels as independent, so on a filtered map it is "
@@ -177,9 +177,7 @@ def _read_noise(
 
 def _median_ratio(first: Array, second: Array) -> float:
     with np.errstate(all="ignore"):
-        ratios = first / second
-    ratios = ratios[np.isfinite(ratios) & (ratios > 0)]
-    return float(np.median(ratios)) if ratios.size else 1.0
+        return positive_median(first / second) or 1.0
 
 
 def _marked_bad(column: FluxColumn, scale: Scale, notes: Notes) -> Array:
@@ -228,7 +226,7 @@ def _settle(
     band: ResolvedBand, column: FluxColumn, noise: NoiseColumn | None, notes: Notes
 ) -> ResolvedBand:
     """The band, with the response of such a measurement and the kind of its noise."""
-    beam = band.beam if column.kind in (Kind.PEAK, Kind.INTEGRATED) else band.beam.sampled(None)
+    beam = band.beam if column.kind.is_flux else band.beam.sampled(None)
     if column.kind is Kind.PSF and not beam.is_filtered:
         band, beam = replace(band, unfiltered=beam, given_pixel=band.pixel), beam.matched()
         notes.say("A PSF fit to an unfiltered map is a matched filter, which widens the response.")

@@ -86,12 +86,12 @@ def _is_own_error(column: FluxColumn, name: str, found: list[Origin], notes: Not
         if is_of_my_key and (other.own(key) in (None, column.name) or not other.is_affixed):
             return True
     for other, key in errors:
-        if other.finder.fluxes[key].kind not in (Kind.PEAK, Kind.INTEGRATED) and other.own(key):
+        if not other.finder.fluxes[key].kind.is_flux and other.own(key):
             raise ValueError(
                 f"The column {name!r} is the error of the sum {other.own(key)!r}, and not that of "
                 f"{column.name!r}. Give the noise of {column.name!r}, such as the map's rms."
             )
-    if column.kind in (Kind.PEAK, Kind.INTEGRATED):
+    if column.kind.is_flux:
         return False
     if own is not None:
         return bool(np.allclose(index.numbers(name), index.numbers(own, name), equal_nan=True))

@@ -174,7 +174,7 @@ def _calibrate(
 
     # Where the noise is correlated like the beam, a flux is about as noisy as a pixel.
     has_own_error = search.has_own_error if search else not isinstance(band.noise, Noise)
-    if column.kind not in (Kind.PEAK, Kind.INTEGRATED) and (white_noise or has_own_error):
+    if not column.kind.is_flux and (white_noise or has_own_error):
         assert band.photometry is not None
         errors = index.numbers(own_error(column)) * mjy_per_value
         ratio = float(np.median(errors / (ERROR_SHARE * heights)))

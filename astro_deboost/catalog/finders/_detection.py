@@ -7,7 +7,7 @@ from astro_deboost._support._arrays import Array
 from ._entry import Finder, Flux, Kind, Origin
 from ._pixel_noise import by_roundness, by_sharpness
 
-_CENTROIDS = (("x_centroid", "y_centroid"), ("xcentroid", "ycentroid"))
+CENTROIDS = (("x_centroid", "y_centroid"), ("xcentroid", "ycentroid"))
 _MAGNITUDES = dict.fromkeys(("mag", "daofind_mag"), "a magnitude")
 _LESS_SKY = (
     "IRAFStarFinder subtracts a local sky that holds part of the source. Use peak_value from "
@@ -21,7 +21,7 @@ def _holds_a_neighbour(origin: Origin) -> Array:
     """StarFinder reads a whole box, so a brighter source at its edge shows as an elongation."""
     from scipy.spatial import KDTree
 
-    x, y = (origin.values(*names) for names in zip(*_CENTROIDS, strict=True))
+    x, y = (origin.values(*names) for names in zip(*CENTROIDS, strict=True))
     width, height = origin.values("fwhm"), origin.values("max_value")
     rows = np.flatnonzero(np.isfinite(x + y + width + height))
     tree, is_bad = KDTree(np.column_stack([x, y])[rows]), np.zeros(len(x), bool)
@@ -44,7 +44,7 @@ FINDERS = (
         marks=("roundness1", "roundness2", "daofind_mag"),
         fluxes={"peak": Flux(Kind.PEAK), "flux": _CORE_ONLY},
         not_fluxes=_MAGNITUDES,
-        pixel_positions=_CENTROIDS,
+        pixel_positions=CENTROIDS,
         reads_pixels=True,
         is_white=by_sharpness,
     ),
@@ -56,7 +56,7 @@ FINDERS = (
             "flux": Flux(Kind.SUM, refusal=_LESS_SKY),
         },
         not_fluxes=_MAGNITUDES,
-        pixel_positions=_CENTROIDS,
+        pixel_positions=CENTROIDS,
     ),
     Finder(
         "photutils' StarFinder",
@@ -69,7 +69,7 @@ FINDERS = (
             ),
         },
         not_fluxes=_MAGNITUDES,
-        pixel_positions=_CENTROIDS,
+        pixel_positions=CENTROIDS,
         is_bad=_holds_a_neighbour,
         reads_pixels=True,
         is_white=by_roundness,

@@ -21,6 +21,11 @@ class Kind(enum.StrEnum):
     INTEGRATED = "integrated"  # the total of a fit of free size: a flux, but a noisier one
 
     @property
+    def is_flux(self) -> bool:
+        """Whether the values are fluxes as they stand, and need no scale."""
+        return self in (Kind.PEAK, Kind.INTEGRATED)
+
+    @property
     def in_words(self) -> str:
         return {
             Kind.PEAK: "a peak flux",

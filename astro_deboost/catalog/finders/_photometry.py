@@ -5,10 +5,10 @@ The flags are those of its modules psf.flags, segmentation.flags and aperture.fl
 
 from astro_deboost._support._arrays import Array
 
+from ._detection import CENTROIDS
 from ._entry import Finder, Flux, Kind, Origin
 from ._pixel_noise import by_residuals
 
-_CENTROIDS = (("x_centroid", "y_centroid"), ("xcentroid", "ycentroid"))
 _CENTRES = (("x_center", "y_center"), ("xcenter", "ycenter"))
 _BACKGROUNDS = dict.fromkeys(("local_bkg", "local_background", "min_value"), "a background")
 _METADATA_ALONE = "only the metadata show that it is a sum, and they outlast a change to it"
@@ -59,7 +59,7 @@ FINDERS = (
             ),
         },
         not_fluxes=_BACKGROUNDS,
-        pixel_positions=_CENTROIDS,
+        pixel_positions=CENTROIDS,
         is_bad=_is_bad_segment,
         writes_all=False,
     ),
@@ -91,7 +91,7 @@ FINDERS = (
             "@aperture -@aperture_photometry_args",
         ),
         fluxes={"sum": Flux(Kind.APERTURE, ("sum_err",))},
-        pixel_positions=_CENTROIDS,
+        pixel_positions=CENTROIDS,
         is_bad=_lacks_pixels,
     ),
     Finder(

@@ -33,7 +33,7 @@ def aperture_scale(
             "source. Measure it with method='exact'."
         )
     areas = origin.values("sum_aper_area", "area") if column.flux.errors else np.full(1, np.nan)
-    aperture = _agreed(column, band, given, probe.pixel, notes)
+    aperture = _agreed(column, band, given, probe.pixel)
     value = probe.value(Photometry((aperture,)), "aperture_sum")
     if value < 0.1 * min(whole, aperture.area):
         raise ValueError(
@@ -48,7 +48,7 @@ def aperture_scale(
 
 
 def _agreed(
-    column: FluxColumn, band: ResolvedBand, given: "Aperture | None", pixel: float, notes: Notes
+    column: FluxColumn, band: ResolvedBand, given: "Aperture | None", pixel: float
 ) -> "Aperture":
     """The aperture in pixels: the user's, unless the table's own record contradicts it."""
     from photutils.aperture import CircularAperture

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from astro_deboost._support._arrays import Array
+from astro_deboost._support._arrays import Array, positive_median
 from astro_deboost.catalog.finders._entry import Origin
 
 Shape = Callable[[Array, Array], Array]  # of the offsets x and y in pixels
@@ -110,9 +110,3 @@ class FitEvidence:
         values = self._origin.values
         dx, dy = (values(f"{axis}_fit") - np.ceil(values(f"{axis}_init") - 0.5) for axis in "xy")
         return np.nan_to_num(dx), np.nan_to_num(dy)
-
-
-def positive_median(values: Array) -> float | None:
-    """The median of the positive, finite values, if there are any."""
-    good = values[np.isfinite(values) & (values > 0)]
-    return float(np.median(good)) if good.size else None

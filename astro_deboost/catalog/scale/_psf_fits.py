@@ -9,12 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 from astropy.modeling import Model
 
+from astro_deboost._support._arrays import positive_median
 from astro_deboost.catalog._flux_column import FluxColumn
 from astro_deboost.catalog._notes import Notes
 from astro_deboost.instrument._photometry import Photometry
 from astro_deboost.instrument._resolved import ResolvedBand
 
-from ._fit_evidence import FitEvidence, positive_median
+from ._fit_evidence import FitEvidence
 from ._probe import Probe, Scale
 from ._psf_models import Centred, beam_as_model, class_recorded, fit_of, recorded_model
 

@@ -244,7 +244,6 @@ def _describe(searcher: Searcher, notes: list[str], has_suffix: bool) -> tuple[B
         )
     else:
         searched = lazy_map(partial(_flux_and_total, searcher, unit), findings, unit=unit, **labels)
-    kinds: dict[str, Any] = {"noise_kind": searcher.noise_kind, "background": plan.background}
     band = Band(
         sky.name,
         sky.spectral,
@@ -252,7 +251,8 @@ def _describe(searcher: Searcher, notes: list[str], has_suffix: bool) -> tuple[B
         flux=f"flux{suffix}",
         noise=noise,
         measured_at="detection",
-        **kinds,
+        noise_kind=searcher.noise_kind,
+        background=plan.background,
     )
     return band, searched
 

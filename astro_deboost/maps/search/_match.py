@@ -67,13 +67,13 @@ def _repeats(found: Matched, maps: list[Searcher]) -> Array:
     from scipy.spatial import KDTree
 
     repeated = np.zeros(len(found), bool)
+    radii = np.array([each.plan.response.association_radius(None) for each in maps])
     for b in np.unique(found.band):
         own, grid = np.flatnonzero(found.band == b), maps[b].plan.grid
         places = np.column_stack([found.x[:, b], found.y[:, b]])
         others = np.flatnonzero((found.band != b) & np.isfinite(places).all(axis=1))
         nearest = own[KDTree(places[own]).query(places[others])[1]]
         offsets = grid.jacobian(*places[nearest].T) @ (places[others] - places[nearest])[..., None]
-        widths = np.array([each.plan.response.fwhm for each in maps])
-        reach = np.maximum(widths[b], widths[found.band[others]]) / np.sqrt(2)
+        reach = np.maximum(radii[b], radii[found.band[others]])
         repeated[nearest[(np.hypot(*offsets[..., 0].T) < reach) & (others < nearest)]] = True
     return repeated

@@ -16,7 +16,7 @@ from ._prepare import Prepared
 
 _LOWEST_PIXEL = 0.7  # of the maximum: no pixel of a resolved peak's top is lower
 EXTENDED, MISSHAPEN = 1, 2  # the bits of detect_flags
-_MISSHAPEN = 0.12  # of the peak, at half the FWHM from it: a width that is wrong by a fifth
+_ODD_WIDTH = 0.12  # of the peak, at half the FWHM from it: a width that is wrong by a fifth
 _SAME_PEAK = 0.4  # in FWHM
 # No beam is known well enough to rule out lobes of this much of the peak, at r FWHM from it. The
 # bound is a little above the rings of an Airy pattern.
@@ -84,7 +84,7 @@ def _is_misshapen(plan: Plan, tile: Prepared, peaks: Readings) -> Array:
     dx, dy = np.moveaxis(np.linalg.pinv(matrices) @ ring, 1, 0)
     excess = tile.flux_at(peaks.x[:, None] + dx, peaks.y[:, None] + dy)
     excess -= peaks.flux[:, None] * plan.response.evaluate(*ring)
-    across, allowed = (excess[:, :4] + excess[:, 4:]) / 2, _MISSHAPEN * peaks.flux + 3 * peaks.total
+    across, allowed = (excess[:, :4] + excess[:, 4:]) / 2, _ODD_WIDTH * peaks.flux + 3 * peaks.total
     is_odd = (across.min(axis=1) > allowed) | (across.max(axis=1) < -allowed)
     # The corners of a saturated core are maxima too.
     places = np.column_stack([peaks.x, peaks.y])

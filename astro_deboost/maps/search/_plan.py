@@ -1,6 +1,7 @@
 """What is decided once for a whole map: its tiles, and the filter if one helps."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise, product
 
 import numpy as np
@@ -16,9 +17,9 @@ from astro_deboost.maps._sky_map import ResolvedMap, SkyMap, findings_of, resolv
 from astro_deboost.maps.filters._apply import Patch
 from astro_deboost.maps.filters._design import Filter
 from astro_deboost.maps.filters._matched_filter import check_beam, usable_flux
-from astro_deboost.maps.filters._noise_power import NoisePowerLike, noise_spectrum
+from astro_deboost.maps.filters._noise_power import NoisePowerLike, noise_spectrum, white_spectrum
 from astro_deboost.maps.filters._source_fit import clipped_rms
-from astro_deboost.maps.filters._spectrum import MeasuredSpectrum, NoiseSpectrum
+from astro_deboost.maps.filters._spectrum import MeasuredSpectrum
 
 from ._footprint import extended_emission
 from ._levels import pixel_noise, thinned
@@ -43,7 +44,7 @@ class Plan:
     restorer: Restorer | None  # of a clipped level and rms, if there are counts
     background: str
 
-    @property
+    @cached_property
     def tiles(self) -> list[Patch]:
         """Row by row."""
         rows, columns = ([slice(*ends) for ends in pairwise(each.tolist())] for each in self.edges)
@@ -86,7 +87,7 @@ def make_plan(sky: SkyMap, counts: CountsTable | None, noise_power: NoisePowerLi
     background = given if given in ("mean", "none") else "clipped"
     plan = Plan(sky, grid, beam, (rows, columns), None, beam, None, background)
 
-    chosen = _choose_filter(*_sample(plan), counts, noise_power)
+    chosen = _choose_filter(*_sample(plan), background, counts, noise_power)
     response = beam if chosen is None else chosen.response
     response = replace(response, map_pixel=None, noise_kind=None, is_interpolated=True)
     restorer, both = None, Reduction(Statistic(), Statistic())
@@ -117,7 +118,7 @@ def pixel_errors(sky: ResolvedMap, data: Array) -> Array:
     return depth if sky.error is not None else depth * pixel_noise(data / depth)
 
 
-def _sample(plan: Plan) -> tuple[ResolvedMap, Array, str]:
+def _sample(plan: Plan) -> tuple[ResolvedMap, Array]:
     """The tile nearest the middle that is mostly data, or else the fullest."""
 
     def distance(tile: Patch) -> float:
@@ -132,7 +133,7 @@ def _sample(plan: Plan) -> tuple[ResolvedMap, Array, str]:
         sky = resolve_map(plan.sky[tile])
         data = usable_flux(sky)[0]
         if (pixels := int(np.isfinite(data).sum())) > most:
-            most, best = pixels, (sky, data, plan.background)
+            most, best = pixels, (sky, data)
         if pixels > data.size / 3:
             break
     if best is None:
@@ -157,8 +158,7 @@ def _choose_filter(
     if measured is not None and measured.noise.pixels > 0:
         spectrum = measured.noise
     else:
-        power = np.broadcast_to(pixel_errors(sky, data) ** 2 * sky.grid.pixel_areas(), data.shape)
-        spectrum = NoiseSpectrum(sky.beam, float(np.median(power[np.isfinite(data)])))
+        spectrum = white_spectrum(replace(sky, error=pixel_errors(sky, data)), data)
     return Filter.best(spectrum, counts, sky.grid.jacobian(*sky.grid.centre))
 
 

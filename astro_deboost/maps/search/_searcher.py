@@ -80,8 +80,7 @@ class Searcher:
         if self.is_kept:
             parts = iter([Readings.of(self._kept[n], x[at], y[at]) for n, at in groups.items()])
         else:
-            tiles = self.plan.tiles
-            pieces = [(tiles[n], x[at], y[at]) for n, at in groups.items()]
+            pieces = [(self.plan.tiles[n], x[at], y[at]) for n, at in groups.items()]
             parts = self._run(partial(_read, self.plan), pieces, "Reading")
         for at, part in zip(groups.values(), parts, strict=True):
             for name, values in vars(part).items():
