@@ -150,6 +150,8 @@ def detect(
     plans = [make_plan(m, sky.counts[b] if sky else None, powers[b]) for b, m in enumerate(listed)]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "No sources were found|Sources were found, but none")
+        # Background2D silences this itself, but not reliably when it runs in several threads.
+        warnings.filterwarnings("ignore", "Input data contains invalid values")
         searchers = [
             Searcher(plan, threshold if b in searched else None, photometry, client, progress)
             for b, plan in enumerate(plans)
