@@ -20,6 +20,7 @@ from astro_deboost.maps._sky_map import SkyMap
 from astro_deboost.maps.filters._matched_filter import FilteredMap, matched_filter
 from astro_deboost.maps.search._detect import detect
 from astro_deboost.models._population import DetectionBandPrior, Population
+from astro_deboost.models._structure import LogNormalSizes, PowerLawClustering
 from astro_deboost.models.counts._analytic import (
     DoublePowerLawCounts,
     PolynomialCounts,
@@ -55,11 +56,13 @@ __all__ = [
     "FluxDependentIndex",
     "GaussianIndex",
     "GreybodySpectra",
+    "LogNormalSizes",
     "MockSurvey",
     "MockTile",
     "MultivariateGaussianIndex",
     "PolynomialCounts",
     "Population",
+    "PowerLawClustering",
     "PowerLawCounts",
     "SchechterCounts",
     "SimulatedLikelihood",

@@ -6,6 +6,7 @@ from dataclasses import fields
 from typing import TYPE_CHECKING
 
 import astropy.units as u
+from astropy.modeling import Model
 from astropy.table import QTable
 from numpy.typing import ArrayLike
 
@@ -16,6 +17,7 @@ from astro_deboost.instrument._band import Band, resolve_bands
 from astro_deboost.instrument.beams._beam import BeamLike
 from astro_deboost.io._meta import stored_lines
 from astro_deboost.models._population import PriorLike
+from astro_deboost.models._structure import LogNormalSizes
 from astro_deboost.pipeline._options import Options
 from astro_deboost.pipeline._record import explanation
 from astro_deboost.pipeline._survey import Survey
@@ -56,6 +58,12 @@ class Debooster:
         How near a peak its source must lie. The default is the response's FWHM over sqrt(2).
     mean_subtracted : bool
         Whether the map's mean is zero, as it is for any differential instrument.
+    clustering : `PowerLawClustering` or `~astropy.modeling.Model`, optional
+        The sources' w(theta): any model from an angle to a number. It holds for the faint ones
+        that make the background too. The default is none.
+    sizes : `LogNormalSizes`, optional
+        The sources' sizes. With them, the counts and the results are of total flux, and the
+        table's flux is still the peak. The default is points.
 
     References
     ----------
@@ -75,6 +83,8 @@ class Debooster:
         percentiles: Sequence[float] = (16, 84),
         association_radius: u.Quantity | None = None,
         mean_subtracted: bool = True,
+        clustering: "Model | None" = None,
+        sizes: "LogNormalSizes | None" = None,
     ) -> None:
         self._survey = Survey(resolve_bands(bands), prior, locals())
         self._bands = tuple(bands) if isinstance(bands, Sequence) else (bands,)
@@ -257,6 +267,8 @@ def deboost(
     percentiles: Sequence[float] = (16, 84),
     association_radius: u.Quantity | None = None,
     mean_subtracted: bool = True,
+    clustering: "Model | None" = None,
+    sizes: "LogNormalSizes | None" = None,
     overwrite: bool = False,
     client: "Client | None" = None,
 ) -> QTable:
@@ -280,7 +292,7 @@ def deboost(
         What the column holds, what made it, and what was taken from the map: see `Band`.
     spectral, pixel_scale, flux_unit, temperature, aperture_radius, epoch
         As in `Band`.
-    likelihood, percentiles, association_radius, mean_subtracted, calibration
+    likelihood, percentiles, association_radius, mean_subtracted, calibration, clustering, sizes
         As in `Debooster`.
     detection_band, noise_correlation, alpha_threshold
         Likewise, though they change nothing in one band.

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import astropy.units as u
 import numpy as np
+from astropy.modeling import Model
 
 from astro_deboost._support._memory import require_memory
 from astro_deboost._support._types import CountsLike
@@ -12,6 +13,7 @@ from astro_deboost.inference.confusion._pofd import Deflections, Sources
 from astro_deboost.inference.sky._counts import CountsTable
 from astro_deboost.instrument.beams._beam import BeamLike, resolve_beam
 from astro_deboost.models._resolve import counts_table
+from astro_deboost.models._structure import LogNormalSizes, resolve_structure
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -26,6 +28,8 @@ def confusion_noise(
     noise: u.Quantity | None = None,
     s_max: u.Quantity | None = None,
     pixel_scale: u.Quantity | None = None,
+    clustering: "Model | None" = None,
+    sizes: "LogNormalSizes | None" = None,
 ) -> u.Quantity:
     """The rms that faint sources add to a map.
 
@@ -40,13 +44,16 @@ def confusion_noise(
         Leave out the sources above this flux instead.
     pixel_scale : `~astropy.units.Quantity` ['angle'], optional
         For a beam given as an array, a kernel or a PSF model.
+    clustering, sizes
+        As in `Debooster`.
 
     Returns
     -------
     `~astropy.units.Quantity`
         In mJy, meaning per beam.
     """
-    confusion = Confusion(counts_table(counts), resolve_beam(beam, pixel_scale).response)
+    table = counts_table(counts).with_structure(resolve_structure(clustering, sizes))
+    confusion = Confusion(table, resolve_beam(beam, pixel_scale).response)
     if s_max is not None:
         if noise is not None:
             raise ValueError("noise and s_max each set the brightest source: give only one.")
@@ -69,6 +76,8 @@ def pofd(
     s_max: u.Quantity | None = None,
     mean_subtracted: bool = True,
     pixel_scale: u.Quantity | None = None,
+    clustering: "Model | None" = None,
+    sizes: "LogNormalSizes | None" = None,
 ) -> "xr.DataArray":
     """P(D): the probability density of the flux at a random position in a map.
 
@@ -88,6 +97,8 @@ def pofd(
         Whether the map's mean is zero.
     pixel_scale : `~astropy.units.Quantity` ['angle'], optional
         For a beam given as an array, a kernel or a PSF model.
+    clustering, sizes
+        As in `Debooster`.
 
     Returns
     -------
@@ -96,7 +107,8 @@ def pofd(
     """
     import xarray as xr
 
-    table, response = counts_table(counts), resolve_beam(beam, pixel_scale).response
+    table = counts_table(counts).with_structure(resolve_structure(clustering, sizes))
+    response = resolve_beam(beam, pixel_scale).response
     confusion = Confusion(table, response)
     log_cut = np.array([table.high]) if s_max is None else _log_cut(table, s_max).reshape(1)
     sources = [Sources(lobe, log_cut) for lobe in response.lobes()]

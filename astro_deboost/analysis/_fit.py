@@ -208,7 +208,7 @@ class _BinnedCatalogue:
 
     def _log_rate(self, counts: CountsLike) -> Array:
         """ln of the detections in each square arcsecond, ``[noise, flux]``."""
-        sky = build_sky(counts, [self._band.name], [None])
+        sky = build_sky(counts, [self._band.name], [None], structure=self._options.structure)
         model = build_model([self._band], sky, self._options)
         nodes, weights = gauss_legendre(2)
         widths = np.diff(self._flux_edges)

@@ -91,7 +91,8 @@ def validate(
     snr_bins : sequence of float
         Edges in measured flux over total noise. The first is the detection threshold.
     truth : prior, optional
-        The sky to simulate, if it is not the debooster's prior.
+        The sky to simulate, if it is not the debooster's prior. Its clustering and sizes are
+        the debooster's.
     noise : `~astropy.units.Quantity` or list of them, optional
         The rms of each band's mock map, one value or a map, if it is not the band's own. For a
         band's ``photometry`` it is the rms of the flux, as in `Band`, and not that of a pixel.
@@ -137,6 +138,7 @@ def validate(
         white_noise=white_noise,
         noise_correlation=options.noise_correlation,
         mean_subtracted=options.mean_subtracted,
+        structure=options.structure,
     )
     detector = Detector(mock, bands, finders, edges[0], options.given_radius, searched)
 

@@ -37,6 +37,7 @@ from astro_deboost.models.spectra._templates import GreybodySpectra, TemplateSpe
 from ._claims import set_covariance
 from ._describe import Described, arguments_of
 from ._population import DetectionBandPrior, Population
+from ._structure import LogNormalSizes, PowerLawClustering
 
 FORMAT_VERSION = 2
 
@@ -56,6 +57,8 @@ _CLASSES: dict[str, type] = {
     "multivariate_gaussian_index": MultivariateGaussianIndex,
     "template_spectra": TemplateSpectra,
     "greybody_spectra": GreybodySpectra,
+    "power_law_clustering": PowerLawClustering,
+    "log_normal_sizes": LogNormalSizes,
     "population": Population,
     "detection_band_prior": DetectionBandPrior,
 }
@@ -154,7 +157,7 @@ def _plain(value: Any) -> Any:
 
 
 def get_extensions() -> list[object]:
-    """The ASDF extension that stores counts, spectral priors and populations."""
+    """The ASDF extension that stores the models and populations."""
     from asdf.extension import Extension
 
     class DeboostExtension(Extension):

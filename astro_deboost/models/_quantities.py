@@ -18,6 +18,7 @@ DNDS_UNIT = NUMBER_UNIT / u.mJy
 
 _EXAMPLES = {
     u.mJy: "a flux density, such as u.mJy",
+    u.arcsec: "an angle, such as u.arcsec",
     u.arcsec**2: "a solid angle, such as u.deg**2",
     NUMBER_UNIT: "a number per solid angle, such as u.deg**-2",
     DNDS_UNIT: "a number per flux per solid angle, such as 1 / (u.mJy * u.deg**2)",

@@ -1,6 +1,7 @@
 """A prior, whichever way it was given, as populations seen in a list of bands."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from astro_deboost._support._units import to_ghz
 from astro_deboost.inference.sky._counts import CountsTable
 from astro_deboost.inference.sky._prior import Component
 from astro_deboost.inference.sky._sky import Sky
+from astro_deboost.inference.sky._structure import POINTS, Structure
 from astro_deboost.models.counts._curve import counts_curve
 from astro_deboost.models.counts._published import warn_if_far
 
@@ -27,8 +29,19 @@ def build_sky(
     names: Sequence[str],
     frequencies: Sequence[float | None],
     epochs: Sequence[Hashable] = (),
+    structure: Structure = POINTS,
 ) -> Sky:
     """``frequencies`` are in GHz, and may be None where the prior has no use for them."""
+    sky = _sky_of_points(prior, names, frequencies, epochs)
+    return replace(sky, counts=[counts.with_structure(structure) for counts in sky.counts])
+
+
+def _sky_of_points(
+    prior: PriorLike,
+    names: Sequence[str],
+    frequencies: Sequence[float | None],
+    epochs: Sequence[Hashable],
+) -> Sky:
     numbers, variability = epoch_numbers(epochs or [None] * len(names)), 0.0
     if isinstance(prior, Population):
         prior = [prior]

@@ -1,20 +1,24 @@
 """The keyword arguments of a Debooster, checked."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import astropy.units as u
 import numpy as np
+from astropy.modeling import Model
 from numpy.typing import ArrayLike
 
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._options import option
 from astro_deboost._support._units import to_arcsec
 from astro_deboost.inference.likelihoods import LIKELIHOODS
+from astro_deboost.inference.sky._structure import Structure
 from astro_deboost.instrument._covariances import checked_correlation, checked_covariance
 from astro_deboost.instrument._resolved import ResolvedBand
 from astro_deboost.instrument.beams._resolved import ResolvedBeam
+from astro_deboost.models._structure import LogNormalSizes, resolve_structure
 from astro_deboost.simulation._likelihood import resolve_likelihood
 from astro_deboost.simulation._trained import Trained
 
@@ -35,6 +39,16 @@ class Options:
     percentiles: tuple[float, ...] = option("numbers")
     association_radius: u.Quantity | None = option("angle")
     mean_subtracted: bool = option("boolean")
+    clustering: "Model | None" = option(
+        "clustering",
+        "TABLE_OR_FILE",
+        "w(theta), as in '{amplitude=0.03, theta0=\"1arcmin\", slope=0.8}', or an ASDF file",
+    )
+    sizes: "LogNormalSizes | None" = option(
+        "sizes",
+        "TABLE_OR_FILE",
+        "the sources' FWHM, as in '{median=\"1arcsec\", scatter=0.5}', or an ASDF file",
+    )
 
     @classmethod
     def checked(cls, bands: Sequence[ResolvedBand], given: Mapping[str, Any]) -> "Options":
@@ -58,7 +72,13 @@ class Options:
             _checked_percentiles(given["percentiles"]),
             radius,
             bool(given["mean_subtracted"]),
+            copy.deepcopy(given["clustering"]),
+            copy.deepcopy(given["sizes"]),
         )
+
+    @property
+    def structure(self) -> Structure:
+        return resolve_structure(self.clustering, self.sizes)
 
     def likelihood_name(self, beam: ResolvedBeam, bands: int) -> str:
         if isinstance(self.likelihood, Trained):

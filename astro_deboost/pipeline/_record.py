@@ -6,6 +6,7 @@ from astro_deboost.catalog._measurements import Measurements
 from astro_deboost.inference.likelihoods import LIKELIHOODS
 from astro_deboost.instrument._resolved import Noise
 from astro_deboost.io._meta import numbered_lines, plain_text, stored_lines
+from astro_deboost.models._describe import describe
 from astro_deboost.models._population import PriorLike
 from astro_deboost.models._record import prior_record
 
@@ -43,6 +44,9 @@ def describe_setup(measured: Measurements, prior: PriorLike, options: Options) -
     for key, matrix in (("DBNCORR", options.noise_correlation), ("DBCALIB", options.calibration)):
         if matrix is not None:
             record[key] = str(matrix.tolist())
+    for key, model in (("DBCLUST", options.clustering), ("DBSIZES", options.sizes)):
+        if model is not None:
+            record[key] = describe(model).replace("'", '"')
     record = {key: plain_text(v) if isinstance(v, str) else v for key, v in record.items()}
     return record | numbered_lines("DBNOTE", explanation(measured))
 

@@ -94,6 +94,7 @@ class Simulations:
             noise=Noise.of(span * u.mJy),
             radius=self.options.given_radius,
             mean_subtracted=self.options.mean_subtracted,
+            structure=self.options.structure,
             rng=0 if search is None else _SEED,
             beams=beams,
             white_noise=search is not None and search.is_white is not False,

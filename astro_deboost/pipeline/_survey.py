@@ -44,9 +44,10 @@ class Survey:
         self, bands: Sequence[ResolvedBand], prior: PriorLike, options: Mapping[str, object]
     ) -> None:
         names = [band.name for band in bands]
-        self.sky = build_sky(prior, names, [b.frequency for b in bands], [b.epoch for b in bands])
-        self.prior = copy.deepcopy(prior)
+        frequencies, epochs = [band.frequency for band in bands], [band.epoch for band in bands]
         self.options = Options.checked(bands, options)
+        self.sky = build_sky(prior, names, frequencies, epochs, self.options.structure)
+        self.prior = copy.deepcopy(prior)
         self.bands = [replace(band, mean_subtracted=self.options.mean_subtracted) for band in bands]
         self.searched = _searched(bands, self.sky.has_own_counts, self.options.detection_band)
         indices = self.sky.levers.shape[1]

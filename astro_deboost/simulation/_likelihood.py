@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import astropy.units as u
+from astropy.modeling import Model
 
 from astro_deboost._support._files import atomic_write
 from astro_deboost._support._types import CountsLike, FinderLike, PathLike, Seed
 from astro_deboost._support._units import to_arcsec, to_square_arcsec
 from astro_deboost.instrument._band import Band, resolve_bands
+from astro_deboost.models._structure import LogNormalSizes, resolve_structure
 
 from ._trained import Trained
 
@@ -41,6 +43,8 @@ class SimulatedLikelihood:
         white_noise: bool = False,
         association_radius: u.Quantity | None = None,
         mean_subtracted: bool = True,
+        clustering: "Model | None" = None,
+        sizes: "LogNormalSizes | None" = None,
         rng: Seed = None,
         client: "Client | None" = None,
         progress: bool = True,
@@ -65,7 +69,7 @@ class SimulatedLikelihood:
             The lowest S/N that is wanted.
         area : `~astropy.units.Quantity` ['solid angle'], optional
             To simulate. The default is five million times the FWHM squared.
-        white_noise, mean_subtracted, rng
+        white_noise, mean_subtracted, clustering, sizes, rng
             As in `simulate`.
         association_radius
             As in `Debooster`.
@@ -88,6 +92,7 @@ class SimulatedLikelihood:
             white_noise=white_noise,
             radius=None if radius is None else to_arcsec(radius, "association_radius"),
             mean_subtracted=mean_subtracted,
+            structure=resolve_structure(clustering, sizes),
             rng=rng,
             client=client,
             progress=progress,

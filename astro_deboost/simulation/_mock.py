@@ -13,6 +13,7 @@ from astro_deboost._support._memory import require_memory
 from astro_deboost._support._parallel import run, with_progress
 from astro_deboost._support._types import Seed
 from astro_deboost.inference.confusion._reduction import Restorer
+from astro_deboost.inference.sky._structure import Structure
 from astro_deboost.instrument._resolved import Noise, ResolvedBand
 from astro_deboost.models._population import PriorLike
 from astro_deboost.models._resolve import build_sky
@@ -43,12 +44,13 @@ class Mock:
         rng: Seed,
         white_noise: bool,
         mean_subtracted: bool,
+        structure: Structure,
         pixel: float | None = None,
         noise_correlation: Array | None = None,
     ) -> None:
         pixel, beams = mock_pixel(bands, pixel), [band.beam for band in bands]
         names, frequencies = [band.name for band in bands], [band.frequency for band in bands]
-        sky = build_sky(prior, names, frequencies, [band.epoch for band in bands])
+        sky = build_sky(prior, names, frequencies, [band.epoch for band in bands], structure)
         self.bands = [replace(band, mean_subtracted=mean_subtracted) for band in bands]
         self.populations = sky.populations
         self.seed = np.random.default_rng(rng).integers(2**63, size=2).tolist()

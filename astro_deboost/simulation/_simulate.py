@@ -6,6 +6,7 @@ from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
 import astropy.units as u
+from astropy.modeling import Model
 from numpy.typing import ArrayLike
 
 from astro_deboost._support._types import Seed
@@ -13,6 +14,7 @@ from astro_deboost._support._units import to_arcsec, to_square_arcsec
 from astro_deboost.instrument._band import Band, resolve_bands
 from astro_deboost.instrument._covariances import checked_correlation
 from astro_deboost.models._population import PriorLike
+from astro_deboost.models._structure import LogNormalSizes, resolve_structure
 
 from ._mock import Mock
 from ._mock_tile import MockTile
@@ -33,8 +35,10 @@ def simulate(
     white_noise: bool = False,
     noise_correlation: ArrayLike | None = None,
     mean_subtracted: bool = True,
+    clustering: "Model | None" = None,
+    sizes: "LogNormalSizes | None" = None,
 ) -> "MockSurvey":
-    """Describe a mock survey of Poisson sources. Its tiles are made when they are asked for.
+    """Describe a mock survey. Its tiles are made when they are asked for.
 
     Parameters
     ----------
@@ -55,6 +59,8 @@ def simulate(
         The correlation matrix of the instrumental noise between bands.
     mean_subtracted : bool
         Whether to subtract the mean that the sources give to a map.
+    clustering, sizes
+        As in `Debooster`. The default is points at random places.
 
     Returns
     -------
@@ -79,6 +85,7 @@ def simulate(
         white_noise=white_noise,
         noise_correlation=checked_correlation(noise_correlation, len(resolved)),
         mean_subtracted=mean_subtracted,
+        structure=resolve_structure(clustering, sizes),
     )
     return MockSurvey(mock)
 

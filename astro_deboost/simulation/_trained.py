@@ -13,6 +13,7 @@ from astro_deboost._support._types import FinderLike, Metadata, PathLike, Seed
 from astro_deboost.inference.confusion._noise import Confusion
 from astro_deboost.inference.likelihoods._protocol import Conditions
 from astro_deboost.inference.likelihoods._simulated import SHAPE, CorrectedLikelihood, Correction
+from astro_deboost.inference.sky._structure import Structure
 from astro_deboost.instrument._photometry import Photometry
 from astro_deboost.instrument._resolved import Noise, ResolvedBand
 from astro_deboost.io.text._decode import read_text
@@ -53,6 +54,7 @@ class Trained:
         noise: Noise | str | None,
         radius: float | None,
         mean_subtracted: bool,
+        structure: Structure,
         rng: Seed,
         threshold: float = 3.0,
         area: float | None = None,
@@ -67,7 +69,7 @@ class Trained:
         if not isinstance(noise, Noise) or not noise.usable().size:
             raise ValueError("Give the noise to simulate, such as noise=[1, 2] * u.mJy.")
         band = replace(band, mean_subtracted=mean_subtracted)
-        (table,) = build_sky(counts, [band.name], [band.frequency]).counts
+        (table,) = build_sky(counts, [band.name], [band.frequency], structure=structure).counts
         rerun = (
             Rerun.of_band(band, table, noise, white_noise)
             if finder is None
@@ -84,6 +86,7 @@ class Trained:
             rng=rng,
             white_noise=white_noise,
             mean_subtracted=mean_subtracted,
+            structure=structure,
         )
         levels = np.geomspace(low, high, 1 + int(np.ceil(np.log(high / low) / 0.4)))
         if band.noise_is_total:

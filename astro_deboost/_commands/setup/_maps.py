@@ -118,14 +118,14 @@ def search(
     powers: Sequence[NoisePowerLike | None],
     prior: PriorLike,
     threshold: Setting | None,
-    detection_band: str = "best",
+    options: Mapping[str, Any],
 ) -> Search:
+    """``options`` are those of the Debooster."""
+    shared = {k: options[k] for k in ("detection_band", "clustering", "sizes") if k in options}
     level = DEFAULT_THRESHOLD if threshold is None else read.number(threshold)
     try:
         with announced("Searching for sources"):
-            found = detect(
-                maps, level, prior, detection_band=detection_band, noise_power=list(powers)
-            )
+            found = detect(maps, level, prior, noise_power=list(powers), **shared)
     except ValueError as error:
         if threshold is not None and str(error).startswith("threshold "):
             threshold.fail(str(error).replace("threshold", "this", 1))

@@ -1,4 +1,4 @@
-"""Counts, spectral priors and populations, from settings."""
+"""Counts, spectral priors, populations, clustering and sizes, from settings."""
 
 import operator
 from collections.abc import Callable
@@ -12,6 +12,7 @@ from astropy.modeling import Model
 from astro_deboost._commands.setup import _settings as read
 from astro_deboost.io.text._decode import local_file
 from astro_deboost.models._population import DetectionBandPrior, Population
+from astro_deboost.models._structure import LogNormalSizes, PowerLawClustering
 from astro_deboost.models.counts._analytic import (
     DoublePowerLawCounts,
     PolynomialCounts,
@@ -56,6 +57,7 @@ _INDEX_MODELS: dict[str, tuple[Callable[..., Any], Keys]] = {
 }
 _LIMITS: Keys = {"s_min": read.flux, "s_max": read.flux}
 _POLYNOMIAL_KEYS: Keys = {"flux_range": read.list_of(read.flux), **_LIMITS}
+_NOT_COUNTS = SpectralPrior, PowerLawClustering, LogNormalSizes
 _ASDF_KEYS: Keys = {"file": read.path, "key": read.text}
 _TABLE_KEYS: Keys = {
     "file": read.path,
@@ -89,6 +91,25 @@ def populations(setting: Setting) -> list[Population]:
         with item.blamed():
             found.append(Population(**item.table({**keys, "variability": read.number}, keys)))
     return found
+
+
+def clustering(setting: Setting) -> PowerLawClustering:
+    keys: Keys = {"amplitude": read.number, "theta0": read.angle, "slope": read.number}
+    return _given_or_saved(setting, PowerLawClustering, keys)
+
+
+def sizes(setting: Setting) -> LogNormalSizes:
+    return _given_or_saved(setting, LogNormalSizes, {"median": read.angle, "scatter": read.number})
+
+
+def _given_or_saved(setting: Setting, model: type, keys: Keys) -> Any:
+    if isinstance(setting.value, dict) and "file" not in setting.value:
+        with setting.blamed():
+            return model(**setting.table(keys, required=keys))
+    is_named = isinstance(setting.value, str) and read.path(setting).exists()
+    if not (is_named or isinstance(setting.value, dict)):
+        setting.expected(f"a table in braces with {', '.join(keys)}, or an existing ASDF file")
+    return _from_asdf(setting, f"a {model.__name__}", lambda node: isinstance(node, model))
 
 
 def saved_prior(setting: Setting) -> Any:
@@ -131,7 +152,7 @@ def _one_counts(setting: Setting, kind: str) -> Any:
         return _from_asdf(
             setting,
             "a counts model",
-            lambda node: isinstance(node, Model) and not isinstance(node, SpectralPrior),
+            lambda node: isinstance(node, Model) and not isinstance(node, _NOT_COUNTS),
         )
     values = setting.table(_TABLE_KEYS)
     try:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import astropy.units as u
 
+from astro_deboost._commands.setup import _priors
 from astro_deboost._commands.setup import _settings as read
 from astro_deboost._support._options import options_of
 from astro_deboost._support._types import NoiseLike
@@ -53,6 +54,8 @@ def readers(cls: type, columns: Collection[str] = ()) -> Keys:
         "beam": _beam,
         "noise": partial(_noise, columns=columns),
         "likelihood": _likelihood,
+        "clustering": _priors.clustering,
+        "sizes": _priors.sizes,
     }
     return {
         name: read.choice(*known.form) if isinstance(known.form, tuple) else forms[known.form]

@@ -30,6 +30,7 @@ from ._survey_file import for_catalog, for_maps, names_maps, read_survey_file
 ONE_BAND_FLAGS = {
     name: known for name, known in (options_of(Band) | options_of(Options)).items() if known.help
 } | {"spectral": Option("", "VALUE", "the wavelength or frequency, such as 850um or 1.4GHz")}
+_MAY_BE_TABLES = ("beam", "noise_power", "clustering", "sizes")
 _OF_A_SEARCH = ("threshold", "filtered_map", "snr_map", "regions")
 
 
@@ -124,7 +125,7 @@ def _one_map(
     counts = _counts(flags)
     with keywords_as_flags():
         sky = load_map({"map": file, **values})
-        searched = search([sky], [values.get("noise_power")], counts, threshold)
+        searched = search([sky], [values.get("noise_power")], counts, threshold, options)
     return Debooster(searched.found.bands, counts, **options), searched
 
 
@@ -135,7 +136,7 @@ def _require(flags: Collection[str], *names: str) -> None:
 
 def _values(flags: dict[str, Setting], keys: Keys) -> dict[str, Any]:
     return {
-        name: reader(_inline_table(flags[name]) if name in ("beam", "noise_power") else flags[name])
+        name: reader(_inline_table(flags[name]) if name in _MAY_BE_TABLES else flags[name])
         for name, reader in keys.items()
         if name in flags
     }

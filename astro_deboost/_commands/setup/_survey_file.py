@@ -114,7 +114,7 @@ def for_maps(
     powers = [values.get("noise_power") for values in bands]
     with survey.blamed():
         prior = _prior(survey, counts, len(maps))
-        searched = search(maps, powers, prior, threshold, options.get("detection_band", "best"))
+        searched = search(maps, powers, prior, threshold, options)
         dated = [
             replace(band, epoch=values["epoch"]) if "epoch" in values else band
             for band, values in zip(searched.found.bands, bands, strict=True)

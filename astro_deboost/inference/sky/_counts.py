@@ -1,11 +1,14 @@
 """Number counts on a logarithmic grid, with their moments."""
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from astro_deboost._support._arrays import NOTHING, Array, log_sum_exp, lookup, running_sum
+
+from ._structure import POINTS, Structure
 
 _STEP = 0.002
 _SCATTER_REACH, _SCATTER_NODES = 6.0, 481
@@ -14,8 +17,10 @@ _SCATTER_REACH, _SCATTER_NODES = 6.0, 481
 class CountsTable:
     """ln dN/dS, per mJy per square arcsecond, at even steps of ln S from ``low`` to ``high``.
 
-    ``breaks`` holds ln S where the counts jump.
+    ``breaks`` holds ln S where the counts jump. A `Sky`'s counts have its ``structure``.
     """
+
+    structure: Structure = POINTS
 
     def __init__(
         self, low: float, high: float, values: Array, breaks: Sequence[float] = ()
@@ -46,6 +51,11 @@ class CountsTable:
         low, high = min(part.low for part in parts), max(part.high for part in parts)
         grid = even_grid(low, high, _STEP)
         return cls(low, high, log_sum_exp(np.array([part.log_dnds(grid) for part in parts]), 0))
+
+    def with_structure(self, structure: Structure) -> "CountsTable":
+        table = copy.copy(self)
+        table.structure = structure
+        return table
 
     def shifted(self, log_factor: float) -> "CountsTable":
         """The counts after every flux is multiplied by a factor."""

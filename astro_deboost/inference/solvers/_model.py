@@ -179,7 +179,10 @@ class Model:
         confusion = [
             band.confusion
             if band.components[0] is found.components[0]
-            else Confusion(found.components[0].counts_at(b), beams[b].response)
+            else Confusion(
+                found.components[0].counts_at(b).with_structure(band.confusion.counts.structure),
+                beams[b].response,
+            )
             for b, band in enumerate(self.bands)
         ]
         at_source = np.array([band.at_source for band in self.bands])

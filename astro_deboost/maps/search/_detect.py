@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import astropy.units as u
 import numpy as np
+from astropy.modeling import Model
 from astropy.nddata import NDData
 from astropy.table import Column, QTable
 
@@ -22,6 +23,7 @@ from astro_deboost.maps._sky_map import Findings, SkyMap, findings_of, lazy_map,
 from astro_deboost.maps.filters._noise_power import NoisePowerLike
 from astro_deboost.models._population import PriorLike
 from astro_deboost.models._resolve import build_sky
+from astro_deboost.models._structure import LogNormalSizes, resolve_structure
 
 from ._account import account
 from ._match import Matched, match_bands
@@ -73,6 +75,8 @@ def detect(
     finder: FinderLike | None = None,
     detection_band: str = "best",
     noise_power: "NoisePowerLike | Sequence[NoisePowerLike | None] | None" = None,
+    clustering: "Model | None" = None,
+    sizes: "LogNormalSizes | None" = None,
     client: "Client | None" = None,
     progress: bool = True,
 ) -> Found:
@@ -96,6 +100,8 @@ def detect(
         The name of the map to search, or "best" for all those whose counts the prior has.
     noise_power : (ell, power), or a list with one for each map, optional
         As in `matched_filter`. By default it is measured from each map.
+    clustering, sizes
+        As in `Debooster`, which needs them too. They go with the ``prior``.
     client : `distributed.Client`, optional
         Where to work on the maps' tiles. The default is this machine's cores.
     progress : bool
@@ -138,7 +144,8 @@ def detect(
     if photometry is not None and photometry.needs_positions:
         raise TypeError(f"finder must find sources, and this {photometry} only measures them.")
     frequencies = [None if each.spectral is None else to_ghz(each.spectral) for each in listed]
-    sky = None if prior is None else build_sky(prior, names, frequencies)
+    structure = resolve_structure(clustering, sizes)
+    sky = None if prior is None else build_sky(prior, names, frequencies, structure=structure)
     searched = [
         b
         for b, name in enumerate(names)
