@@ -18,7 +18,8 @@ from astro_deboost.instrument._resolved import Noise, ResolvedBand
 from astro_deboost.models._population import PriorLike
 from astro_deboost.models._resolve import build_sky
 
-from ._sources import DRAWN_PER_ELEMENT, MockSources, SourceDrawer, deposit
+from ._extents import Extents
+from ._sources import DRAWN_PER_ELEMENT, MockSources, SourceDrawer
 from ._telescope import Telescope, mock_pixel
 from ._tile import Tile
 
@@ -52,7 +53,7 @@ class Mock:
         names, frequencies = [band.name for band in bands], [band.frequency for band in bands]
         sky = build_sky(prior, names, frequencies, [band.epoch for band in bands], structure)
         self.bands = [replace(band, mean_subtracted=mean_subtracted) for band in bands]
-        self.populations = sky.populations
+        self.populations, self.sizes = sky.populations, structure.sizes
         self.seed = np.random.default_rng(rng).integers(2**63, size=2).tolist()
         self.restorers = list(map(ResolvedBand.restorer, self.bands, sky.counts))
         self.confusion = [restorer.confusion for restorer in self.restorers]
@@ -71,7 +72,9 @@ class Mock:
             for c in components
         )
         # The peak as measured, in bytes for each pixel and for each source that is drawn.
-        a_pixel, a_source = 24 + 40 * len(bands), 42 + 22 * len(bands)
+        a_pixel, a_source = 24 + 40 * len(bands), 46 + 22 * len(bands)
+        if self.sizes is not None:
+            a_source += 90 + 16 * len(bands)
         self.tile_bytes = rows * columns * (a_pixel + a_source * density * pixel**2)
         require_memory(
             self.tile_bytes,
@@ -107,13 +110,18 @@ class Mock:
         sources = drawer.draw(telescope.shape, telescope.pixel, telescope.has_beams, rng)
         if injected is not None:
             sources = MockSources.joined([injected, sources])
-        sky = deposit(sources, telescope.shape)
+        if self.sizes is not None:
+            sources.size[:] = self.sizes.draw(len(sources), rng)
+        extents = Extents(telescope)
+        sky = extents.deposit(sources)
         level = drawer.faint_mean - [each.is_centred for each in self.restorers] * drawer.mean
         sky += telescope.pixel**2 * level[:, None, None]
         if drawer.faint_covariance.any():
             variances, axes = np.linalg.eigh(drawer.faint_covariance * telescope.pixel**2)
             root = axes * np.sqrt(np.maximum(variances, 0.0))
-            sky += np.tensordot(root, rng.standard_normal(sky.shape), 1)
+            sky += np.tensordot(
+                root, extents.faint_field(rng.standard_normal(sky.shape), self.sizes), 1
+            )
         maps = telescope.observe(sky, noise, rng)
         for data, rms, restorer in zip(maps, noise, self.restorers, strict=True):
             if restorer.reduction.level is not None:

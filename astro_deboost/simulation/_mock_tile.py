@@ -41,7 +41,8 @@ class MockTile:
     def truth(self) -> QTable:
         """The sources: ``x`` and ``y`` in pixels, ``flux``, and any ``alpha`` and ``population``.
 
-        With several bands or indices, their names follow ``flux_`` and ``alpha_``.
+        With several bands or indices, their names follow ``flux_`` and ``alpha_``. With ``sizes``,
+        ``size`` is the intrinsic FWHM, and the flux is the total.
         """
         return QTable(self._columns(np.arange(len(self._tile.sources.x)), ""))
 
@@ -93,6 +94,8 @@ class MockTile:
         for k, alpha in enumerate(sources.alpha.T):
             name = "alpha" if sources.alpha.shape[1] == 1 else f"alpha_{names[k]}_{names[k + 1]}"
             columns[name] = pick(alpha, np.nan)
+        if self._mock.sizes is not None:
+            columns["size"] = pick(sources.size, np.nan).astype(float) << u.arcsec
         if populations := self._mock.populations:
             columns["population"] = np.array([*populations, ""])[pick(sources.population, -1)]
         return {prefix + name: values for name, values in columns.items()}

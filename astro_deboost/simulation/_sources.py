@@ -23,6 +23,7 @@ class MockSources(Rows):
     flux: Array  # [source, band]
     alpha: Array  # [source, index]
     population: Array
+    size: Array  # the intrinsic FWHM in arcsec
 
 
 class SourceDrawer:
@@ -63,7 +64,8 @@ class SourceDrawer:
             x[:bright] += rng.random(bright) - 0.5
             y[:bright] += rng.random(bright) - 0.5
             alpha = alpha[[component.variable(pair) for pair in range(self._indices)]]
-            parts.append(MockSources(x, y, flux.T, alpha.T, np.full(size, number, np.int16)))
+            population, fwhm = np.full(size, number, np.int16), np.zeros(size, np.float32)
+            parts.append(MockSources(x, y, flux.T, alpha.T, population, fwhm))
         return MockSources.joined(parts)
 
     def _moments(self, component: Component, low: float, high: float) -> tuple[Array, Array]:
@@ -87,7 +89,7 @@ def deposit(sources: MockSources, shape: tuple[int, int]) -> Array:
     pixel = (row * shape[1] + column).astype(np.intp)
     pixel[between] = shape[0] * shape[1]  # set aside, in a bin past the end
 
-    across, down = _lagrange(sources.x[between] % 1), _lagrange(sources.y[between] % 1)
+    across, down = lagrange(sources.x[between] % 1), lagrange(sources.y[between] % 1)
     columns = (column[between].astype(np.intp) + _STENCIL[:, None]) % shape[1]
     rows = (row[between].astype(np.intp) + _STENCIL[:, None]) % shape[0]
     spread = (rows[:, None] * shape[1] + columns).ravel()
@@ -100,15 +102,15 @@ def deposit(sources: MockSources, shape: tuple[int, int]) -> Array:
 
 def response_at_nearest_pixel(kernel: Array, place: Array) -> Array:
     """What a map shows of unit sources at ``place[2, source]``, as `deposit` lays them."""
-    across, down = map(_lagrange, place % 1)
+    across, down = map(lagrange, place % 1)
     x, y = (np.rint(place) - np.floor(place)).astype(np.intp)[:, None] - _STENCIL[:, None]
     shown = kernel[y[:, None] % kernel.shape[0], x % kernel.shape[1]]
     return (down[:, None] * across * shown).sum(axis=(0, 1))
 
 
-def _lagrange(fraction: Array) -> Array:
-    weights = np.ones((len(_STENCIL), len(fraction)))
-    for weight, node in zip(weights, _STENCIL, strict=True):
-        for other in _STENCIL[node != _STENCIL]:
+def lagrange(fraction: Array, nodes: Array = _STENCIL) -> Array:
+    weights = np.ones((len(nodes), len(fraction)))
+    for weight, node in zip(weights, nodes, strict=True):
+        for other in nodes[node != nodes]:
             weight *= (fraction - other) / (node - other)
     return weights

@@ -6,6 +6,7 @@ import numpy as np
 
 from astro_deboost._support._arrays import Array
 
+from ._extents import Extents
 from ._sources import MockSources, response_at_nearest_pixel
 from ._telescope import Telescope
 
@@ -30,8 +31,13 @@ class Tile:
         )
         place = np.where(source >= 0, place, [x, y])
         nearest = np.rint(np.nan_to_num(place)).astype(np.intp)
-        response = response_at_nearest_pixel(self.telescope.kernel(band), np.nan_to_num(place))
-        lost = pick_sources(self.sources.flux[:, band], source, 0.0) * (1 - response)
+        extents, point = Extents(self.telescope), self.telescope.kernel(band)
+        lost = np.zeros(len(source))
+        for size, chosen, weight in extents.ladder(pick_sources(self.sources.size, source, 0.0)):
+            kernel = extents.spread(point, size)
+            seen = response_at_nearest_pixel(kernel, np.nan_to_num(place[:, chosen]))
+            lost[chosen] += weight * (kernel[0, 0] / point[0, 0] - seen)
+        lost *= pick_sources(self.sources.flux[:, band], source, 0.0)
         values = self.maps[band][nearest[1] % rows, nearest[0] % columns] + lost
         return np.where(np.isfinite(place).all(axis=0), values, np.nan)
 

@@ -94,7 +94,8 @@ def _injected(mock: Mock, number: int, rms: float) -> MockSources:
     )
     x, y = (axis.ravel() + rng.random(axis.size) for axis in np.meshgrid(*axes))
     flux = _unit_flux(mock, rms) * np.exp(np.interp(rng.random(x.size), _INJECTED_CDF, _LOG_SNR))
-    return MockSources(x, y, flux[:, None], np.empty((x.size, 0)), np.zeros(x.size, np.int16))
+    nothing = np.empty((x.size, 0)), np.zeros(x.size, np.int16), np.zeros(x.size, np.float32)
+    return MockSources(x, y, flux[:, None], *nothing)
 
 
 def _unit_flux(mock: Mock, rms: float) -> float:

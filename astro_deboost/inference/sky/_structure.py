@@ -27,6 +27,24 @@ class Sizes:
     median: float
     scatter: float
 
+    def at(self, deviate: Array) -> Array:
+        """The FWHM that is this many standard deviations above the median."""
+        return self.median * np.exp(self.scatter * deviate)
+
+    def draw(self, number: int, rng: np.random.Generator) -> Array:
+        return self.at(rng.standard_normal(number))
+
+    def mean_taper(self, frequency: Array, power: int = 1) -> Array:
+        """The mean over the sizes of a power of `taper`."""
+        deviate = np.linspace(-5.0, 5.0, 61)
+        weight = np.exp(-(deviate**2) / 2)
+        return taper(self.at(deviate), frequency[..., None]) ** power @ (weight / weight.sum())
+
+
+def taper(fwhm: Array | float, frequency: Array) -> Array:
+    """The transform of a Gaussian source of unit flux, at this many cycles per arcsec."""
+    return np.exp(-np.minimum((np.pi * fwhm * frequency) ** 2 / (4 * np.log(2)), 200.0))
+
 
 @dataclass(frozen=True)
 class Structure:
