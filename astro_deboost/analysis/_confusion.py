@@ -8,8 +8,8 @@ from astropy.modeling import Model
 
 from astro_deboost._support._memory import require_memory
 from astro_deboost._support._types import CountsLike
+from astro_deboost.inference.confusion._clustered import SkyDeflections
 from astro_deboost.inference.confusion._noise import Confusion
-from astro_deboost.inference.confusion._pofd import Deflections, Sources
 from astro_deboost.inference.sky._counts import CountsTable
 from astro_deboost.instrument.beams._beam import BeamLike, resolve_beam
 from astro_deboost.models._resolve import counts_table
@@ -111,21 +111,20 @@ def pofd(
     response = resolve_beam(beam, pixel_scale).response
     confusion = Confusion(table, response)
     log_cut = np.array([table.high]) if s_max is None else _log_cut(table, s_max).reshape(1)
-    sources = [Sources(lobe, log_cut) for lobe in response.lobes()]
-    deflections = Deflections(table, sources)
+    parts, of_sources = [(confusion.response, log_cut)], confusion.variance(log_cut)
     variance = np.zeros(1) if noise is None else _in_mjy(noise, "noise").reshape(1) ** 2
 
     # The core's width comes from the sources that every beam holds several of.
     crowded = np.minimum(table.log_flux_at(3 / response.integral(2)), log_cut)
     typical = np.minimum(table.log_flux_at(table.number_above(np.array(table.low)) / 2), log_cut)
-    core = np.sqrt(variance + confusion.variance(crowded))
-    core = np.maximum(core, 0.1 * np.minimum(np.exp(typical), np.sqrt(deflections.variance)))
+    core = np.sqrt(variance + confusion.shot_variance(crowded))
+    core = np.maximum(core, 0.1 * np.minimum(np.exp(typical), np.sqrt(of_sources)))
     if not core > 0:
         raise ValueError("There is neither noise nor any source below s_max, so P(D) is a spike.")
     mean = confusion.mean(log_cut) * mean_subtracted
 
     if flux_grid is None:
-        reach = 12 * np.sqrt(variance + deflections.variance)
+        reach = 12 * np.sqrt(variance + of_sources)
         high = 6 * np.exp(log_cut) + confusion.mean(log_cut) + reach
         low = 6 * np.exp(log_cut) * min(response.response.min(), 0.0) - reach
         centre = confusion.mean(crowded)
@@ -142,7 +141,7 @@ def pofd(
     # Tilting serves the far tail, at a slight cost to the moments of the bulk.
     bulk, tail = (
         np.exp(built.log_density(flux + mean, variance, float(core[0]))[0])
-        for built in (Deflections(table, sources, tilted=False), deflections)
+        for built in (SkyDeflections(confusion, parts, tilted) for tilted in (False, True))
     )
     density = np.where(bulk * core > 1e-7, bulk, tail)
     unit = flux_grid.unit

@@ -14,8 +14,8 @@ import numpy as np
 
 from astro_deboost._support._arrays import Array, running_sum
 
+from ._clustered import SkyDeflections
 from ._noise import CLIP, Confusion
-from ._pofd import Deflections, Sources
 from ._response import Response
 
 _HEIGHTS = np.linspace(-16.0, 16.0, 641)  # in total noise, about the faint sources' mean
@@ -86,8 +86,7 @@ class Histogram:
     def __init__(self, confusion: Confusion, response: Response) -> None:
         self._confusion = confusion
         everything = np.array([confusion.counts.high])
-        sources = [Sources(lobe, everything) for lobe in response.lobes()]
-        self._deflections = Deflections(confusion.counts, sources, tilted=False)
+        self._deflections = SkyDeflections(confusion, [(response, everything)], tilted=False)
 
     def measure(self, statistic: Statistic, noise: float) -> tuple[float, float]:
         """The level above an empty sky, and the rms, for this instrumental noise."""

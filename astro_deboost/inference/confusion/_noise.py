@@ -7,6 +7,7 @@ import numpy as np
 from astro_deboost._support._arrays import Array
 from astro_deboost.inference.sky._counts import CountsTable
 
+from ._clumps import Clumps
 from ._response import Response
 
 CLIP = 5.0
@@ -19,14 +20,24 @@ class Confusion:
     """The mean and variance that the faint sources add to a map, by Campbell's theorem."""
 
     def __init__(self, counts: CountsTable, response: Response) -> None:
-        self.counts = counts
+        self.counts, self.response = counts, response
         self._first, self._second = response.integral(1), response.integral(2)
 
     def mean(self, log_cut: Array) -> Array:
         return self._first * self.counts.moment_below(1, log_cut)
 
-    def variance(self, log_cut: Array) -> Array:
+    def shot_variance(self, log_cut: Array) -> Array:
         return self._second * self.counts.moment_below(2, log_cut)
+
+    def variance(self, log_cut: Array) -> Array:
+        shot = self.shot_variance(log_cut)
+        if self.counts.structure.clustering is None:
+            return shot
+        return shot + self.clumps.variance * self.counts.moment_below(1, log_cut) ** 2
+
+    @cached_property
+    def clumps(self) -> Clumps:
+        return Clumps(self.counts.structure.clustering, self.response)
 
     @cached_property
     def map_mean(self) -> float:

@@ -154,7 +154,7 @@ class Deflections:
     ) -> None:
         self._counts, self._sources, self._tilted = counts, sources, tilted
         self._largest = np.max([group.largest_deflection(counts) for group in sources], axis=0)
-        self.variance = self._campbell(2, np.inf)
+        self._variance = self._campbell(2, np.inf)
         self._lattices: Cache[int, _Lattice] = Cache()
 
     def log_density(self, deflection: Array, variance: Array, resolution: float) -> Array:
@@ -165,7 +165,7 @@ class Deflections:
         result = np.empty(deflection.shape)
         pending = np.ones(deflection.shape, bool)
         # A lattice that reaches this far holds all of a row that can matter.
-        enough = np.maximum(8 * self._largest, 16 * np.sqrt(self.variance))
+        enough = np.maximum(8 * self._largest, 16 * np.sqrt(self._variance))
         levels = _levels(resolution)
         while pending.any():
             lattice = self._lattices.get(next(levels), self._build)

@@ -45,11 +45,20 @@ class Profile:
         return np.interp(radius**2, self.radius**2, values)
 
     def neighbours(
-        self, counts: CountsTable, low: float, high: float, log_cut: Array, width: Array
+        self,
+        counts: CountsTable,
+        low: float,
+        high: float,
+        log_cut: Array,
+        width: Array,
+        density: Array,
     ) -> Moments:
-        """Eq. M6, ``[row, deflection group]``, for the sources between two radii below each cut."""
+        """Eq. M6, ``[row, deflection group]``, for the sources between two radii below each cut.
+
+        ``density`` is theirs at each of this profile's radii, over the sky's mean.
+        """
         edges = low + (high - low) * running_sum(_RINGS[1])
-        over_rings = partial(self._over_rings, edges)
+        over_rings = partial(self.over_rings, edges, density=density)
         # Where the response is negative or nil, a source counts as no deflection.
         seen = np.maximum(self.at(self.response, low + (high - low) * _RINGS[0]), 1e-9)
         flux_edges = width[:, None, None] * DEFLECTION_EDGES[:, None] / seen  # [row, group, ring]
@@ -73,8 +82,8 @@ class Profile:
             shear_variance=saturated @ over_rings(self.shear**2 / 2),
         )
 
-    def _over_rings(self, edges: Array, values: Array) -> Array:
+    def over_rings(self, edges: Array, values: Array, density: Array | float = 1.0) -> Array:
         """The integral of 2 pi r ``values`` dr between each pair of edges."""
-        integrand = 2 * np.pi * self.radius * values
+        integrand = 2 * np.pi * self.radius * density * values
         summed = running_sum((integrand[1:] + integrand[:-1]) / 2 * self.radius[1])
         return np.diff(np.interp(edges, self.radius, summed))

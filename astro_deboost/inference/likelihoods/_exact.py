@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from astro_deboost._support._arrays import Array
+from astro_deboost._support._arrays import Array, log_sum_exp
+from astro_deboost.inference.confusion._clustered import Part, SkyDeflections
 from astro_deboost.inference.confusion._noise import CLIP
-from astro_deboost.inference.confusion._pofd import Deflections, Sources
 from astro_deboost.inference.confusion._profile import Profile
 from astro_deboost.inference.sky._counts import even_grid
 from astro_deboost.inference.sky._prior import CROWDED
@@ -28,8 +28,8 @@ class ExactLikelihood(InterpolatedLikelihood):
         low, high = self._flux_range(float(counts.log_flux_at(CROWDED / area)))
         self._rows = even_grid(low, high, _FLUX_STEP)
         self._zero_level = confusion.map_mean if conditions.mean_subtracted else 0.0
-        self._deflections = Deflections(counts, self._sources())
-        self._core_variance = float(confusion.variance(counts.log_flux_at(CROWDED / 3 / area)))
+        self._deflections = SkyDeflections(confusion, self._parts())
+        self._core_variance = float(confusion.shot_variance(counts.log_flux_at(CROWDED / 3 / area)))
 
     def bright_mode(self, readings: Readings) -> tuple[Array, Array]:
         log_flux = np.log(np.maximum(readings.flux, readings.total))
@@ -62,8 +62,8 @@ class ExactLikelihood(InterpolatedLikelihood):
     def _flux_range(self, faintest: float) -> tuple[float, float]:
         return faintest, max(min(self._confusion.counts.high, _BRIGHTEST_ROW), faintest + 0.01)
 
-    def _sources(self) -> list[Sources]:
-        return [Sources(lobe, self._rows) for lobe in self.conditions.beam.response.lobes()]
+    def _parts(self) -> list[Part]:
+        return [(self._confusion.response, self._rows)]
 
     def frame(self, log_flux: Array, noise: Array) -> tuple[Array, Array]:
         # A soft limit keeps the tables smooth while rare bright neighbours stay out of the width.
@@ -77,8 +77,15 @@ class ExactLikelihood(InterpolatedLikelihood):
         """Eq. M2."""
         centre, width = self.frame(self._rows, np.array(noise))
         variance = np.full(len(width), noise**2)
-        log_density = self._log_pofd(self._deflection(centre, width), variance, noise)
-        return log_density + np.log(width)[:, None]
+        # A source is read where the response is 1: at a beam's centre, or anywhere in a pixel.
+        response = self._confusion.response
+        flat = response.solid_angle[response.response == 1].sum()
+        place = self._confusion.clumps.in_disc(max(flat, 1e-9 * self.area))
+        brighter = self._confusion.counts.number_above(self._rows)
+        log_chance, shift = self._deflections.about_source(place, self.area, brighter)
+        deflection, resolution = self._deflection(centre, width), self._resolution(noise)
+        terms = self._deflections.at_nodes(deflection, variance, resolution, shift)
+        return log_sum_exp(terms + log_chance[..., None], 0) + np.log(width)[:, None]
 
     def _deflection(self, centre: Array, width: Array) -> Array:
         """D = x + z - S at each row and column of a table."""
@@ -86,9 +93,8 @@ class ExactLikelihood(InterpolatedLikelihood):
             (centre - np.exp(self._rows))[:, None] + width[:, None] * RESIDUALS + self._zero_level
         )
 
-    def _log_pofd(self, deflection: Array, variance: Array, noise: float) -> Array:
-        resolution = np.sqrt(noise**2 + self._core_variance)
-        return self._deflections.log_density(deflection, variance, resolution)
+    def _resolution(self, noise: float) -> float:
+        return np.sqrt(noise**2 + self._core_variance)
 
 
 LIKELIHOOD = ExactLikelihood

@@ -12,9 +12,10 @@ from astro_deboost._support._arrays import (
     running_sum,
     safe_log,
 )
-from astro_deboost.inference.confusion._pofd import Sources
-from astro_deboost.inference.confusion._profile import DEFLECTION_EDGES, Moments
+from astro_deboost.inference.confusion._clustered import Part
+from astro_deboost.inference.confusion._profile import Moments
 
+from ._background import Background, Frame, neighbour_cut, parts_about_peak
 from ._determinant import log_determinant
 from ._exact import ExactLikelihood
 from ._interpolated import REFINE, RESIDUALS, read_log_density, read_rows, refine_columns
@@ -24,11 +25,7 @@ _OFFSETS = gauss_legendre(12)
 _STEEPEST_GRADIENT = 6.5  # in rms gradients: no maximum lies on a steeper flank
 _PIXEL_PHASES, _OFFSET_RINGS = 12, 32
 
-# A neighbour outside the disc leaves a maximum in place while the source and the noise can match
-# its slope. For a Gaussian beam that holds up to about this many times each one's flux.
-NEIGHBOUR_RATIO, NEIGHBOUR_NOISE = 1.6, 3.0
 _CORE = slice(*np.searchsorted(RESIDUALS, [-7.0, 13.0]))  # the columns that eq. M3 is summed for
-_CONDITIONED = (-4.0, 8.0)  # the residuals over which the neighbours' part is followed
 
 
 class PeakLikelihood(ExactLikelihood):
@@ -44,12 +41,10 @@ class PeakLikelihood(ExactLikelihood):
                 f"2 times the response's FWHM of {fwhm:.3g} arcsec."
             )
         self._profile, self._radius = profile, radius
-        self._noise_curvature = conditions.beam.noise_curvature
-        self._edge = min(3 * radius, profile.radius[-1])
-        self._inside, self._outside = conditions.beam.response.split(radius)
         self._pixel_offsets = _squared_pixel_offsets(conditions.pixel)
         self._kept = profile.at(profile.response, np.sqrt(self._pixel_offsets))  # B(p)
         super().__init__(conditions)
+        self._around = Background(conditions, self._rows, self._deflections)
 
     def offsets(self, noise: float, row: slice, column: slice, size: int) -> Array:
         """Quantiles of eq. M3's integrand, each joined to a place in the pixel."""
@@ -73,7 +68,7 @@ class PeakLikelihood(ExactLikelihood):
         return np.sqrt(np.sort(np.abs(found))).reshape(*shape, size)
 
     def neighbour_cut(self, log_flux: Array | float, total: Array | float) -> Array:
-        return NEIGHBOUR_RATIO * np.exp(log_flux) + NEIGHBOUR_NOISE * total
+        return neighbour_cut(log_flux, total)
 
     def without_neighbour(
         self, height: Array, width: float, flux: Array, distance: Array
@@ -96,9 +91,8 @@ class PeakLikelihood(ExactLikelihood):
         # A row well below the counts serves for a disc with no source in it.
         return (low - 4.0 if low <= self._confusion.counts.low else low), high
 
-    def _sources(self) -> list[Sources]:
-        parts = (self._inside, self._rows), (self._outside, self._rows + np.log(NEIGHBOUR_RATIO))
-        return [Sources(lobe, log_cut) for part, log_cut in parts for lobe in part.lobes()]
+    def _parts(self) -> list[Part]:
+        return parts_about_peak(self.conditions, self._rows)
 
     def frame(self, log_flux: Array, noise: Array) -> tuple[Array, Array]:
         centre, width = super().frame(log_flux, noise)
@@ -140,49 +134,7 @@ class PeakLikelihood(ExactLikelihood):
     ) -> tuple[Array, Moments]:
         """ln P(D), and the moments given D."""
         deflection = self._deflection(centre, width)
-        total_noise = self._confusion.total_noise(np.array(noise))
-        log_cut = np.log(self.neighbour_cut(self._rows, total_noise))
-        log_pofd = self._log_background(deflection, log_cut, noise, blur)
-        neighbours = self._neighbours(log_pofd, width, log_cut)
-        return log_pofd, self._add_noise(neighbours, deflection, log_cut, noise)
-
-    def _log_background(
-        self, deflection: Array, log_cut: Array, noise: float, blur: Array
-    ) -> Array:
-        """Eq. M5: ln P(D), on refined columns. Outside the disc, sources count up to the cut."""
-        counts, log_in_pofd = self._confusion.counts, self._rows + np.log(NEIGHBOUR_RATIO)
-        extra_mean, extra_variance = (
-            self._outside.integral(order)
-            * (counts.moment_below(order, log_cut) - counts.moment_below(order, log_in_pofd))
-            for order in (1, 2)
-        )
-        variance = noise**2 + extra_variance + blur**2
-        return refine_columns(self._log_pofd(deflection - extra_mean[:, None], variance, noise))
-
-    def _neighbours(self, log_pofd: Array, width: Array, log_cut: Array) -> Moments:
-        """Eq. M7: given D, a neighbour that deflects by d is P(D - d) / P(D) times as likely."""
-        profile, counts = self._profile, self._confusion.counts
-        inside = profile.neighbours(counts, 0.0, self._radius, self._rows, width)
-        outside = profile.neighbours(counts, self._radius, self._edge, log_cut, width)
-        groups = Moments(*np.add(inside, outside))
-        # Each group's typical d, in widths.
-        own = np.abs(groups.height_variance / (np.abs(groups.height) + 1e-200)) / width[:, None]
-        own = np.minimum(own, DEFLECTION_EDGES[1:])
-        residual, column = np.unique(np.clip(RESIDUALS, *_CONDITIONED), return_inverse=True)
-        log_without = read_log_density(log_pofd, residual - own[:, :, None])
-        log_with = read_log_density(log_pofd, np.tile(residual, (len(width), 1, 1)))
-        factor = np.exp(np.minimum(log_without - log_with, 60.0))
-        return Moments(*np.einsum("mrg,rgc->mrc", np.array(groups), factor)[:, :, column])
-
-    def _add_noise(self, near: Moments, deflection: Array, log_cut: Array, noise: float) -> Moments:
-        """Eq. M8: the noise makes up the rest of D, with its own curvature."""
-        curvature, wings = self._noise_curvature, self._outside.split(self._edge)[1]
-        far_height = wings.integral(1) * self._confusion.counts.moment_below(1, log_cut)
-        return near._replace(
-            trace=near.trace - curvature * (deflection - near.height - far_height[:, None]),
-            gradient_variance=near.gradient_variance + curvature * noise**2,
-            shear_variance=near.shear_variance + (curvature * noise) ** 2,
-        )
+        return self._around(Frame(noise, self._resolution(noise), deflection, width, blur))
 
     def _reach(self, background: Moments) -> Array:
         """``[row, 1, 1]``: the distance to the disc's edge, or to too steep a flank."""

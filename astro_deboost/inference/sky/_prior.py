@@ -6,6 +6,7 @@ After the indices, alpha holds any further variables that a spectrum needs (eqs.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from astro_deboost._support._arrays import Array, log_sum_exp
 
 from ._counts import CountsTable, even_grid
 from ._index import IndexPrior
+from ._structure import Clustering
 
 # S_max is hardly ever fainter than the flux with this many brighter sources in its element.
 CROWDED = 30.0
@@ -63,7 +65,21 @@ class Component:
 
 def log_none_brighter(counts: CountsTable, area: float, log_flux: Array) -> Array:
     """Eqs. 3 to 5: ln of the chance that a resolution element holds no brighter source."""
-    return -area * counts.number_above(log_flux)
+    brighter, clustering = area * counts.number_above(log_flux), counts.structure.clustering
+    if clustering is None:
+        return -brighter
+    return -brighter * np.interp(np.log1p(brighter), *_crowding(clustering, area))
+
+
+@lru_cache(32)
+def _crowding(clustering: Clustering, area: float) -> tuple[Array, Array]:
+    """Eq. M27 over eq. 3's exponent, against ln(1 + that): a source is likely to be in a clump."""
+    variance = np.log1p(max(clustering.in_disc(area), 0.0))
+    deviate, grid = np.linspace(-12, 8, 201), np.linspace(1e-4, 12, 241)
+    density = np.exp(np.sqrt(variance) * deviate + variance / 2)
+    brighter, log_chance = np.expm1(grid), -(deviate**2) / 2
+    log_none = log_sum_exp(log_chance - brighter[:, None] * density) - log_sum_exp(log_chance)
+    return grid, -log_none / brighter
 
 
 def flux_ratios(components: Sequence[Component], band: int, log_flux: Array) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from astro_deboost._support._arrays import Array
+from astro_deboost._support._arrays import Array, gauss_legendre
 
 SEPARATIONS = np.geomspace(1e-3, 180 * 3600.0, 1015)
 
@@ -18,6 +18,29 @@ class Clustering:
     def __call__(self, separation: Array | float) -> Array:
         log_separation = np.log(np.maximum(separation, SEPARATIONS[0]))
         return np.interp(log_separation, np.log(SEPARATIONS), self.excess)
+
+    def between_rings(self, edges: Array, harmonics: int = 1) -> Array:
+        """``[m, ring, ring]``: the mean of w cos(m phi) over pairs of points, phi apart."""
+        # The two sets of radii differ, and the angles crowd near 0, because w is infinite there.
+        (first, one), (second, other) = (_in_rings(edges, points) for points in (2, 3))
+        root, weight = gauss_legendre(12)
+        angle, weight = np.pi * root**2, 2 * root * weight
+        a, b = first[:, None, :, None, None], second[:, None, :, None]
+        excess = self(np.sqrt((a - b) ** 2 + 4 * a * b * np.sin(angle / 2) ** 2))
+        cosines = weight * np.cos(np.outer(np.arange(harmonics), angle))
+        mean = np.einsum("ijp,mp->mij", np.einsum("ijabp,a,b->ijp", excess, one, other), cosines)
+        return (mean + mean.mT) / 2
+
+    def in_disc(self, area: float) -> float:
+        """The mean w of pairs of points in a disc."""
+        edges = np.sqrt(np.linspace(0, area / np.pi, 17))
+        return float(self.between_rings(edges).mean())
+
+
+def _in_rings(edges: Array, points: int) -> tuple[Array, Array]:
+    """Radii ``[ring, point]`` and their weights, for a mean over each ring's area."""
+    nodes, weights = gauss_legendre(points)
+    return np.sqrt(edges[:-1, None] ** 2 + np.diff(edges**2)[:, None] * nodes), weights
 
 
 @dataclass(frozen=True)

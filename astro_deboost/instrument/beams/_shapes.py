@@ -80,7 +80,8 @@ class Pixel(Shape):
         return self.solid_angle * np.sinc(kx * self.fwhm) * np.sinc(ky * self.fwhm)
 
     def _quadrature(self) -> Samples:
-        return np.zeros(1), np.ones(1), np.array([self.solid_angle])
+        radius, area = annuli(np.linspace(0, np.sqrt(self.solid_angle / np.pi), STEPS_PER_FWHM + 1))
+        return radius, np.ones(len(area)), area  # of the disc with the same area
 
     def _round_response(self, radius: Array) -> Array:
         return (np.pi * radius**2 < self.solid_angle).astype(float)

@@ -141,7 +141,8 @@ def test_gaussians_need_no_scipy():
 
 def test_pixel():
     pixel = Beam.pixel(1 * u.arcmin**2)
-    assert_allclose(np.ravel(resolve_beam(pixel).shape.samples), [0, 1, 3600])
+    _, response, area = resolve_beam(pixel).shape.samples
+    assert_allclose([*response, area.sum()], [1] * len(area) + [3600])
     assert_allclose(pixel.fwhm, 1 * u.arcmin)
     assert_allclose(pixel.resolution_element, 1 * u.arcmin**2)
     assert_allclose(resolve_beam(pixel).overlap(resolve_beam(Beam.pixel(100 * ARCSEC**2))), 100)
