@@ -13,6 +13,7 @@ from astro_deboost._commands._outputs import reserve_outputs
 from astro_deboost._commands._parser import make_parser
 from astro_deboost._support._files import SharedFileError, inputs_protected
 from astro_deboost._support._flags import DeboostWarning
+from astro_deboost._support._threads import limited_to
 
 __all__ = ["main"]
 
@@ -70,7 +71,7 @@ def _dispatch(argv: Sequence[str] | None) -> int:
 def _run(arguments: Namespace) -> None:
     if hasattr(sys.stdout, "reconfigure"):  # A name may hold letters that the terminal lacks.
         sys.stdout.reconfigure(errors="backslashreplace")
-    with _warnings_as_lines(), inputs_protected():
+    with _warnings_as_lines(), inputs_protected(), limited_to(arguments.workers):
         reserve_outputs(arguments)
         arguments.command(arguments)
 

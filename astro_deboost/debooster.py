@@ -1,9 +1,10 @@
 """The table-in, table-out step: `Debooster` and `deboost`."""
 
 import copy
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import fields
-from typing import TYPE_CHECKING
+from functools import wraps
+from typing import TYPE_CHECKING, ParamSpec, TypeVar
 
 import astropy.units as u
 from astropy.modeling import Model
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from astro_deboost import posterior as _labelled
 from astro_deboost._support._options import options_of
+from astro_deboost._support._threads import limited_to
 from astro_deboost._support._types import NoiseLike, PhotometryLike, Seed, TableLike, UnitLike
 from astro_deboost.instrument._band import Band, resolve_bands
 from astro_deboost.instrument.beams._beam import BeamLike
@@ -28,6 +30,23 @@ if TYPE_CHECKING:
     from distributed import Client
 
 __all__ = ["Debooster", "deboost"]
+
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+def within_workers(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Hold a function, whose first argument is a `Debooster`, to that one's ``workers``."""
+
+    @wraps(function)
+    def limited(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        debooster = arguments[0] if arguments else keywords.get("debooster")
+        workers = survey_of(debooster).options.workers if isinstance(debooster, Debooster) else None
+        with limited_to(workers):
+            return function(*arguments, **keywords)
+
+    return limited
 
 
 class Debooster:
@@ -64,6 +83,9 @@ class Debooster:
     sizes : `LogNormalSizes`, optional
         The sources' sizes. With them, the counts and the results are of total flux, and the
         table's flux is still the peak. The default is points.
+    workers : int, optional
+        The most threads to use, which changes no result. The default is the cores that this
+        process or its batch job was given, up to eight.
 
     References
     ----------
@@ -85,6 +107,7 @@ class Debooster:
         mean_subtracted: bool = True,
         clustering: "Model | None" = None,
         sizes: "LogNormalSizes | None" = None,
+        workers: int | None = None,
     ) -> None:
         self._survey = Survey(resolve_bands(bands), prior, locals())
         self._bands = tuple(bands) if isinstance(bands, Sequence) else (bands,)
@@ -111,8 +134,14 @@ class Debooster:
         bands = ", ".join(survey.labels.bands)
         return f"<Debooster bands: {bands}; prior: {prior}; likelihood: {', '.join(sorted(kinds))}>"
 
+    @within_workers
     def __call__(
-        self, sources: TableLike, *, overwrite: bool = False, client: "Client | None" = None
+        self,
+        sources: TableLike,
+        *,
+        overwrite: bool = False,
+        client: "Client | None" = None,
+        progress: bool = True,
     ) -> QTable:
         """Deboost a table.
 
@@ -124,6 +153,8 @@ class Debooster:
             Whether to replace the columns of an earlier run.
         client : `distributed.Client`, optional
             Where to do the work. The default is this machine's cores.
+        progress : bool
+            Whether to report to standard error, once the work has proved long.
 
         Returns
         -------
@@ -135,8 +166,9 @@ class Debooster:
         DeboostWarning
             Once for all the flagged rows, and if the prior is absurd for these data.
         """
-        return self._survey.deboost(sources, overwrite, client)
+        return self._survey.deboost(sources, overwrite, client, progress)
 
+    @within_workers
     def explain(self, sources: TableLike) -> str:
         """Say how a table would be read, without deboosting it.
 
@@ -153,6 +185,7 @@ class Debooster:
         measured = self._survey.read(sources).measured
         return "\n".join(stored_lines("DBMAP", measured.table.meta) + explanation(measured))
 
+    @within_workers
     def posterior(
         self,
         sources: TableLike,
@@ -184,6 +217,7 @@ class Debooster:
         """
         return _labelled.cube(self._survey.job(sources), flux_grid, alpha_grid, chunks)
 
+    @within_workers
     def flux_posterior(
         self,
         sources: TableLike,
@@ -217,6 +251,7 @@ class Debooster:
         pair = self._survey.band_number(names[0]), self._survey.band_number(names[1])
         return _labelled.flux_pair(self._survey.job(sources), pair, flux_grid, chunks)
 
+    @within_workers
     def sample(self, sources: TableLike, size: int, rng: Seed = None) -> "xr.Dataset":
         """Joint draws from each source's posterior.
 
@@ -269,8 +304,10 @@ def deboost(
     mean_subtracted: bool = True,
     clustering: "Model | None" = None,
     sizes: "LogNormalSizes | None" = None,
+    workers: int | None = None,
     overwrite: bool = False,
     client: "Client | None" = None,
+    progress: bool = True,
 ) -> QTable:
     """Deboost a table in one band: a one-band `Debooster`, called once.
 
@@ -294,9 +331,11 @@ def deboost(
         As in `Band`.
     likelihood, percentiles, association_radius, mean_subtracted, calibration, clustering, sizes
         As in `Debooster`.
+    workers : int, optional
+        The most threads to use.
     detection_band, noise_correlation, alpha_threshold
         Likewise, though they change nothing in one band.
-    overwrite, client
+    overwrite, client, progress
         As in the call of a `Debooster`.
 
     Returns
@@ -317,4 +356,4 @@ def deboost(
     keywords = [item.name for item in fields(Band) if item.init and item.kw_only]
     band = Band("flux", spectral, **{name: given[name] for name in keywords if name in given})
     debooster = Debooster(band, counts, **{name: given[name] for name in options_of(Options)})
-    return debooster(sources, overwrite=overwrite, client=client)
+    return debooster(sources, overwrite=overwrite, client=client, progress=progress)

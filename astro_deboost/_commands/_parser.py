@@ -1,6 +1,7 @@
 """The commands and their flags. Every flag is public."""
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 from astro_deboost._version import __version__
@@ -34,7 +35,7 @@ def make_parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"astro-deboost {__version__}")
-    parser.set_defaults(command=lambda arguments: parser.print_help())
+    parser.set_defaults(command=lambda arguments: parser.print_help(), workers=None)
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
     for command, add_flags in ((run, _run_flags), (validate, _validate_flags), (demo, _demo_flags)):
         subparser = commands.add_parser(
@@ -48,6 +49,12 @@ def make_parser() -> argparse.ArgumentParser:
         add_flags(subparser)
         subparser.add_argument(
             "--overwrite", action="store_true", help="replace the results of an earlier run"
+        )
+        subparser.add_argument(
+            "--workers",
+            metavar="N",
+            type=partial(_whole_number, least=1),
+            help="the most threads to use (default: the cores that this job was given, up to 8)",
         )
     return parser
 
@@ -102,7 +109,7 @@ def _validate_flags(parser: argparse.ArgumentParser) -> None:
     )
     add("--area", help="to simulate, such as 10deg2 (default: a million times the FWHM squared)")
     add("--snr-bins", metavar="EDGES", help="from the threshold up (default: 4,4.5,5,6,9)")
-    add("--seed", type=_seed, default=0, help="of the mock survey (default: 0)")
+    add("--seed", type=_whole_number, default=0, help="of the mock survey (default: 0)")
     _setup_flags(parser)
 
 
@@ -138,7 +145,7 @@ def _setup_flags(parser: argparse.ArgumentParser) -> None:
         add("--" + name.replace("_", "-"), metavar=known.metavar, help=known.help)
 
 
-def _seed(text: str) -> int:
-    if not text.isdecimal():
-        raise argparse.ArgumentTypeError(f"must be a whole number, 0 or more, not {text!r}")
+def _whole_number(text: str, least: int = 0) -> int:
+    if not text.isdecimal() or int(text) < least:
+        raise argparse.ArgumentTypeError(f"must be a whole number, {least} or more, not {text!r}")
     return int(text)

@@ -8,10 +8,10 @@ from contextlib import suppress
 from pathlib import Path
 
 _PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
-# For versions 2 and 1: the folder, the file of the limit, and the use that cannot be reclaimed.
+# For versions 2 and 1: the file of the limit, and the use that cannot be reclaimed.
 _CGROUP_FILES = {
-    "": ("", "memory.max", "anon"),
-    "memory": ("memory", "memory.limit_in_bytes", "total_rss"),
+    "": ("memory.max", "anon"),
+    "memory": ("memory.limit_in_bytes", "total_rss"),
 }
 _ASSUMED_MEMORY = 16 * 10**9  # where the system does not say, as on Windows
 
@@ -42,13 +42,20 @@ def _on_machine() -> int:
     return _ASSUMED_MEMORY
 
 
+def cgroup_folders(controller: str) -> list[Path]:
+    """A container's limit is at the root, and a batch job's in the process's group or above it.
+
+    Version 2 has one tree, whose controller is "".
+    """
+    groups = re.findall(r"^\d+:([^:]*):/(.*)$", read_if_there(_PROC / "self/cgroup"), re.MULTILINE)
+    own = Path(next((path for names, path in groups if controller in names.split(",")), ""))
+    return [_CGROUPS / controller / group for group in (own, *own.parents)]
+
+
 def _in_cgroups() -> Iterator[tuple[int, str]]:
-    """A container's limit is at the root, and a batch job's in the process's group or above it."""
-    groups = dict(re.findall(r"^\d+:([^:]*):/(.*)$", _text(_PROC / "self/cgroup"), re.MULTILINE))
-    for controller, (mount, limit_file, used) in _CGROUP_FILES.items():
-        own = Path(groups.get(controller, ""))
-        for folder in (_CGROUPS / mount / group for group in (own, *own.parents)):
-            if (limit := _text(folder / limit_file).strip()).isdecimal():  # or else "max"
+    for controller, (limit_file, used) in _CGROUP_FILES.items():
+        for folder in cgroup_folders(controller):
+            if (limit := read_if_there(folder / limit_file).strip()).isdecimal():  # or else "max"
                 taken = _sizes(folder / "memory.stat").get(used, 0)
                 yield int(limit) - taken, "in this container or job"
 
@@ -68,11 +75,11 @@ def _under_rlimits() -> Iterator[tuple[int, str]]:
 
 def _sizes(file: Path) -> dict[str, int]:
     """The bytes in lines such as ``MemTotal: 8 kB`` and ``anon 4096``."""
-    lines = re.findall(r"^(\w+):?[ \t]+(\d+)( kB)?$", _text(file), re.MULTILINE)
+    lines = re.findall(r"^(\w+):?[ \t]+(\d+)( kB)?$", read_if_there(file), re.MULTILINE)
     return {name: int(number) * (1024 if kilo else 1) for name, number, kilo in lines}
 
 
-def _text(file: Path) -> str:
+def read_if_there(file: Path) -> str:
     try:
         return file.read_text(errors="replace")
     except OSError:

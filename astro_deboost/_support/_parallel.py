@@ -1,6 +1,5 @@
 """Runs pieces of work on this machine's cores, or on a Dask client."""
 
-import os
 import sys
 import threading
 import time
@@ -8,6 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from itertools import chain, islice
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -15,13 +15,13 @@ import numpy as np
 
 from ._arrays import Array
 from ._memory import available_memory
+from ._threads import limited_to, thread_count
 
 if TYPE_CHECKING:
     from distributed import Client
 
 Result = TypeVar("Result")
 
-_MOST_THREADS = 8  # beyond this they only queue for the interpreter
 _THREAD_BYTES = 2**27  # of address space: a stack, a heap of its own, and BLAS's buffer
 _LARGE_BLOCK = 31 * 2**20
 _QUIET_SECONDS = 3.0
@@ -65,14 +65,20 @@ def run(
     threads = thread_count()
     if piece_bytes:
         threads = min(threads, int(available_memory()[0] // (piece_bytes + _THREAD_BYTES)))
+    limited = partial(_limited, function, thread_count())  # A new thread knows of no limit.
     rest = iter(pieces)
     first = list(islice(rest, 2))
     if len(first) < 2 or threads < 2:
-        yield from (function(*piece) for piece in chain(first, rest))
+        yield from (limited(*piece) for piece in chain(first, rest))
         return
     with ThreadPoolExecutor(threads) as pool:
-        futures = (pool.submit(function, *piece) for piece in chain(first, rest))
+        futures = (pool.submit(limited, *piece) for piece in chain(first, rest))
         yield from _in_order(futures, 2 * threads)
+
+
+def _limited(function: Callable[..., Result], workers: int, *arguments: Any) -> Result:
+    with limited_to(workers):
+        return function(*arguments)
 
 
 def batches(size: int, step: int) -> list[slice]:
@@ -92,11 +98,6 @@ def run_on_rows(
     parts = batches(len(arrays[0]), step)
     pieces = (tuple(array[part] for array in arrays) for part in parts)
     return zip(parts, run(function, pieces, client, piece_bytes=piece_bytes), strict=True)
-
-
-def thread_count() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MOST_THREADS)
 
 
 def _in_order(futures: Iterable[Any], ahead: int) -> Iterator[Any]:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._options import option
+from astro_deboost._support._threads import checked_workers
 from astro_deboost._support._units import to_arcsec
 from astro_deboost.inference.likelihoods import LIKELIHOODS
 from astro_deboost.inference.sky._structure import Structure
@@ -49,6 +50,7 @@ class Options:
         "TABLE_OR_FILE",
         "the sources' FWHM, as in '{median=\"1arcsec\", scatter=0.5}', or an ASDF file",
     )
+    workers: int | None = option("count")
 
     @classmethod
     def checked(cls, bands: Sequence[ResolvedBand], given: Mapping[str, Any]) -> "Options":
@@ -74,6 +76,7 @@ class Options:
             bool(given["mean_subtracted"]),
             copy.deepcopy(given["clustering"]),
             copy.deepcopy(given["sizes"]),
+            checked_workers(given["workers"]),
         )
 
     @property

@@ -14,7 +14,7 @@ from astro_deboost._support._arrays import Array
 from astro_deboost._support._cache import Cache
 from astro_deboost._support._flags import warn_the_caller
 from astro_deboost._support._memory import require_memory
-from astro_deboost._support._parallel import run_on_rows
+from astro_deboost._support._parallel import batches, run_on_rows, with_progress
 from astro_deboost._support._types import TableLike
 from astro_deboost.catalog._measurements import Measurements, read_measurements
 from astro_deboost.catalog._results import Labels, attach, count_flags, refuse_earlier_results
@@ -75,13 +75,15 @@ class Survey:
             raise ValueError(f"There is no band {name!r}. The bands are {names}.")
         return names.index(name)
 
-    def deboost(self, sources: TableLike, overwrite: bool, client: "Client | None") -> QTable:
+    def deboost(
+        self, sources: TableLike, overwrite: bool, client: "Client | None", progress: bool = False
+    ) -> QTable:
         job = self.read(sources)
         measured = job.measured
         if not overwrite:
             empty = self.summariser(measured.bands, measured.noise).nothing()
             refuse_earlier_results(measured.table, list(self.labels.columns(empty, measured.units)))
-        summary = self.summarise(measured, client)
+        summary = self.summarise(measured, client, progress)
         summary.flags[:] |= measured.flags
         self._warn(job, summary.flags)
         attach(measured.table, self.labels.columns(summary, measured.units), job.record)
@@ -120,7 +122,9 @@ class Survey:
         )
         return self._summarisers.get(key, build)
 
-    def summarise(self, measured: Measurements, client: "Client | None" = None) -> Summary:
+    def summarise(
+        self, measured: Measurements, client: "Client | None" = None, progress: bool = False
+    ) -> Summary:
         summariser = self.summariser(measured.bands, measured.noise)
         rows, empty = len(measured.flux), vars(summariser.nothing())
         step = rows_at_once(summariser.model)
@@ -137,7 +141,9 @@ class Survey:
             for name, values in empty.items()
         }
         arrays = measured.flux, measured.noise
-        for part, found in run_on_rows(summariser, arrays, step, client, piece_bytes=work):
+        parts = run_on_rows(summariser, arrays, step, client, piece_bytes=work)
+        label, total = f"Deboosting {rows:,} sources, part", len(batches(rows, step))
+        for part, found in with_progress(parts, total, label, progress and total > 1):
             for name, values in vars(found).items():
                 whole[name][part] = values
         return Summary(**whole)

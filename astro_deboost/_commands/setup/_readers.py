@@ -45,6 +45,7 @@ def readers(cls: type, columns: Collection[str] = ()) -> Keys:
         "text": read.text,
         "label": read.label,
         "number": read.number,
+        "count": read.count,
         "numbers": read.list_of(read.number),
         "boolean": read.boolean,
         "matrix": read.matrix,

@@ -107,6 +107,11 @@ label = _typed("text in quotes, a number or a date", str, int, float, date, date
 _list = _typed("a list in square brackets", list)
 
 
+def count(setting: Setting) -> int:
+    is_count = type(setting.value) is int and setting.value > 0
+    return setting.value if is_count else setting.expected("a whole number, 1 or more")
+
+
 def list_of(read: Callable[[Setting], Any]) -> Callable[[Setting], list[Any]]:
     return lambda setting: [read(setting.holding(item)) for item in _list(setting)]
 

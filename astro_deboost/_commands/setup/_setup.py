@@ -14,6 +14,7 @@ from astro_deboost._commands.setup import _priors
 from astro_deboost._commands.setup import _settings as read
 from astro_deboost._support._files import inputs_protected, same_file
 from astro_deboost._support._options import Option, options_of
+from astro_deboost._support._threads import change_limit
 from astro_deboost._support._types import CountsLike
 from astro_deboost.debooster import Debooster
 from astro_deboost.instrument._band import Band
@@ -48,6 +49,10 @@ def load_survey(arguments: Namespace) -> Setup:
     if arguments.config is not None:
         _refuse(flags, "cannot be used with --config. Set it all in the survey file.")
         survey = read_survey_file(Path(arguments.config).expanduser())
+        if "workers" in survey.value:  # It holds for the search of maps too. The flag overrides it.
+            stated = read.count(survey["workers"])
+            survey.value["workers"] = arguments.workers or stated
+            change_limit(survey.value["workers"])
     if survey is not None and names_maps(survey):
         if arguments.file is not None:
             survey.fail(f"its bands name their maps, so leave {arguments.file} out of the command.")
