@@ -12,7 +12,7 @@ from astro_deboost._support._arrays import Array, gauss_legendre
 from astro_deboost._support._flags import warn_the_caller
 from astro_deboost._support._parallel import run, with_progress
 from astro_deboost._support._types import CountsLike, MapLike, TableLike
-from astro_deboost.debooster import Debooster, survey_of
+from astro_deboost.debooster import Debooster, survey_of, within_workers
 from astro_deboost.inference.results._ranks import log_rate
 from astro_deboost.inference.results._selection import noise_groups
 from astro_deboost.inference.sky._counts import even_grid
@@ -30,6 +30,7 @@ _CONVERGED = 0.005  # twice the gain in ln likelihood that one more step promise
 _HIGHEST_SNR = 1e6
 
 
+@within_workers
 def fit_counts(
     debooster: Debooster,
     sources: TableLike,

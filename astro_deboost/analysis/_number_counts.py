@@ -11,7 +11,7 @@ from astro_deboost._support._arrays import Array, even_points
 from astro_deboost._support._parallel import run_on_rows
 from astro_deboost._support._types import MapLike, TableLike
 from astro_deboost.catalog._results import Labels
-from astro_deboost.debooster import Debooster, survey_of
+from astro_deboost.debooster import Debooster, survey_of, within_workers
 from astro_deboost.inference.results._cells import VALUES_AT_ONCE, for_each_source
 from astro_deboost.inference.results._selection import completeness, detection_rate, noise_groups
 from astro_deboost.inference.results._summary import rows_at_once
@@ -39,6 +39,7 @@ _DESCRIPTIONS = {
 }
 
 
+@within_workers
 def number_counts(
     debooster: Debooster,
     sources: TableLike,

@@ -10,7 +10,7 @@ from astropy.table import Column, QTable
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._types import CountsLike, TableLike
 from astro_deboost._support._units import to_ghz
-from astro_deboost.debooster import Debooster, survey_of
+from astro_deboost.debooster import Debooster, survey_of, within_workers
 from astro_deboost.models._components import Spectrum
 from astro_deboost.models._population import DetectionBandPrior, Population, PriorLike
 from astro_deboost.models.counts._algebra import varied
@@ -26,6 +26,7 @@ _VARIATIONS = {
 _PIVOT_SNR = 5.0
 
 
+@within_workers
 def prior_sensitivity(
     debooster: Debooster, sources: TableLike, priors: Mapping[str, PriorLike] | None = None
 ) -> QTable:

@@ -16,7 +16,7 @@ from astro_deboost._support._parallel import run_on_rows
 from astro_deboost._support._types import FinderLike, NoiseLike, Seed
 from astro_deboost._support._units import to_arcsec, to_square_arcsec
 from astro_deboost._version import __version__
-from astro_deboost.debooster import Debooster, survey_of
+from astro_deboost.debooster import Debooster, survey_of, within_workers
 from astro_deboost.inference.results._ranks import ranks
 from astro_deboost.inference.results._summary import rows_at_once
 from astro_deboost.inference.solvers._model import Model
@@ -60,6 +60,7 @@ class _Trials:
     area: u.Quantity
 
 
+@within_workers
 def validate(
     debooster: Debooster,
     finder: FinderLike | None = None,

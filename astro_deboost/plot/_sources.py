@@ -11,7 +11,7 @@ import numpy as np
 from astro_deboost import posterior as _labelled
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._types import TableLike
-from astro_deboost.debooster import Debooster, survey_of
+from astro_deboost.debooster import Debooster, survey_of, within_workers
 from astro_deboost.inference.results._cells import cell_edges, for_each_source
 from astro_deboost.inference.sky._prior import flux_ratios, log_none_brighter
 from astro_deboost.inference.solvers._posterior import Posterior
@@ -28,6 +28,7 @@ _NODES = 121
 _GRAIN = 1.5  # in cells
 
 
+@within_workers
 def posterior(
     debooster: Debooster, sources: TableLike, row: int = 0, *, ax: "Axes | None" = None
 ) -> "Axes":
@@ -82,6 +83,7 @@ def posterior(
     return ax
 
 
+@within_workers
 def flux_alpha(
     debooster: Debooster,
     sources: TableLike,
@@ -134,6 +136,7 @@ def flux_alpha(
     return ax
 
 
+@within_workers
 def flux_flux(
     debooster: Debooster,
     sources: TableLike,
@@ -175,6 +178,7 @@ def flux_flux(
     return ax
 
 
+@within_workers
 def spectrum(
     debooster: Debooster, sources: TableLike, row: int = 0, *, ax: "Axes | None" = None
 ) -> "Axes":

@@ -8,7 +8,7 @@ import numpy as np
 from astropy.table import QTable, Table
 
 from astro_deboost._support._types import TableLike
-from astro_deboost.debooster import Debooster, survey_of
+from astro_deboost.debooster import Debooster, survey_of, within_workers
 
 from ._figures import axes, plain, plain_log_ticks
 
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 _MANY_POINTS = 5000  # above which a vector file would be slow to open
 
 
+@within_workers
 def boosting(
     debooster: Debooster, sources: TableLike, *, band: str | None = None, ax: "Axes | None" = None
 ) -> "Axes":
