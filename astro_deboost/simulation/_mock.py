@@ -18,6 +18,7 @@ from astro_deboost.instrument._resolved import Noise, ResolvedBand
 from astro_deboost.models._population import PriorLike
 from astro_deboost.models._resolve import build_sky
 
+from ._density import DensityField
 from ._extents import Extents
 from ._sources import DRAWN_PER_ELEMENT, MockSources, SourceDrawer
 from ._telescope import Telescope, mock_pixel
@@ -62,6 +63,8 @@ class Mock:
         self.area = (float(self.tiles) * rows * columns * (pixel * u.arcsec) ** 2).to(u.deg**2)
         correlation = np.eye(len(bands)) if noise_correlation is None else noise_correlation
         self.telescope = Telescope(beams, (rows, columns), pixel, white_noise, correlation)
+        clustering = structure.clustering
+        self._density = clustering and DensityField(clustering, (rows, columns), pixel)
 
         element = min(beam.fwhm for beam in beams) ** 2
         own = [b for b in range(len(bands)) if sky.has_own_counts[b]]
@@ -72,7 +75,7 @@ class Mock:
             for c in components
         )
         # The peak as measured, in bytes for each pixel and for each source that is drawn.
-        a_pixel, a_source = 24 + 40 * len(bands), 46 + 22 * len(bands)
+        a_pixel, a_source = 24 + 40 * len(bands) + 24 * bool(clustering), 46 + 22 * len(bands)
         if self.sizes is not None:
             a_source += 90 + 16 * len(bands)
         self.tile_bytes = rows * columns * (a_pixel + a_source * density * pixel**2)
@@ -107,26 +110,38 @@ class Mock:
         noise = noise or self.noise
         rng = np.random.default_rng([*self.seed, number])
         telescope, drawer = self.telescope, self._drawer
-        sources = drawer.draw(telescope.shape, telescope.pixel, telescope.has_beams, rng)
+        crowding = None if self._density is None else self._density.draw(rng)
+        if self._density is not None and injected is not None:
+            crowding = crowding * self._density.companions(injected.x, injected.y)
+        sources = drawer.draw(telescope.shape, telescope.pixel, telescope.has_beams, rng, crowding)
         if injected is not None:
             sources = MockSources.joined([injected, sources])
         if self.sizes is not None:
             sources.size[:] = self.sizes.draw(len(sources), rng)
         extents = Extents(telescope)
         sky = extents.deposit(sources)
-        level = drawer.faint_mean - [each.is_centred for each in self.restorers] * drawer.mean
-        sky += telescope.pixel**2 * level[:, None, None]
-        if drawer.faint_covariance.any():
-            variances, axes = np.linalg.eigh(drawer.faint_covariance * telescope.pixel**2)
-            root = axes * np.sqrt(np.maximum(variances, 0.0))
-            sky += np.tensordot(
-                root, extents.faint_field(rng.standard_normal(sky.shape), self.sizes), 1
-            )
+        sky += self._faint_sky(extents, crowding, rng)
         maps = telescope.observe(sky, noise, rng)
         for data, rms, restorer in zip(maps, noise, self.restorers, strict=True):
             if restorer.reduction.level is not None:
                 data -= restorer.level(rms)
         return Tile(telescope, sources, maps, noise)
+
+    def _faint_sky(
+        self, extents: Extents, crowding: Array | None, rng: np.random.Generator
+    ) -> Array:
+        """``[band, y, x]``: the sources that are not drawn, less any mean that is subtracted."""
+        drawer, area = self._drawer, self.telescope.pixel**2
+        shape = len(self.bands), *self.telescope.shape
+        density = np.ones((1, 1)) if crowding is None else crowding
+        glow = density if crowding is None else extents.faint_field(crowding, self.sizes)
+        subtracted = [each.is_centred for each in self.restorers] * drawer.mean
+        sky = area * (drawer.faint_mean[:, None, None] * glow - subtracted[:, None, None])
+        if not drawer.faint_covariance.any():
+            return sky
+        variances, axes = np.linalg.eigh(drawer.faint_covariance * area)
+        shot = extents.faint_field(rng.standard_normal(shape) * np.sqrt(density), self.sizes)
+        return sky + np.tensordot(axes * np.sqrt(np.maximum(variances, 0.0)), shot, 1)
 
 
 def _instrumental_noise(band: ResolvedBand, restorer: Restorer) -> Array:

@@ -43,9 +43,15 @@ class SourceDrawer:
             self.mean += mean + self._moments(component, floor, counts.high)[0]
 
     def draw(
-        self, shape: tuple[int, int], pixel: float, off_centre: bool, rng: np.random.Generator
+        self,
+        shape: tuple[int, int],
+        pixel: float,
+        off_centre: bool,
+        rng: np.random.Generator,
+        crowding: Array | None = None,
     ) -> MockSources:
-        area, parts = shape[0] * shape[1] * pixel**2, []
+        """``crowding`` is each pixel's density of sources over the mean, if they are clustered."""
+        area, parts = (shape[0] * shape[1] if crowding is None else crowding.sum()) * pixel**2, []
         for number, component in enumerate(self._components):
             counts = component.counts
             density = min(
@@ -59,7 +65,7 @@ class SourceDrawer:
             uniform = np.maximum(rng.random((component.index.size, size)), 1e-16)
             alpha = component.index.draw(uniform, log_flux)
             flux = np.exp(log_flux + (component.levers - component.lever) @ alpha)
-            x, y = (rng.integers(0, side, size).astype(float) for side in shape[::-1])
+            x, y = (axis.astype(float) for axis in _pixels(shape, size, crowding, rng))
             bright = np.searchsorted(above, off_centre * _OFF_CENTRE_PER_ELEMENT / self._element)
             x[:bright] += rng.random(bright) - 0.5
             y[:bright] += rng.random(bright) - 0.5
@@ -77,6 +83,18 @@ class SourceDrawer:
         ratio = np.exp((component.levers - component.lever) @ alpha)
         first, second = (np.diff(component.counts.moment_below(k, edges)) @ weight for k in (1, 2))
         return ratio @ first, (ratio * second) @ ratio.T
+
+
+def _pixels(
+    shape: tuple[int, int], size: int, crowding: Array | None, rng: np.random.Generator
+) -> list[Array]:
+    """A column and a row for each source."""
+    if crowding is None:
+        return [rng.integers(0, side, size) for side in shape[::-1]]
+    # Sorted numbers are found much faster.
+    below = np.cumsum(crowding)
+    chosen = rng.permutation(np.searchsorted(below, np.sort(rng.random(size)) * below[-1]))
+    return [chosen % shape[1], chosen // shape[1]]
 
 
 def deposit(sources: MockSources, shape: tuple[int, int]) -> Array:

@@ -28,7 +28,10 @@ class Clumps:
         else:
             self.edges, nodes = ring_edges(response), _NODES
             harmonics = clustering.between_rings(self.edges, 3)
-        self.excess, self.weight = harmonics[0], self.in_rings(response)
+        self.excess, self.weight = harmonics[0], response.in_rings(self.edges)
+        # A source is read where the response is 1: at a beam's centre, or anywhere in a pixel.
+        place = self.in_disc(max(response.flat_area, 1e-9 * response.integral(2)))
+        self.centre = place / place.sum()
         log_covariance = np.log1p(self.excess)
         height_variance = max(self.weight @ log_covariance @ self.weight, 1e-300)
         lever = log_covariance @ self.weight / np.sqrt(height_variance)
@@ -49,11 +52,6 @@ class Clumps:
     def radius(self) -> Array:
         return np.sqrt((self.edges[1:] ** 2 + self.edges[:-1] ** 2) / 2)
 
-    def in_rings(self, response: Response) -> Array:
-        """The integral of the response over each ring."""
-        seen = response.solid_angle * response.response
-        return np.bincount(self._ring(response.radius), seen, len(self.edges) - 1)
-
     def in_disc(self, area: float) -> Array:
         """How much of each ring lies in a disc."""
         return np.diff(np.minimum(np.pi * self.edges**2, area))
@@ -63,11 +61,8 @@ class Clumps:
 
     def weighted(self, node: int, response: Response) -> Response:
         """The response, with each solid angle holding as many sources as it does at this node."""
-        density = self.density[node, self._ring(response.radius)]
+        density = self.density[node, np.searchsorted(self.edges[1:-1], response.radius)]
         return Response(response.radius, response.response, response.solid_angle * density)
-
-    def _ring(self, radius: Array) -> Array:
-        return np.searchsorted(self.edges[1:-1], radius)
 
 
 def ring_edges(*responses: Response) -> Array:

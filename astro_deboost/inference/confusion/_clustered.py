@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from astro_deboost._support._arrays import Array, log_sum_exp
+from astro_deboost.inference.sky._structure import Clustering
 
+from ._clumps import ring_edges
 from ._noise import Confusion
 from ._pofd import Deflections, Sources
 from ._response import Response
 
 #: A part of the response, and the ln flux at which each row cuts the sources that it sees.
 Part = tuple[Response, Array]
-
-_COMMON = 0.1  # sources in a beam, above the brightest that may be counted as a smooth glow
 
 
 class SkyDeflections:
@@ -25,10 +25,10 @@ class SkyDeflections:
             Deflections(counts, self._sources(node, parts), tilted)
             for node in range(len(self.clumps.density))
         ]
-        common = counts.log_flux_at(_COMMON / confusion.response.integral(2))
+        common = confusion.log_common
         glows = [counts.moment_below(1, np.minimum(log_cut, common)) for _, log_cut in parts]
         self.intensity = glows[0]
-        rings = [self.clumps.in_rings(response) for response, _ in parts]
+        rings = [response.in_rings(self.clumps.edges) for response, _ in parts]
         self._glow = (np.transpose(glows) @ rings) * self.clumps.density[:, None]
         self._lean = self._glow @ self.clumps.left  # [node, row, ring]: its covariance with each
         self.blur = np.maximum(np.vecdot(self._lean, self._glow), 0.0)  # [node, row]: a variance
@@ -64,3 +64,27 @@ class SkyDeflections:
             for response, log_cut in parts
             for lobe in self.clumps.weighted(node, response).lobes()
         ]
+
+
+class JointGlow:
+    """What the clustering of the common sources adds to several bands at once (eq. M28)."""
+
+    def __init__(self, confusion: Sequence[Confusion], clustering: Clustering) -> None:
+        edges = ring_edges(*(each.response for each in confusion))
+        glow = np.array(
+            [
+                each.response.in_rings(edges)
+                * each.counts.moment_below(1, np.array(each.log_common))
+                for each in confusion
+            ]
+        )
+        self._companions = glow @ clustering.between_rings(edges)[0]
+        self.covariance = self._companions @ glow.T
+        self._radius = np.sqrt((edges[1:] ** 2 + edges[:-1] ** 2) / 2)
+        # In a pixel, the source is typically this far from the middle.
+        self._least = np.sqrt(confusion[0].response.flat_area / (2 * np.pi))
+
+    def companions(self, offset: Array) -> Array:
+        """``[..., band]``: the mean that they add at a distance from a source."""
+        offset = np.maximum(offset, self._least)
+        return np.stack([np.interp(offset, self._radius, own) for own in self._companions], -1)

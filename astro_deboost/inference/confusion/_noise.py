@@ -14,6 +14,7 @@ CLIP = 5.0
 
 # A total noise below the confusion leaves no instrumental noise; this share of it is kept.
 LEAST_INSTRUMENTAL_SHARE = 0.1
+_COMMON = 0.1  # sources in a beam, above the brightest that are counted as a smooth glow
 
 
 class Confusion:
@@ -34,6 +35,17 @@ class Confusion:
         if self.counts.structure.clustering is None:
             return shot
         return shot + self.clumps.variance * self.counts.moment_below(1, log_cut) ** 2
+
+    def companions(self, total: Array) -> Array:
+        """The mean that clustering adds to the reading of a source."""
+        if self.counts.structure.clustering is None:
+            return np.zeros_like(total)
+        seen = self.clumps.centre @ self.clumps.excess @ self.clumps.weight
+        return seen * self.counts.moment_below(1, np.log(CLIP * total))
+
+    @cached_property
+    def log_common(self) -> float:
+        return float(self.counts.log_flux_at(_COMMON / self._second))
 
     @cached_property
     def clumps(self) -> Clumps:

@@ -47,6 +47,16 @@ class Response(Rows):
     def integral(self, order: int) -> float:
         return float((self.solid_angle * self.response**order).sum())
 
+    @property
+    def flat_area(self) -> float:
+        """Where the response is 1, which only a pixel has."""
+        return float(self.solid_angle[self.response == 1].sum())
+
+    def in_rings(self, edges: Array) -> Array:
+        """The integral of the response over each ring."""
+        ring = np.searchsorted(edges[1:-1], self.radius)
+        return np.bincount(ring, self.solid_angle * self.response, len(edges) - 1)
+
     def split(self, radius: float) -> tuple["Response", "Response"]:
         """The parts inside and outside a disc."""
         inside = self.radius <= radius

@@ -77,10 +77,7 @@ class ExactLikelihood(InterpolatedLikelihood):
         """Eq. M2."""
         centre, width = self.frame(self._rows, np.array(noise))
         variance = np.full(len(width), noise**2)
-        # A source is read where the response is 1: at a beam's centre, or anywhere in a pixel.
-        response = self._confusion.response
-        flat = response.solid_angle[response.response == 1].sum()
-        place = self._confusion.clumps.in_disc(max(flat, 1e-9 * self.area))
+        place = self._confusion.clumps.centre
         brighter = self._confusion.counts.number_above(self._rows)
         log_chance, shift = self._deflections.about_source(place, self.area, brighter)
         deflection, resolution = self._deflection(centre, width), self._resolution(noise)

@@ -7,6 +7,7 @@ import numpy as np
 
 from astro_deboost._support._arrays import Array, lookup, split_position
 from astro_deboost._support._cache import Cache
+from astro_deboost.inference.confusion._clustered import JointGlow
 from astro_deboost.inference.confusion._colours import Colours
 from astro_deboost.inference.confusion._neighbours import CLASSES, Neighbours
 from astro_deboost.inference.confusion._noise import Confusion
@@ -69,6 +70,11 @@ class JointConfusion:
         )
         own = self._profiles[band]
         self._deflection = self._neighbours.flux * own.at(own.response, self._neighbours.distance)
+        self._band, self._glow, self._crowding = band, None, np.ones(len(self._deflection))
+        if clustering := confusion[band].counts.structure.clustering:
+            self._glow = JointGlow(confusion, clustering)
+            is_rare = np.log(self._neighbours.flux) > confusion[band].log_common
+            self._crowding += is_rare * clustering(self._neighbours.distance)
         self._rows = likelihood.rows[_ROWS]
         has_narrow = likelihood.reads_peaks and (_NARROW * widths[~at_source] < widths[band]).any()
         self._parts = _PARTS if has_narrow else _ONE_PART
@@ -105,7 +111,7 @@ class JointConfusion:
         readings = Readings(flux, np.full(len(flux), noise[0]), np.full(len(flux), total[0]))
         log_density = likelihood.log_density(readings, np.repeat(self._rows, len(_FINE)))
         log_density = log_density.reshape(len(noise), -1)
-        allowed = self._neighbours.allowed(self._rows)
+        allowed = self._neighbours.allowed(self._rows) * self._crowding
         offset = likelihood.offsets(noise[0], _ROWS, _COLUMNS, self._parts.sum())
         rows = [
             self._row(*row)
@@ -113,7 +119,13 @@ class JointConfusion:
                 self._rows, centre, width, total, log_density, allowed, offset, strict=True
             )
         ]
-        fields = [*map(np.array, zip(*rows, strict=True)), *self._responses(offset)]
+        weight, mean, covariance, pull = map(np.array, zip(*rows, strict=True))
+        if self._glow is not None:  # It is one more noise, though it is brighter near a source.
+            near = self._glow.companions(offset).mean(axis=2)
+            near = np.where(self._at_source, self._glow.companions(np.zeros(())), near)
+            mean += (near + self._glow.covariance[self._band] * pull)[:, :, None]
+            covariance += self._glow.covariance[np.tril_indices(len(self._profiles))]
+        fields = [weight, mean, covariance, pull, *self._responses(offset)]
         return np.concatenate([a.reshape(len(rows), len(_RESIDUALS), -1) for a in fields], axis=2)
 
     def _row(

@@ -71,7 +71,8 @@ class Likelihood(abc.ABC):
     def bright_mode(self, readings: Readings) -> tuple[Array, Array]:
         """Roughly where the likelihood of each reading peaks, and its width."""
         confusion, is_centred = self.conditions.confusion, self.conditions.mean_subtracted
-        return readings.flux - background(confusion, readings.total, is_centred), readings.total
+        level = background(confusion, readings.total, is_centred)
+        return readings.flux - level - confusion.companions(readings.total), readings.total
 
     def is_valid(self, readings: Readings) -> Array:
         """Whether each reading is one that the likelihood was made for."""

@@ -64,7 +64,10 @@ class OtherBands:
         joint, losses = model.joint_confusion(detection), []
         if joint is None:
             covariance, shares = sources.covariance[:, None, None], np.ones(1)
-            weight, mean = np.ones(covariance.shape[:3]), np.zeros(covariance.shape[:4])
+            near = [
+                b.confusion.companions(t) for b, t in zip(model.bands, sources.total.T, strict=True)
+            ]
+            weight, mean = np.ones(covariance.shape[:3]), np.column_stack(near)[:, None, None]
         else:
             log_flux = 2 * np.log(np.maximum(np.linspace(span[0], span[1], _NODES, axis=1), 1e-30))
             given, shares = joint.given(readings, log_flux), joint.part_shares
