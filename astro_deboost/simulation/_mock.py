@@ -64,7 +64,7 @@ class Mock:
         correlation = np.eye(len(bands)) if noise_correlation is None else noise_correlation
         self.telescope = Telescope(beams, (rows, columns), pixel, white_noise, correlation)
         clustering = structure.clustering
-        self._density = clustering and DensityField(clustering, (rows, columns), pixel)
+        self._density = DensityField(clustering, (rows, columns), pixel) if clustering else None
 
         element = min(beam.fwhm for beam in beams) ** 2
         own = [b for b in range(len(bands)) if sky.has_own_counts[b]]

@@ -31,6 +31,16 @@ class Clustering:
         mean = np.einsum("ijp,mp->mij", np.einsum("ijabp,a,b->ijp", excess, one, other), cosines)
         return (mean + mean.mT) / 2
 
+    def power(self, frequency: Array) -> Array:
+        """The transform of w at these cycles per arcsec, in square arcsec."""
+        from scipy.special import j0
+
+        root, weight = gauss_legendre(200)
+        phase, wavenumber = 80 * root**2, 2 * np.pi * frequency[:, None]
+        # The window, some three waves wide, makes the integral converge.
+        kernel = 160 * root * weight * phase * j0(phase) * np.exp(-((phase / 20) ** 2))
+        return np.maximum(2 * np.pi * (self(phase / wavenumber) / wavenumber**2) @ kernel, 0.0)
+
     def in_disc(self, area: float) -> float:
         """The mean w of pairs of points in a disc."""
         edges = np.sqrt(np.linspace(0, area / np.pi, 17))

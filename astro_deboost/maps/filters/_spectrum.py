@@ -90,11 +90,11 @@ def measure_spectrum(
     if (found := _periodograms(flux, grid, beam)) is None:
         return None
     kx, ky, tiles, bins = found
-    most = np.inf
+    k, modes, most, clumps = np.hypot(kx, ky), np.bincount(bins), np.inf, 0.0
     if counts is not None:  # The median tile has no source rarer than about one in its area.
         brightest = counts.log_flux_at(0.3 * np.hypot(kx, ky).min() ** 2 / _LOWEST_MODE**2)
         most = _MOST_SOURCES * float(counts.moment_below(2, brightest)) * _area(beam) ** 2
-    k, modes = np.hypot(kx, ky), np.bincount(bins)
+        clumps = _clustered_over_shot(counts, brightest, k)
 
     def binned(values: Array) -> Array:
         return np.bincount(bins, values) / modes
@@ -124,7 +124,7 @@ def measure_spectrum(
         smoothings, (False, True), [red] if red else [None, *reds]
     ):
         rough = NoiseSpectrum(beam, 1.0, smoothing)(kx, ky)
-        terms = [rough, shape**2, shape * is_like_beam, extra(k) if extra else 0 * k]
+        terms = [rough, shape**2 * (1 + clumps), shape * is_like_beam, extra(k) if extra else 0 * k]
         design, model = np.column_stack(list(map(binned, terms))), power
         norm = np.maximum(design.max(axis=0), 1e-300)
         for _ in range(2):  # Weights from the data alone would pull the fit down.
@@ -144,6 +144,14 @@ def measure_spectrum(
             share = variances[0] / max(min(variances.sum(), without_sources), 1e-300)
             best = cost, MeasuredSpectrum(noise, share)
     return best[1]
+
+
+def _clustered_over_shot(counts: CountsTable, log_cut: Array, k: Array) -> Array | float:
+    if counts.structure.clustering is None:
+        return 0.0
+    nodes = np.geomspace(k.min(), k.max(), 30)
+    glow, shot = (counts.moment_below(order, log_cut) for order in (1, 2))
+    return np.interp(k, nodes, counts.structure.clustering.power(nodes)) * glow**2 / (shot + 1e-300)
 
 
 def frequencies(shape: tuple[int, ...], matrix: Array) -> tuple[Array, Array]:
