@@ -39,7 +39,9 @@ def test_sources_too_faint_to_draw_are_broadened_too():
         for sizes in (None, adb.LogNormalSizes(15 * u.arcsec, 0.7))
     )
     size = 15 * np.exp(0.7 * np.random.default_rng(0).standard_normal(10**5))
-    assert spread.var() / points.var() == pytest.approx(np.mean(400 / (400 + size**2)), rel=0.03)
+    assert float(spread.var() / points.var()) == pytest.approx(
+        np.mean(400 / (400 + size**2)), rel=0.03
+    )
     assert spread.mean().value == pytest.approx(points.mean().value, rel=1e-3)
 
 
