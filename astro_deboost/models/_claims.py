@@ -12,9 +12,11 @@ import astropy.units as u
 import numpy as np
 from astropy.modeling import CompoundModel, Model, Parameter
 from astropy.utils.metadata import MetaData
+from numpy.typing import ArrayLike
 
 from astro_deboost._support._types import Metadata
 
+from ._covariance import named, of_free_parameters, with_terms
 from ._describe import DescribedModel, arguments_of
 
 if TYPE_CHECKING:
@@ -54,27 +56,39 @@ class WithErrors(DescribedModel):
 
     @property
     def cov_matrix(self) -> "Covariance | None":
-        """The covariance of the free parameters, if a fit gave one for their present values."""
-        return None if self._has_moved() else self._cov_matrix
+        """The covariance of the free parameters, if one was given for their present values.
+
+        A fit sets it. To attach a published one, assign a matrix with a row for each parameter
+        that is neither fixed nor tied, in their order and their own units. A sum has its terms'.
+        """
+        own = None if self._has_moved() else self._cov_matrix
+        return with_terms(self, own) if isinstance(self, CompoundModel) else own
 
     @cov_matrix.setter
-    def cov_matrix(self, covariance: "Covariance") -> None:
-        from astropy.modeling.fitting import StandardDeviations
-
-        names = covariance.param_names
+    def cov_matrix(self, covariance: "Covariance | ArrayLike | None") -> None:
+        if covariance is None and isinstance(self, CompoundModel):
+            self.left.cov_matrix = self.right.cov_matrix = None
+        elif covariance is not None and not hasattr(covariance, "param_names"):
+            covariance = of_free_parameters(self, covariance)
+        if unknown := set(getattr(covariance, "param_names", ())) - set(self.param_names):
+            raise ValueError(f"{sorted(unknown)} are not among the parameters {self.param_names}")
         self._cov_matrix, self._fitted_at = covariance, self._states()
-        self._stds = StandardDeviations(covariance.cov_matrix, names)
+        stds = self.stds
         for name in self.param_names:
-            getattr(self, name).std = self._stds[name] if name in names else None
+            is_known = stds is not None and name in stds.param_names
+            getattr(self, name).std = stds[name] if stds is not None and is_known else None
 
     @property
     def stds(self) -> "StandardDeviations | None":
         """The standard deviations that go with `cov_matrix`."""
-        return None if self._has_moved() else self._stds
+        from astropy.modeling.fitting import StandardDeviations
+
+        known = self.cov_matrix
+        return None if known is None else StandardDeviations(known.cov_matrix, known.param_names)
 
     @stds.setter
     def stds(self, stds: "StandardDeviations") -> None:
-        self._stds = stds
+        """Astropy's fitters set them after the covariance, from which they follow."""
 
 
 def _state(parameter: Parameter) -> tuple[object, ...]:
@@ -83,9 +97,13 @@ def _state(parameter: Parameter) -> tuple[object, ...]:
 
 def set_covariance(model: Model, matrix: np.ndarray, names: list[str]) -> None:
     """Give a model the covariance of the named parameters, as a fitter does."""
-    from astropy.modeling.fitting import Covariance
-
-    model.cov_matrix = Covariance(matrix, names)
+    if isinstance(model, CompoundModel) and not isinstance(model, WithErrors):
+        # Astropy's own expressions neither store nor check one, so a term keeps it too if it can.
+        places, split = list(map(model.param_names.index, names)), len(model.left.param_names)
+        if max(places) < split or min(places) >= split:
+            term, start = (model.left, 0) if max(places) < split else (model.right, split)
+            set_covariance(term, matrix, [term.param_names[place - start] for place in places])
+    model.cov_matrix = named(matrix, names)
 
 
 def carry_errors(old: Model, new: Model) -> None:

@@ -86,10 +86,14 @@ class CountsSum(Adds, Counts, CompoundModel):
     def _arguments(self) -> dict[str, object]:
         return {"left": self.left, "right": self.right}
 
-    def _scaled(self, factor: float) -> "CountsSum":
-        return _like(
-            self, [as_counts(term).scaled(factor) for term in (self.left, self.right)], factor
-        )
+    def _scaled(self, factor: float) -> Model:
+        terms = [as_counts(term).scaled(factor) for term in (self.left, self.right)]
+        result = _like(self, terms, factor)
+        is_joint = self._cov_matrix is not None and not self._has_moved()
+        if is_joint and result.param_names != self.param_names:
+            # A wrapped term hides its parameters, and so their covariance with the other's.
+            return ModifiedCounts(self).scaled(factor)
+        return result
 
     def __getitem__(self, index: int | str | slice) -> Model:
         # A term that a fit has marked as changed still answers to the name that it had.
@@ -138,7 +142,9 @@ def as_counts(model: CountsLike) -> Counts:
         return model
     if is_sum(model):
         pieces_of(model)
-        return _like(model, copy.deepcopy([model.left, model.right]))
+        result = _like(model, copy.deepcopy([model.left, model.right]))
+        carry_errors(model, result)
+        return result
     return ModifiedCounts(model)
 
 
@@ -163,8 +169,8 @@ class ModifiedCounts(CountsModel):
         s_max: u.Quantity | None = None,
         **kwargs: Any,
     ) -> None:
-        self._inner_pieces = pieces_of(model)
-        self._inner = copy.deepcopy(model)
+        self.inner = copy.deepcopy(model)
+        self.read_inner()
         self._flux_factor = as_number(flux_factor, "flux_factor", positive=True)
         self._pivot = as_scalar(pivot, u.mJy, "pivot")
         as_number(self._pivot.value, "pivot", positive=True)
@@ -178,13 +184,17 @@ class ModifiedCounts(CountsModel):
             **kwargs,
         )
 
+    def read_inner(self) -> None:
+        """Take a snapshot of the model inside, as is needed whenever that has been changed."""
+        self._inner_pieces = pieces_of(self.inner)
+
     def _shape(self, *parameters: float) -> list[Piece]:
         (slope,) = parameters
         pivot = self._pivot.to_value(u.mJy)
         return [p.scaled(self._flux_factor).tilted(1.0, slope, pivot) for p in self._inner_pieces]
 
     def _arguments(self) -> dict[str, object]:
-        own = {"model": self._inner, "pivot": self._pivot, "flux_factor": self._flux_factor}
+        own = {"model": self.inner, "pivot": self._pivot, "flux_factor": self._flux_factor}
         return own | super()._arguments()
 
     def _brighten(self, factor: float) -> None:

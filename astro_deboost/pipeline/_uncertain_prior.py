@@ -1,0 +1,115 @@
+"""A prior whose counts have a covariance, as a few weighted priors that are each exact."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from astro_deboost._support._arrays import Array
+from astro_deboost._support._types import CountsLike
+from astro_deboost._support._units import to_ghz
+from astro_deboost.inference.results._cubature import representatives, sketches
+from astro_deboost.inference.sky._counts import even_grid
+from astro_deboost.inference.solvers._model import Model
+from astro_deboost.instrument._resolved import ResolvedBand
+from astro_deboost.models._components import Spectrum
+from astro_deboost.models._population import DetectionBandPrior, Population, PriorLike
+from astro_deboost.models._uncertainty import UncertainCounts, allowed_draws
+from astro_deboost.models.counts._curve import CountsCurve
+
+_DRAWS = 256
+_STEP = 0.1  # in ln flux
+
+#: For each band, the least and the greatest noise to serve.
+NoiseSpans = tuple[tuple[float, float], ...]
+
+
+class UncertainPrior:
+    """The counts of different bands or populations are taken as independent."""
+
+    def __init__(self, prior: PriorLike, bands: Sequence[ResolvedBand]) -> None:
+        self._prior = [prior] if isinstance(prior, Population) else prior
+        self._bands = bands
+        self.counts = [UncertainCounts(model) for model in self._models()]
+        if not any(counts.size for counts in self.counts):
+            raise ValueError(
+                "prior_uncertainty needs counts that have a covariance, and these have none. Fit "
+                "them with fit_counts (--fit-counts), or set their cov_matrix to a published one. "
+                "A covariance lapses when a parameter is changed."
+            )
+
+    def weighted_priors(self, model: Model, spans: NoiseSpans) -> list[tuple[float, PriorLike]]:
+        """The prior as given comes first. ``model`` is made from it."""
+        chances = []
+        for b, (band, (low, high)) in enumerate(zip(model.bands, spans, strict=True)):
+            log_flux = even_grid(band.confusion.counts.low, band.confusion.counts.high, _STEP)
+            log_dnds = np.stack([self._log_dnds(k, shift, log_flux) for k, shift in self._in(b)], 1)
+            for noise in np.geomspace(low, high, min(round(np.log2(high / low)) + 1, 4)):
+                chances.append(sketches(band, noise, log_flux, log_dnds))
+        rows, weights = representatives(np.hstack(chances))
+        return [
+            (float(weight), self._with(row))
+            for row, weight in zip(rows, weights, strict=True)
+            if weight > 0 or row == 0
+        ]
+
+    @cached_property
+    def _draws(self) -> list[list[tuple[Array, CountsCurve | None]]]:
+        """``[counts][draw]``, after the counts themselves."""
+        return [
+            [(np.zeros(counts.size), counts.curve(np.zeros(counts.size))), *draws]
+            for counts, draws in zip(self.counts, allowed_draws(self.counts, _DRAWS), strict=True)
+        ]
+
+    def _log_dnds(self, number: int, shift: float, log_flux: Array) -> Array:
+        flux = np.exp(log_flux - shift)
+        return np.array([curve.log_dnds(flux) - shift for _, curve in self._draws[number] if curve])
+
+    @property
+    def _counted(self) -> list[str]:
+        """The bands that have counts of their own, in a `DetectionBandPrior`."""
+        assert isinstance(self._prior, DetectionBandPrior)
+        return [band.name for band in self._bands if band.name in self._prior.counts]
+
+    def _models(self) -> list[CountsLike]:
+        if isinstance(self._prior, DetectionBandPrior):
+            return [self._prior.counts[name] for name in self._counted]
+        if isinstance(self._prior, list | tuple):
+            return [population.counts for population in self._prior]
+        return [self._prior]
+
+    def _with(self, draw: int) -> PriorLike:
+        pairs = zip(self.counts, self._draws, strict=True)
+        models = [counts.model(draws[draw][0]) for counts, draws in pairs]
+        if isinstance(self._prior, DetectionBandPrior):
+            return replace(self._prior, counts=dict(zip(self._counted, models, strict=True)))
+        if isinstance(self._prior, list | tuple):
+            return [replace(p, counts=model) for p, model in zip(self._prior, models, strict=True)]
+        return models[0]
+
+    def _in(self, b: int) -> list[tuple[int, float]]:
+        """Which counts make up a band's, and ln of the typical factor on each one's fluxes."""
+        prior, names = self._prior, [band.name for band in self._bands]
+        if isinstance(prior, DetectionBandPrior) and names[b] in prior.counts:
+            return [(self._counted.index(names[b]), 0.0)]
+        if not isinstance(prior, DetectionBandPrior | list | tuple):
+            return [(0, 0.0)]
+        log_frequency = np.log(np.array([band.frequency for band in self._bands], float))
+        if isinstance(prior, DetectionBandPrior):
+            lowest = next(k for k in np.argsort(log_frequency) if names[k] in prior.counts)
+            spectrum = Spectrum.of(prior.index, log_frequency, log_frequency[0]).at_band(lowest)
+            return [(self._counted.index(names[lowest]), spectrum.typical_log_ratio(b))]
+        spectra = (Spectrum.of(p.index, log_frequency, np.log(to_ghz(p.reference))) for p in prior)
+        return [(k, spectrum.typical_log_ratio(b)) for k, spectrum in enumerate(spectra)]
+
+
+def noise_spans(noise: Array) -> NoiseSpans:
+    """Of ``noise[source, band]``, in whole steps so that similar tables share their priors."""
+    spans = []
+    for column in noise.T:
+        usable = column[np.isfinite(column) & (column > 0)]
+        ends = np.percentile(np.log2(usable), [5, 95]) if usable.size else np.zeros(2)
+        low, high = 2 ** (np.round(2 * ends) / 2)
+        spans.append((float(low), float(high)))
+    return tuple(spans)
