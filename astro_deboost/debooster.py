@@ -83,6 +83,9 @@ class Debooster:
     sizes : `LogNormalSizes`, optional
         The sources' sizes. With them, the counts and the results are of total flux, and the
         table's flux is still the peak. The default is points.
+    prior_uncertainty : bool
+        Whether to average every posterior over the counts' own ``cov_matrix``, as `fit_counts`
+        gives it. It costs up to ten times as much.
     workers : int, optional
         The most threads to use, which changes no result. The default is the cores that this
         process or its batch job was given, up to eight.
@@ -107,6 +110,7 @@ class Debooster:
         mean_subtracted: bool = True,
         clustering: "Model | None" = None,
         sizes: "LogNormalSizes | None" = None,
+        prior_uncertainty: bool = False,
         workers: int | None = None,
     ) -> None:
         self._survey = Survey(resolve_bands(bands), prior, locals())
@@ -304,6 +308,7 @@ def deboost(
     mean_subtracted: bool = True,
     clustering: "Model | None" = None,
     sizes: "LogNormalSizes | None" = None,
+    prior_uncertainty: bool = False,
     workers: int | None = None,
     overwrite: bool = False,
     client: "Client | None" = None,
@@ -331,6 +336,8 @@ def deboost(
         As in `Band`.
     likelihood, percentiles, association_radius, mean_subtracted, calibration, clustering, sizes
         As in `Debooster`.
+    prior_uncertainty : bool
+        Whether to average over the counts' own covariance.
     workers : int, optional
         The most threads to use.
     detection_band, noise_correlation, alpha_threshold

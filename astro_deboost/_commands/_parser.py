@@ -132,7 +132,11 @@ def _setup_flags(parser: argparse.ArgumentParser) -> None:
     )
     add = parser.add_argument_group("one band, in place of --config").add_argument
     for name, known in ONE_BAND_FLAGS.items():
-        add("--" + name.replace("_", "-"), metavar=known.metavar, help=known.help)
+        flag = "--" + name.replace("_", "-")
+        if known.form == "boolean":
+            add(flag, action="store_const", const=True, help=known.help)
+        else:
+            add(flag, metavar=known.metavar, help=known.help)
     add(
         "--counts",
         metavar="NAME_OR_FILE",

@@ -45,9 +45,12 @@ def prior_sensitivity(
     `~astropy.table.QTable`
         A row for each source, in order: ``source``, ``snr``, a column for each flux or index and
         each prior, such as ``flux_deboosted_shift_steeper``, and ``max_shift``, the largest of them
-        in size. An error bar is half the 68 % interval under the debooster's own prior.
+        in size. An error bar is half the 68 % interval under the debooster's own prior. Every
+        prior is taken as exact, whatever ``prior_uncertainty`` is.
     """
     survey = survey_of(debooster)
+    if survey.options.prior_uncertainty:  # The other priors have no covariance.
+        survey = survey.replace(prior_uncertainty=False)
     job = survey.job(sources)
     likelihood = survey.options_for(job.measured.bands, job.measured.noise).likelihood
     survey = survey.replace(percentiles=(16, 84), likelihood=likelihood)

@@ -1,7 +1,7 @@
 """The prior as a result records it."""
 
 import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import astropy.units as u
 import numpy as np
@@ -12,12 +12,18 @@ from astro_deboost.models.spectra._index import SpectralPrior
 from ._describe import Described, arguments_of, describe
 from ._population import PriorLike
 from ._resolve import counts_table
+from ._uncertainty import UncertainCounts
 
 
-def prior_record(prior: PriorLike) -> str:
-    """A description, and a checksum for what that rounds or leaves out."""
+def prior_record(prior: PriorLike, uncertain: Sequence[UncertainCounts] = ()) -> str:
+    """A description, and a checksum for what that rounds or leaves out.
+
+    ``uncertain`` holds the counts whose covariance the results depend on too.
+    """
     parts = list(prior) if isinstance(prior, list | tuple) else [prior]
-    checksum = hashlib.sha256(b"\0".join(_content(parts))).hexdigest()[:16]
+    checksum = hashlib.sha256(
+        b"\0".join(_content(parts + [c.definition() for c in uncertain]))
+    ).hexdigest()[:16]
     text = "; ".join(map(describe, parts)).replace("'", '"')  # which a FITS card keeps
     return f"{text}; checksum {checksum}"
 

@@ -49,6 +49,11 @@ class _Block:
         self._low = np.array([-np.inf if p.min is None else p.min for p in parameters])
         self._high = np.array([np.inf if p.max is None else p.max for p in parameters])
 
+    def definition(self) -> list[object]:
+        scale = np.where(self._is_log, self._centre, 1.0)
+        root = self.root / scale[:, None]
+        return [self.names, (root @ root.T).round(12) + 0.0, self._low / scale, self._high / scale]
+
     def values(self, deviates: Array) -> Array:
         """Eq. M50."""
         step = self.root @ deviates
@@ -57,7 +62,9 @@ class _Block:
         return np.where(self._is_log, self._centre * ratio, self._centre + step)
 
     def allows(self, values: Array) -> bool:
-        return bool((((values >= self._low) & (values <= self._high)) | (values == self._centre)).all())
+        return bool(
+            (((values >= self._low) & (values <= self._high)) | (values == self._centre)).all()
+        )
 
 
 class UncertainCounts:
@@ -71,10 +78,9 @@ class UncertainCounts:
         self.names = [name for block in self._blocks for name in block.names]
         self.size = len(self.names)
 
-    @property
-    def roots(self) -> list[Array]:
-        """All that tells one covariance of this model from another."""
-        return [block.root for block in self._blocks]
+    def definition(self) -> list[object]:
+        """All that tells one covariance of these counts from another, in any units."""
+        return [block.definition() for block in self._blocks]
 
     def curve(self, deviates: Array) -> CountsCurve | None:
         """None beyond a parameter's bounds, or where the counts would be refused as a prior."""
@@ -84,8 +90,9 @@ class UncertainCounts:
             return None
 
     def model(self, deviates: Array) -> CountsLike:
-        self._move(deviates)
-        return copy.deepcopy(self._model)
+        moved = copy.deepcopy(self)
+        moved._move(deviates)
+        return moved._model
 
     def _move(self, deviates: Array) -> bool:
         parts = np.split(deviates, np.cumsum([len(block.names) for block in self._blocks]))
@@ -114,7 +121,7 @@ def allowed_draws(
 ) -> list[list[tuple[Array, CountsCurve]]]:
     """For each of several independent models, the deviates and the counts of ``size`` draws."""
     dimensions, result = np.cumsum([0, *(each.size for each in counts)]), []
-    for each, start in zip(counts, dimensions, strict=False):
+    for each, start in zip(copy.deepcopy(counts), dimensions, strict=False):
         if not each.size:
             result.append([(np.zeros(0), counts_curve(each.model(np.zeros(0))))] * size)
             continue
@@ -124,7 +131,7 @@ def allowed_draws(
         if len(result[-1]) < size:
             raise ValueError(
                 f"Hardly any draw from the covariance of {each.names} is within their bounds and "
-                "gives finite counts. Fix the parameters that are at a bound, or set s_min and s_max."
+                "gives finite counts. Fix those that are at a bound, or set s_min and s_max."
             )
     return result
 

@@ -8,12 +8,18 @@ from astro_deboost.inference.likelihoods import LIKELIHOODS
 from astro_deboost.inference.likelihoods._protocol import Likelihood
 from astro_deboost.inference.solvers._model import BandModel, Model
 from astro_deboost.instrument._resolved import ResolvedBand
-from astro_deboost.models._resolve import Sky
+from astro_deboost.models._population import PriorLike
+from astro_deboost.models._resolve import Sky, build_sky
 from astro_deboost.simulation._trained import Trained
 
 from ._options import Options
 
 _DUST_RISES_TO = 450.0  # GHz: above it, a distant galaxy's spectrum is turning over
+
+
+def sky_of(prior: PriorLike, bands: Sequence[ResolvedBand], options: Options) -> Sky:
+    names, frequencies = [band.name for band in bands], [band.frequency for band in bands]
+    return build_sky(prior, names, frequencies, [band.epoch for band in bands], options.structure)
 
 
 def build_model(bands: Sequence[ResolvedBand], sky: Sky, options: Options) -> Model:

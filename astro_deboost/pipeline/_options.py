@@ -50,6 +50,9 @@ class Options:
         "TABLE_OR_FILE",
         "the sources' FWHM, as in '{median=\"1arcsec\", scatter=0.5}', or an ASDF file",
     )
+    prior_uncertainty: bool = option(
+        "boolean", help="average over the covariance of the counts, as stored in their ASDF file"
+    )
     workers: int | None = option("count")
 
     @classmethod
@@ -61,8 +64,9 @@ class Options:
             )
         if not np.isfinite(given["alpha_threshold"]):
             raise ValueError(f"alpha_threshold must be finite, not {given['alpha_threshold']}.")
-        if not isinstance(given["mean_subtracted"], bool | np.bool_):
-            raise TypeError("mean_subtracted must be True or False.")
+        for name in ("mean_subtracted", "prior_uncertainty"):
+            if not isinstance(given[name], bool | np.bool_):
+                raise TypeError(f"{name} must be True or False.")
         if radius is not None:
             radius = to_arcsec(radius, "association_radius") * u.arcsec
         return cls(
@@ -76,6 +80,7 @@ class Options:
             bool(given["mean_subtracted"]),
             copy.deepcopy(given["clustering"]),
             copy.deepcopy(given["sizes"]),
+            bool(given["prior_uncertainty"]),
             checked_workers(given["workers"]),
         )
 

@@ -11,20 +11,23 @@ from astro_deboost.models._population import PriorLike
 from astro_deboost.models._record import prior_record
 
 from ._options import Options
+from ._uncertain_prior import UncertainPrior
 
 # The version of the columns, the cube's layout and these keys. See the docs on conventions.
 RESULT_FORMAT = 1
 _MEAN_IN_WORDS = {"mean": "subtracted", "none": "kept", "clipped": "clipped"}
 
 
-def describe_setup(measured: Measurements, prior: PriorLike, options: Options) -> Metadata:
+def describe_setup(
+    measured: Measurements, prior: PriorLike, options: Options, uncertain: UncertainPrior | None
+) -> Metadata:
     """Short upper-case keys and ASCII values, which FITS, ECSV and netCDF all keep."""
     bands = measured.bands
     means = [_MEAN_IN_WORDS[band.subtracted] for band in bands]
     record = {
         "DBVERS": __version__,
         "DBFORMAT": RESULT_FORMAT,
-        "DBPRIOR": prior_record(prior),
+        "DBPRIOR": prior_record(prior, uncertain.counts if uncertain else ()),
         "DBMEAN": ", ".join(means if len(set(means)) > 1 else means[:1]),
     }
     for number, band in enumerate(bands):
@@ -39,6 +42,9 @@ def describe_setup(measured: Measurements, prior: PriorLike, options: Options) -
             f"{'total' if band.noise_is_total else 'instrumental'} noise {noise}; {band.beam}; "
             f"likelihood {likelihood}{'; measured at the source' * band.at_source}"
         ) + ("" if band.epoch is None else f"; epoch {band.epoch}")
+    if uncertain:
+        names = "; ".join(", ".join(counts.names) or "none" for counts in uncertain.counts)
+        record["DBUNCERT"] = f"averaged over the covariance of {names}"
     if len(bands) > 1:
         record |= {"DBDETECT": options.detection_band, "DBALPHA": options.alpha_threshold}
     for key, matrix in (("DBNCORR", options.noise_correlation), ("DBCALIB", options.calibration)):

@@ -22,14 +22,14 @@ from astro_deboost.inference.results._summary import Summariser, Summary, input_
 from astro_deboost.instrument._resolved import ResolvedBand
 from astro_deboost.io._storable import make_writable
 from astro_deboost.models._population import PriorLike
-from astro_deboost.models._resolve import build_sky
 
 from ._job import Job
-from ._model import build_model
+from ._model import build_model, sky_of
 from ._options import Options
 from ._prior_check import doubtful_places, implausible_prior
 from ._record import describe_setup
 from ._simulations import Simulations
+from ._uncertain_prior import UncertainPrior, noise_spans
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -44,10 +44,11 @@ class Survey:
         self, bands: Sequence[ResolvedBand], prior: PriorLike, options: Mapping[str, object]
     ) -> None:
         names = [band.name for band in bands]
-        frequencies, epochs = [band.frequency for band in bands], [band.epoch for band in bands]
         self.options = Options.checked(bands, options)
-        self.sky = build_sky(prior, names, frequencies, epochs, self.options.structure)
+        self.sky = sky_of(prior, bands, self.options)
         self.prior = copy.deepcopy(prior)
+        is_uncertain = self.options.prior_uncertainty
+        self._uncertain = UncertainPrior(self.prior, bands) if is_uncertain else None
         self.bands = [replace(band, mean_subtracted=self.options.mean_subtracted) for band in bands]
         self.searched = _searched(bands, self.sky.has_own_counts, self.options.detection_band)
         indices = self.sky.levers.shape[1]
@@ -95,7 +96,8 @@ class Survey:
         model = self.summariser(measured.bands, measured.noise).model
         self._simulations.explain(measured)
         options = self.options_for(measured.bands, measured.noise)
-        return Job(model, measured, self.labels, describe_setup(measured, self.prior, options))
+        record = describe_setup(measured, self.prior, options, self._uncertain)
+        return Job(model, measured, self.labels, record)
 
     def job(self, sources: TableLike) -> Job:
         """`read`, with the warnings that need no posterior."""
@@ -107,16 +109,19 @@ class Survey:
     def summariser(self, bands: Sequence[ResolvedBand], noise: Array) -> Summariser:
         """The solver for measurements with these bands and this noise."""
         options = self.options_for(bands, noise)
+        spans = noise_spans(noise) if self._uncertain else ()
 
         def build(_: object) -> Summariser:
             levels = np.array([50.0, *options.percentiles]) / 100
-            return Summariser(
-                build_model(bands, self.sky, options), levels, options.alpha_threshold
-            )
+            model = build_model(bands, self.sky, options)
+            if self._uncertain:
+                model = self._uncertain.averaged(model, bands, options, spans)
+            return Summariser(model, levels, options.alpha_threshold)
 
         # A table settles only these of a band.
         key = (
             options.likelihood,
+            spans,
             *((band.beam.is_filtered, band.beam.map_pixel, band.noise_is_total) for band in bands),
             *((band.reduction, band.unfiltered and band.pixel) for band in bands),
         )

@@ -16,7 +16,10 @@ from astro_deboost.instrument._resolved import ResolvedBand
 from astro_deboost.models._components import Spectrum
 from astro_deboost.models._population import DetectionBandPrior, Population, PriorLike
 from astro_deboost.models._uncertainty import UncertainCounts, allowed_draws
-from astro_deboost.models.counts._curve import CountsCurve
+from astro_deboost.models.counts._curve import CountsCurve, counts_curve
+
+from ._model import build_model, sky_of
+from ._options import Options
 
 _DRAWS = 256
 _STEP = 0.1  # in ln flux
@@ -39,8 +42,10 @@ class UncertainPrior:
                 "A covariance lapses when a parameter is changed."
             )
 
-    def weighted_priors(self, model: Model, spans: NoiseSpans) -> list[tuple[float, PriorLike]]:
-        """The prior as given comes first. ``model`` is made from it."""
+    def averaged(
+        self, model: Model, bands: Sequence[ResolvedBand], options: Options, spans: NoiseSpans
+    ) -> Model:
+        """``model``, which is that of the prior as given, with its variants."""
         chances = []
         for b, (band, (low, high)) in enumerate(zip(model.bands, spans, strict=True)):
             log_flux = even_grid(band.confusion.counts.low, band.confusion.counts.high, _STEP)
@@ -48,23 +53,26 @@ class UncertainPrior:
             for noise in np.geomspace(low, high, min(round(np.log2(high / low)) + 1, 4)):
                 chances.append(sketches(band, noise, log_flux, log_dnds))
         rows, weights = representatives(np.hstack(chances))
-        return [
-            (float(weight), self._with(row))
-            for row, weight in zip(rows, weights, strict=True)
-            if weight > 0 or row == 0
+        others = [
+            (weight, build_model(bands, sky_of(self._with(row), bands, options), options))
+            for row, weight in zip(rows[1:], weights[1:], strict=True)
+            if weight > 0
         ]
+        return replace(model, variants=((weights[0], model), *others))
 
     @cached_property
-    def _draws(self) -> list[list[tuple[Array, CountsCurve | None]]]:
+    def _draws(self) -> list[list[tuple[Array, CountsCurve]]]:
         """``[counts][draw]``, after the counts themselves."""
         return [
-            [(np.zeros(counts.size), counts.curve(np.zeros(counts.size))), *draws]
-            for counts, draws in zip(self.counts, allowed_draws(self.counts, _DRAWS), strict=True)
+            [(np.zeros(counts.size), counts_curve(model)), *draws]
+            for counts, model, draws in zip(
+                self.counts, self._models(), allowed_draws(self.counts, _DRAWS), strict=True
+            )
         ]
 
     def _log_dnds(self, number: int, shift: float, log_flux: Array) -> Array:
         flux = np.exp(log_flux - shift)
-        return np.array([curve.log_dnds(flux) - shift for _, curve in self._draws[number] if curve])
+        return np.array([curve.log_dnds(flux) - shift for _, curve in self._draws[number]])
 
     @property
     def _counted(self) -> list[str]:

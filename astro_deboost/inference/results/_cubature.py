@@ -55,14 +55,15 @@ def _background(
     band: BandModel, total: Array, flux: Array, log_flux: Array, number: Array
 ) -> tuple[Array, Array]:
     """``[draw, flux]``: the mean above the map's zero, and the variance, of the fainter sources."""
-    confusion, log_clip = band.confusion, np.log(CLIP * total)
+    confusion = band.confusion
     log_cut = -np.log(1 / np.maximum(flux, total * _EDGES[0]) + 1 / (CLIP * total))
     log_cut = np.append(log_cut, log_flux[-1])
-    moments = []
-    for order, exact in ((1, confusion.mean), (2, confusion.variance)):
-        gain = exact(log_clip) / max(confusion.counts.moment_below(order, log_clip), 1e-300)
-        moments.append(gain * _at(log_cut, log_flux, running_sum(number * np.exp(order * log_flux))))
-    mean, variance = moments
+    first, second = (
+        _at(log_cut, log_flux, running_sum(number * np.exp(order * log_flux))) for order in (1, 2)
+    )
+    mean, variance = confusion.response.integral(1) * first, confusion.response.integral(2) * second
+    if confusion.counts.structure.clustering is not None:
+        variance += confusion.clumps.variance * first**2
     if band.restorer.is_centred:
         mean = mean - mean[:, -1:]
     elif band.restorer.reduction.level is not None:

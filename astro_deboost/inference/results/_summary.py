@@ -128,7 +128,7 @@ class Summariser:
             [
                 *(np.exp(marginal.quantiles(self.levels)) for marginal in fluxes),
                 *(marginal.quantiles(self.levels) for marginal in indices),
-                posterior.share,
+                posterior.population_share,
                 np.clip(p_above, 0.0, 1.0),
                 np.clip(detected.below(np.log(noise)[:, None]), 0.0, 1.0),
                 p_fit(posterior.solutions[0].density) if indices else np.ones(len(noise)),

@@ -52,11 +52,12 @@ class Marginal:
         return cls.from_masses(low + step * np.arange(_BINS + 1), bins)
 
     @classmethod
-    def mixture(cls, parts: Sequence["Marginal"], weights: Array) -> "Marginal":
-        """The sum of ``parts`` with ``weights[source, part]``."""
+    def mixture(cls, parts: Sequence["Marginal"], weights: Array, stride: int = 1) -> "Marginal":
+        """The sum of ``parts`` with ``weights[source, part]``, at every ``stride``-th edge."""
         if len(parts) == 1:
             return parts[0]
         edges = np.sort(np.hstack([part.edges for part in parts]), axis=1)
+        edges = edges[:, np.append(np.arange(0, edges.shape[1] - 1, stride), -1)]
         cdf = sum(weights[:, k, None] * part.below(edges) for k, part in enumerate(parts))
         return cls(edges, np.asarray(cdf))
 

@@ -1,7 +1,7 @@
 """A survey as plain arrays, and the noise covariance and detection band of each source."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -43,6 +43,7 @@ class Observations(Rows):
     """Sources ``[source, band]``. A missing band has a flux of 0 and a noise of 1."""
 
     stated: Array  # the flux as the table has it
+    stated_noise: Array
     flux: Array  # the map's value, with a finder's level and fit undone
     excess: Array  # the flux above the faint sources' mean
     present: Array
@@ -74,6 +75,8 @@ class Model:
     beam_correlation: Array
     is_mixture: bool  # the same populations, and so their limits, hold in every band
     class_index: int  # the index that classifies a source
+    # With uncertain counts, the weighted models to average over. The first is this one's own.
+    variants: Sequence[tuple[float, "Model"]] = ()
     _correlations: Cache[int, tuple[Array, Array]] = field(default_factory=Cache, repr=False)
     _colours: Cache[int, Colours] = field(default_factory=Cache, repr=False)
     _joint: Cache[int, JointConfusion | None] = field(default_factory=Cache, repr=False)
@@ -98,7 +101,7 @@ class Model:
         """Prepare sources that have at least one band which is not NaN."""
         present = np.isfinite(flux)
         stated, noise = np.where(present, flux, 0.0), np.where(present, noise, 1.0)
-        flux = stated.copy()
+        flux, stated_noise = stated.copy(), noise.copy()
         instrumental, total, excess = (np.empty(flux.shape) for _ in range(3))
         for b, band in enumerate(self.bands):
             instrumental[:, b], total[:, b] = band.noise_levels(noise[:, b])
@@ -133,6 +136,7 @@ class Model:
         calibration = np.abs(stated) * np.sqrt(np.diag(self.calibration))
         return Observations(
             stated,
+            stated_noise,
             flux,
             excess,
             present,
@@ -143,6 +147,11 @@ class Model:
             detection,
             pivot,
         )
+
+    def observe_again(self, sources: Observations) -> Observations:
+        """Sources that another model has observed. They keep their detection band and pivot."""
+        own = self.observe(np.where(sources.present, sources.stated, np.nan), sources.stated_noise)
+        return replace(own, detection=sources.detection, pivot=sources.pivot)
 
     def colours(self, detection: int) -> Colours:
         band = self.bands[detection]

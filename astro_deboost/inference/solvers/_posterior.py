@@ -26,13 +26,17 @@ class Posterior:
     """Sources that share a detection band. Indices and populations assume there is a source."""
 
     solutions: list[Solution]
-    share: Array  # [source, population]
+    share: Array  # [source, solution]
     empty: Array
     log_evidence: Array  # ln of the detections per square arcsecond and per mJy in each band
     converged: Array
+    variants: int = 1  # the solutions are each population's under each variant of the model in turn
 
     @classmethod
     def solve(cls, model: Model, sources: Observations, effort: int) -> "Posterior":
+        if model.variants:
+            parts = [cls.solve(m, m.observe_again(sources), effort) for _, m in model.variants]
+            return cls._averaged(parts, np.array([weight for weight, _ in model.variants]))
         detection, pivot = int(sources.detection[0]), int(sources.pivot[0])
         others = OtherBands.of(model, sources, detection) if len(model.bands) > 1 else None
         solutions: list[Solution] = [
@@ -50,6 +54,28 @@ class Posterior:
         converged = (share * ~converged).sum(axis=1) < 0.01
         return cls(solutions, share, np.exp(log_empty - log_evidence), log_evidence, converged)
 
+    @classmethod
+    def _averaged(cls, parts: list["Posterior"], weights: Array) -> "Posterior":
+        """Eq. M53. The weights do not heed the evidence, unless a variant cannot make a source."""
+        evidence = np.column_stack([part.log_evidence for part in parts])
+        weight = (weights + 1e-12) * np.where(evidence > IMPOSSIBLE, 1.0, 1e-100)
+        weight /= weight.sum(axis=1, keepdims=True)
+        empty = np.column_stack([part.empty for part in parts])
+        occupied = weight * np.maximum(1 - empty, 1e-100)
+        share = np.hstack([occupied[:, [k]] * part.share for k, part in enumerate(parts)])
+        return cls(
+            [solution for part in parts for solution in part.solutions],
+            share / share.sum(axis=1, keepdims=True),
+            np.vecdot(weight, empty),
+            log_sum_exp(evidence + np.log(weight)),
+            np.vecdot(weight, np.column_stack([~part.converged for part in parts])) < 0.01,
+            len(parts),
+        )
+
+    @property
+    def population_share(self) -> Array:
+        return self.share.reshape(len(self.share), self.variants, -1).sum(axis=1)
+
     @property
     def detection(self) -> int:
         return self.solutions[0].density.detection
@@ -57,11 +83,11 @@ class Posterior:
     def flux_marginal(self, band: int) -> Marginal:
         """The distribution of ln S_max."""
         parts = [solution.flux_marginal(band) for solution in self.solutions]
-        return Marginal.mixture(parts, self.share).with_empty(self.empty)
+        return Marginal.mixture(parts, self.share, self.variants).with_empty(self.empty)
 
     def index_marginal(self, index: int) -> Marginal:
         parts = [solution.index_marginal(index) for solution in self.solutions]
-        return Marginal.mixture(parts, self.share)
+        return Marginal.mixture(parts, self.share, self.variants)
 
     def draw(self, uniform: Array) -> tuple[Array, Array, Array]:
         """Fluxes ``[source, band, draw]``, indices likewise, and populations.
@@ -83,7 +109,7 @@ class Posterior:
             for index in range(model.indices):
                 values = alpha[solution.density.component.variable(index)]
                 np.copyto(indices[:, index], values, where=chosen)
-        return flux, indices, population
+        return flux, indices, population % (len(self.solutions) // self.variants)
 
 
 def _solve(density: Density, effort: int) -> Solution:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from typing import Any, Self
 
 import astropy.units as u
@@ -230,7 +231,7 @@ class ParametricCounts(WithOrigin, Counts, Fittable1DModel):
         return {self.outputs[0]: self._units[1]} if self._has_units else None
 
     def _parameter_units(self, flux: u.UnitBase, dnds: u.UnitBase) -> dict[str, u.UnitBase]:
-        return {name: flux**a * dnds**b for name, (a, b) in self._dimensions.items()}
+        return {name: _unit(flux, dnds, *powers) for name, powers in self._dimensions.items()}
 
     def _with_units(self, values: Iterable[Values]) -> dict[str, u.Quantity]:
         """Values of the parameters by name, with any units that a fitter took away."""
@@ -348,6 +349,11 @@ class ParametricCounts(WithOrigin, Counts, Fittable1DModel):
                 "make it the first term of the sum, or use one set of units"
             )
         return self._parameter_units(*units)
+
+
+@lru_cache(256)
+def _unit(flux: u.UnitBase, dnds: u.UnitBase, flux_power: int, dnds_power: int) -> u.UnitBase:
+    return flux**flux_power * dnds**dnds_power
 
 
 def scale_bounding_box(old: Model, new: Model, factor: float) -> None:
