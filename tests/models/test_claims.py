@@ -97,7 +97,8 @@ def test_errors_are_stored_and_lapse_with_a_change(start, tmp_path):
     twin = through_asdf(model, tmp_path)
     assert_allclose(twin.cov_matrix.cov_matrix, model.cov_matrix.cov_matrix)
     assert_allclose(twin.stds.stds, model.stds.stds)
-    assert (model + twin).cov_matrix is None
+    together = np.kron(np.eye(2), twin.cov_matrix.cov_matrix)
+    np.testing.assert_array_equal((model + twin).cov_matrix.cov_matrix, together)
     for changed in (edited(twin), edited(copy.deepcopy(model)), fitted(model, errors=False)):
         assert changed.cov_matrix is changed.stds is None
         assert getattr(changed, changed.param_names[0]).std is None
