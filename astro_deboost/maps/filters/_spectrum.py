@@ -90,7 +90,8 @@ def measure_spectrum(
     if (found := _periodograms(flux, grid, beam)) is None:
         return None
     kx, ky, tiles, bins = found
-    k, modes, most, clumps = np.hypot(kx, ky), np.bincount(bins), np.inf, 0.0
+    k, modes, most = np.hypot(kx, ky), np.bincount(bins), np.inf
+    clumps: Array | float = 0.0
     if counts is not None:  # The median tile has no source rarer than about one in its area.
         brightest = counts.log_flux_at(0.3 * np.hypot(kx, ky).min() ** 2 / _LOWEST_MODE**2)
         most = _MOST_SOURCES * float(counts.moment_below(2, brightest)) * _area(beam) ** 2
