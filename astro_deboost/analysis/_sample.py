@@ -15,7 +15,7 @@ from astro_deboost.pipeline._survey import Survey
 
 @dataclass(frozen=True)
 class Sample:
-    """``depth`` holds the noise of equal patches of the survey, if that is known."""
+    """``depth`` holds the noise of equal patches of the survey, from any ``noise_of_area``."""
 
     job: Job
     band: int
@@ -25,6 +25,7 @@ class Sample:
     noise: Array
     snr: Array
     depth: Array | None
+    noise_of_area: Noise | None
 
 
 def select(
@@ -56,13 +57,16 @@ def select(
     )
     # The noise of each row is that of the sources, which favour the deep parts.
     is_of_area = isinstance(known, Noise) and (depth is not None or known.values.ndim != 1)
-    levels = known.usable() if isinstance(known, Noise) and is_of_area else None
+    of_area = known if isinstance(known, Noise) and is_of_area else None
+    levels = None if of_area is None else of_area.usable()
     if not len(rows if levels is None else levels):
         raise ValueError(
             "No source is above snr_min to show the survey's depth, or depth has no usable value. "
             "Lower snr_min, or give depth."
         )
-    return Sample(job, number, square_arcsec, snr_min, flux[rows], noise[rows], snr, levels)
+    return Sample(
+        job, number, square_arcsec, snr_min, flux[rows], noise[rows], snr, levels, of_area
+    )
 
 
 def _gap(snr: Array) -> float:

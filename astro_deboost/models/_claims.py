@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 #: The key of ``meta`` for the name and values that a model had from its paper or file.
 ORIGIN = "deboost_origin"
-CHANGED = "(changed)"
+CHANGED, FITTED = "(changed)", "fitted"
 
 
 class FitParameter(Parameter):
@@ -185,13 +185,18 @@ def note_scaling(old: Model, new: Model, factor: float) -> None:
         new.meta, new.name = meta, name
 
 
-def note_wavelength(model: Model, spectral: u.Quantity | None) -> None:
-    """Say that counts which had a wavelength are now fitted in this band, if that is known."""
+def note_fit(model: Model, spectral: u.Quantity | None) -> None:
+    """Say that counts were fitted in this band, and so are no longer their paper's or file's."""
     if isinstance(model, CompoundModel):
-        note_wavelength(model.left, spectral)
-        note_wavelength(model.right, spectral)
-    elif isinstance(model, WithOrigin) and spectral is not None and "wavelength" in model.meta:
-        model.meta["wavelength"] = spectral.to(u.um, u.spectral())
+        note_fit(model.left, spectral)
+        note_fit(model.right, spectral)
+    elif isinstance(model, WithOrigin):
+        if spectral is not None and "wavelength" in model.meta:
+            model.meta["wavelength"] = spectral.to(u.um, u.spectral())
+        origin = model.meta.pop(ORIGIN, {}).get("name")
+        model.meta.pop("citation", None)
+        if origin and f"{model.name} ".startswith(f"{origin} "):
+            model.name = FITTED
 
 
 def _disowned(meta: Metadata, name: str | None, note: str) -> str | None:

@@ -58,7 +58,7 @@ def test_a_fit_has_its_bands_wavelength_and_no_citation():
     start = TRUTH.copy()
     start.c4.fixed = start.c5.fixed = start.c6.fixed = True
     model = fit(start, 3 * u.GHz)
-    assert (model.name, model.citation) == ("hopkins2003 (changed)", None)
+    assert (model.name, model.citation) == ("fitted", None)
     assert u.isclose(model.wavelength, 9.993 * u.cm, rtol=1e-4)
 
 
