@@ -6,6 +6,7 @@ interface. Every other module is private. The method is that of Crawford et al. 
 
 from astro_deboost import plot
 from astro_deboost._support._flags import DeboostWarning, Flag
+from astro_deboost.analysis._completeness import completeness
 from astro_deboost.analysis._confusion import confusion_noise, pofd
 from astro_deboost.analysis._fit import fit_counts
 from astro_deboost.analysis._number_counts import number_counts
@@ -73,6 +74,7 @@ __all__ = [
     "TemplateSpectra",
     "UniformIndex",
     "__version__",
+    "completeness",
     "confusion_noise",
     "deboost",
     "detect",

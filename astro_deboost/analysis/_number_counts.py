@@ -1,7 +1,7 @@
 """Number counts from the posteriors of a catalogue."""
 
-from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import astropy.units as u
 import numpy as np
@@ -12,13 +12,20 @@ from astro_deboost._support._parallel import run_on_rows
 from astro_deboost._support._types import MapLike, TableLike
 from astro_deboost.catalog._results import Labels
 from astro_deboost.debooster import Debooster, survey_of, within_workers
+from astro_deboost.inference.likelihoods._protocol import background
 from astro_deboost.inference.results._cells import VALUES_AT_ONCE, for_each_source
-from astro_deboost.inference.results._selection import completeness, detection_rate, noise_groups
+from astro_deboost.inference.results._selection import (
+    completeness,
+    detection_rate,
+    noise_groups,
+    same_threshold,
+)
 from astro_deboost.inference.results._summary import rows_at_once
 from astro_deboost.inference.sky._prior import flux_ratios
-from astro_deboost.inference.solvers._model import Model
+from astro_deboost.inference.solvers._model import BandModel, Model
 from astro_deboost.inference.solvers._posterior import Posterior
 
+from ._field_variance import field_variance
 from ._sample import Sample, select
 
 _DRAWS = 1024
@@ -54,7 +61,8 @@ def number_counts(
     """Source counts, corrected for boosting, spurious detections and completeness.
 
     Each posterior is resampled into the bins. The intervals hold Poisson noise and the spread
-    of the posteriors, given the prior: `fit_counts` and `prior_sensitivity` test the prior itself.
+    of the posteriors. With the debooster's ``clustering`` they hold the variance from field to
+    field too, and with its ``prior_uncertainty`` that of the prior.
 
     Parameters
     ----------
@@ -88,16 +96,15 @@ def number_counts(
     sample = select(survey, sources, band, area, snr_min, depth)
     edges = np.append(edges, np.inf)
     model, threshold = sample.job.model, survey.options.alpha_threshold
-    shares = partial(_group_shares, model, sample.band, by, threshold)
-    complete = _mean_completeness(sample, np.log(edges), shares)
-    correction = 1 / np.maximum(complete, _LEAST_COMPLETENESS)
-    correction[:, complete[0] < _LEAST_COMPLETENESS] = np.nan
-
-    count = partial(_tally, model, sample.band, edges, correction, by, len(groups), threshold)
-    step = min(rows_at_once(model), 2048, VALUES_AT_ONCE // (len(groups) * len(edges)) + 1)
-    parts = run_on_rows(count, (sample.flux, sample.noise), step)
-    sums = sum(found for _, found in parts)
-    in_bin, in_bin_squared, above, above_squared = np.asarray(sums)[..., :-1]
+    weights, models = zip(*(model.variants or [(1.0, model)]), strict=True)
+    each = [_count(sample, one, edges, by, len(groups), threshold) for one in models]
+    mean = _Counted(*(np.average(values, 0, weights) for values in zip(*each, strict=True)))
+    # A change of the prior moves all the sources together, so their number does not lessen it.
+    of_prior = np.average([(one.total - mean.total) ** 2 for one in each], 0, weights)
+    intervals = _interval(mean, of_prior)
+    is_lost = mean.completeness[0] < _LEAST_COMPLETENESS
+    intervals[:, 0, :, is_lost[:-1]] = np.nan
+    intervals[:, 1, :, np.logical_or.accumulate(is_lost[::-1])[::-1][:-1]] = np.nan
 
     def every_group(values: Array) -> Array:
         return np.tile(values, len(groups))
@@ -109,9 +116,7 @@ def number_counts(
         "flux_low": every_group(bins[:-1]),
         "flux_high": every_group(bins[1:]),
     }
-    weight = correction[:, :-1]
-    differential = _interval(in_bin * weight, in_bin_squared * weight**2, weight) * per_flux
-    cumulative = _interval(above, above_squared, weight) / square_degrees
+    differential, cumulative = intervals[:, 0] * per_flux, intervals[:, 1] / square_degrees
     for name, values in (("dnds", differential), ("cumulative", cumulative)):
         # Each group has its own completeness, but they are to add up to the total.
         summed = values[0, 1:].sum(axis=0)
@@ -123,8 +128,8 @@ def number_counts(
     raw = np.histogram(sample.flux[:, sample.band], edges[:-1])[0]
     columns |= {
         "dnds_raw": every_group(raw * per_flux),
-        "completeness": complete[:, :-1].ravel(),
-        "sources": in_bin.ravel(),
+        "completeness": mean.completeness[:, :-1].ravel(),
+        "sources": mean.sources.ravel(),
     }
     meta = sample.job.record | {"DBAREA": f"{square_degrees:.6g}", "DBSNRMIN": float(snr_min)}
     meta["DBCOUNT"] = sample.band + 1
@@ -175,15 +180,57 @@ def _group_shares(
     return np.vstack([np.ones(len(log_flux)), members @ weight.T / weight.sum(axis=1)])
 
 
-def _mean_completeness(sample: Sample, log_edges: Array, shares: Callable[[Array], Array]) -> Array:
-    band, threshold = sample.job.model.bands[sample.band], sample.threshold
+class _Counted(NamedTuple):
+    """``[2, group, bin]`` unless it says otherwise: the sources in each bin, then those above."""
+
+    total: Array
+    variance: Array  # Poisson's
+    of_field: Array  # the fractional variance that clustering adds
+    correction: Array  # [group, bin]
+    sources: Array  # [group, bin]
+    completeness: Array  # [group, bin], with one more bin for all beyond the last
+
+
+def _count(
+    sample: Sample, model: Model, edges: Array, by: str | None, groups: int, alpha_threshold: float
+) -> _Counted:
+    """The counts under one exact prior."""
+    band, stated = model.bands[sample.band], sample.job.model.bands[sample.band]
+    levels = sample.noise[:, sample.band] if sample.depth is None else sample.depth
+    noise, share, _ = noise_groups(levels)
+    limits = [(level, same_threshold(stated, band, level, sample.threshold)) for level in noise]
     if sample.depth is None:
-        noise, size, _ = noise_groups(sample.noise[:, sample.band])
-        share = size / np.array([detection_rate(band, level, threshold) for level in noise])
-    else:
-        noise, share, _ = noise_groups(sample.depth)
-    each = [completeness(band, level, threshold, log_edges, shares) for level in noise]
-    return np.average(each, axis=0, weights=share)
+        share = share / np.array([detection_rate(band, *limit) for limit in limits])
+    shares = partial(_group_shares, model, sample.band, by, alpha_threshold)
+    by_noise = np.array([completeness(band, *limit, np.log(edges), shares) for limit in limits])
+    complete = np.average(by_noise, axis=0, weights=share)
+    correction = 1 / np.maximum(complete, _LEAST_COMPLETENESS)
+
+    count = partial(_tally, model, sample.band, edges, correction, by, groups, alpha_threshold)
+    step = min(rows_at_once(model), 2048, VALUES_AT_ONCE // (groups * len(edges)) + 1)
+    sums = sum(found for _, found in run_on_rows(count, (sample.flux, sample.noise), step))
+    in_bin, in_bin_squared, above, above_squared = np.asarray(sums)[..., :-1]
+    weight = correction[:, :-1]
+    total = np.array([in_bin * weight, above])
+    variance = np.array([in_bin_squared * weight**2, above_squared])
+
+    of_field = np.zeros(total.shape)
+    if (clustering := band.confusion.counts.structure.clustering) is not None:
+        in_bins = by_noise[:, 0, :-1]
+        of_field += field_variance(clustering, sample.area, sample.noise_map, noise, share, in_bins)
+        typical = np.exp(np.average(np.log(noise), weights=share))
+        of_field *= _response_to_density(band, typical, edges[:-1])[:, None] ** 2
+    return _Counted(total, variance, of_field, weight, in_bin, complete)
+
+
+def _response_to_density(band: BandModel, noise: float, edges: Array) -> Array:
+    """Eq. M55's b, ``[2, bin]``: where no level was subtracted, a dense field is brighter too."""
+    counts, restorer = band.confusion.counts, band.restorer
+    is_level = restorer.is_centred or restorer.reduction.level is not None
+    level = background(band.confusion, band.noise_levels(np.array(noise))[1], is_level)
+    dnds, above = np.exp(counts.log_dnds(np.log(edges))), counts.number_above(np.log(edges))
+    gained, number = np.array([[-np.diff(dnds), dnds[:-1]], [-np.diff(above), above[:-1]]])
+    return 1 + level * np.divide(gained, number, np.zeros(number.shape), where=number > 1e-100)
 
 
 def _tally(
@@ -215,12 +262,14 @@ def _tally(
     return np.array([values.sum(axis=0) for values in (share, share**2, above, above**2)])
 
 
-def _interval(total: Array, variance: Array, one_source: Array) -> Array:
+def _interval(counted: _Counted, of_prior: Array) -> Array:
     """A weighted Poisson sum and its 68 % interval, which for unit weights is Jeffreys'."""
     from scipy.special import gammaincinv
 
+    total, variance, of_field, one_source, *_ = counted
     # Half a source is added, with the typical share of those already in the bin.
     one_source = (variance + one_source**2) / (total + one_source)
     mean, variance = total + one_source / 2, variance + one_source**2 / 2
+    variance += of_field * mean**2 + of_prior
     low, high = (gammaincinv(mean**2 / variance, p) * variance / mean for p in (0.16, 0.84))
     return np.array([total, np.minimum(low, total), high])

@@ -15,7 +15,7 @@ from astro_deboost.pipeline._survey import Survey
 
 @dataclass(frozen=True)
 class Sample:
-    """``depth`` holds the noise of equal patches of the survey, from any ``noise_of_area``."""
+    """``depth`` holds the noise of equal patches of the survey, if that is known."""
 
     job: Job
     band: int
@@ -27,6 +27,11 @@ class Sample:
     depth: Array | None
     noise_of_area: Noise | None
 
+    @property
+    def noise_map(self) -> Array | None:
+        known = self.noise_of_area
+        return known.values if known is not None and known.is_map else None
+
 
 def select(
     survey: Survey,
@@ -37,8 +42,7 @@ def select(
     depth: "MapLike | None",
 ) -> Sample:
     square_arcsec, number = to_square_arcsec(area), survey.band_number(band)
-    if not 0 < snr_min < np.inf:
-        raise ValueError(f"snr_min must be positive and finite, not {snr_min}.")
+    check_threshold(snr_min)
     job = survey.job(sources)
     flux, noise = job.measured.flux, job.measured.noise
     rows = np.flatnonzero(np.isfinite(flux[:, number]) & ~job.measured.listed_again(number))
@@ -50,23 +54,28 @@ def select(
         )
     rows, snr = rows[snr >= snr_min], snr[snr >= snr_min]
 
-    known = (
-        survey.bands[number].noise
-        if depth is None
-        else survey.bands[number].with_noise(depth).noise
-    )
-    # The noise of each row is that of the sources, which favour the deep parts.
-    is_of_area = isinstance(known, Noise) and (depth is not None or known.values.ndim != 1)
-    of_area = known if isinstance(known, Noise) and is_of_area else None
-    levels = None if of_area is None else of_area.usable()
+    known = survey_depth(survey, number, depth)
+    levels = None if known is None else known.usable()
     if not len(rows if levels is None else levels):
         raise ValueError(
             "No source is above snr_min to show the survey's depth, or depth has no usable value. "
             "Lower snr_min, or give depth."
         )
-    return Sample(
-        job, number, square_arcsec, snr_min, flux[rows], noise[rows], snr, levels, of_area
-    )
+    return Sample(job, number, square_arcsec, snr_min, flux[rows], noise[rows], snr, levels, known)
+
+
+def check_threshold(snr_min: float) -> None:
+    if not 0 < snr_min < np.inf:
+        raise ValueError(f"snr_min must be positive and finite, not {snr_min}.")
+
+
+def survey_depth(survey: Survey, band: int, depth: "MapLike | None") -> Noise | None:
+    """The noise over the searched area, from ``depth`` or else the band, if either has it."""
+    own = survey.bands[band]
+    known = own.noise if depth is None else own.with_noise(depth).noise
+    # The noise of each row is that of the sources, which favour the deep parts.
+    is_of_area = isinstance(known, Noise) and (depth is not None or known.values.ndim != 1)
+    return known if isinstance(known, Noise) and is_of_area else None
 
 
 def _gap(snr: Array) -> float:

@@ -1,4 +1,4 @@
-"""Plots of a whole survey: boosting, number counts and coverage."""
+"""Plots of a whole survey: boosting, completeness, number counts and coverage."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -7,7 +7,8 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable, Table
 
-from astro_deboost._support._types import TableLike
+from astro_deboost._support._types import MapLike, TableLike
+from astro_deboost.analysis._completeness import Selection
 from astro_deboost.debooster import Debooster, survey_of, within_workers
 
 from ._figures import axes, plain, plain_log_ticks
@@ -54,6 +55,50 @@ def boosting(
     low, high = ax.get_ylim()
     ax.set_ylim(min(low, 0.99), max(high, 1.01))  # Bright sources alone would leave it no height.
     plain_log_ticks(ax.xaxis, ax.yaxis)
+    return ax
+
+
+@within_workers
+def completeness(
+    debooster: Debooster,
+    *,
+    snr_min: float,
+    depth: "MapLike | None" = None,
+    band: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot the completeness against true flux, beside the purity against measured flux.
+
+    The purity is the fraction of the detections whose true flux is above their total noise.
+
+    Parameters
+    ----------
+    debooster : `~astro_deboost.Debooster`
+    snr_min, depth, band
+        As in `~astro_deboost.completeness`.
+    ax : `~matplotlib.axes.Axes`, optional
+
+    Returns
+    -------
+    `~matplotlib.axes.Axes`
+    """
+    selection = Selection.of(survey_of(debooster), band, snr_min, depth)
+    # A map's ragged edge would stretch the axis.
+    deep, shallow = selection.total_noise[np.searchsorted(np.cumsum(selection.share), [0, 0.95])]
+    true = np.geomspace(snr_min * deep / 5, (snr_min + 6) * shallow, 150)
+    measured = np.geomspace(snr_min * deep, true[-1], 60)
+    unit = u.uJy if true[-1] < 1 else u.mJy if true[0] < 100 else u.Jy
+    scale = u.mJy.to(unit)
+
+    ax = axes(ax)
+    ax.plot(scale * true, 100 * selection.completeness(true), label="completeness, at a true flux")
+    purity = selection.purity(measured * (1 + 1e-9))
+    ax.plot(scale * measured, 100 * purity, "--", label="purity, at a measured flux")
+    where = f" in band {debooster.bands[selection.band].name}" * (len(debooster.bands) > 1)
+    ax.set(xscale="log", xlabel=plain(f"Flux{where} [{unit}]"), ylim=(0, 102))
+    ax.set_ylabel(plain(f"Fraction, for S/N above {snr_min:g} [%]"))
+    plain_log_ticks(ax.xaxis)
+    ax.legend(fontsize="small", loc="lower right")
     return ax
 
 

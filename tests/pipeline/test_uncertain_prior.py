@@ -135,7 +135,7 @@ def test_the_flag_reads_the_covariance_from_a_file(tmp_path):
     counts = with_error(dusty_only(), "s0", 0.1)
     asdf.AsdfFile({"counts": counts}).write_to(tmp_path / "counts.asdf")
     QTable({"flux": FLUX}).write(tmp_path / "in.ecsv")
-    flags = "--beam 60arcsec --noise 1.3mJy --likelihood gaussian --prior-uncertainty".split()
+    flags = ["--beam=60arcsec", "--noise=1.3mJy", "--likelihood=gaussian", "--prior-uncertainty"]
     files = [tmp_path / "in.ecsv", "--counts", tmp_path / "counts.asdf", "-o", tmp_path / "o.fits"]
     assert not main(["run", *map(str, files), *flags])
     wanted = adb.deboost(

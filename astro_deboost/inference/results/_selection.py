@@ -13,7 +13,7 @@ _NOISE_STEP = 0.1
 
 
 def detection_chance(band: BandModel, noise: float, threshold: float, log_flux: Array) -> Array:
-    """The detections expected of each source of these fluxes, as the brightest of its element."""
+    """Eq. M54: the chance that a source is detected, as the brightest of its element."""
     nodes, weights = gauss_legendre(40)
     instrumental, total = band.noise_levels(np.array(noise))
 
@@ -29,7 +29,14 @@ def detection_chance(band: BandModel, noise: float, threshold: float, log_flux: 
     measured = readings((low[:, None] + span[:, None] * nodes).ravel())
     density = np.exp(band.likelihood.log_density(measured, np.repeat(log_flux, len(nodes))))
     unhidden = np.exp(log_none_brighter(band.confusion.counts, band.area, log_flux))
-    return density.reshape(len(flux), -1) @ weights * span * unhidden
+    # One source makes one peak at most, whatever the likelihood's own errors.
+    return np.minimum(density.reshape(len(flux), -1) @ weights * span, 1.0) * unhidden
+
+
+def same_threshold(stated: BandModel, band: BandModel, noise: float, threshold: float) -> float:
+    """The S/N in ``band`` of the flux that has this S/N in ``stated``, under other counts."""
+    before, after = (each.noise_levels(np.array(noise))[1] for each in (stated, band))
+    return float(threshold * (before / after))
 
 
 def completeness(
