@@ -9,7 +9,6 @@ from astropy.modeling import Model
 from astro_deboost._support._memory import require_memory
 from astro_deboost._support._types import CountsLike
 from astro_deboost.inference.confusion._clustered import SkyDeflections
-from astro_deboost.inference.confusion._noise import Confusion
 from astro_deboost.inference.sky._counts import CountsTable
 from astro_deboost.instrument.beams._beam import BeamLike, resolve_beam
 from astro_deboost.models._resolve import counts_table
@@ -53,7 +52,7 @@ def confusion_noise(
         In mJy, meaning per beam.
     """
     table = counts_table(counts).with_structure(resolve_structure(clustering, sizes))
-    confusion = Confusion(table, resolve_beam(beam, pixel_scale).response)
+    confusion = resolve_beam(beam, pixel_scale).confusion(table)
     if s_max is not None:
         if noise is not None:
             raise ValueError("noise and s_max each set the brightest source: give only one.")
@@ -108,8 +107,8 @@ def pofd(
     import xarray as xr
 
     table = counts_table(counts).with_structure(resolve_structure(clustering, sizes))
-    response = resolve_beam(beam, pixel_scale).response
-    confusion = Confusion(table, response)
+    confusion = resolve_beam(beam, pixel_scale).confusion(table)
+    response = confusion.response
     log_cut = np.array([table.high]) if s_max is None else _log_cut(table, s_max).reshape(1)
     parts, of_sources = [(confusion.response, log_cut)], confusion.variance(log_cut)
     variance = np.zeros(1) if noise is None else _in_mjy(noise, "noise").reshape(1) ** 2

@@ -12,7 +12,6 @@ from astro_deboost._support._arrays import Array, read_only
 from astro_deboost._support._types import NoiseLike, UnitLike
 from astro_deboost._support._units import has_unit, parse_unit, plain_flux_unit, to_ghz, unit_of
 from astro_deboost.inference.confusion._clipping import Statistic
-from astro_deboost.inference.confusion._noise import Confusion
 from astro_deboost.inference.confusion._reduction import Reduction, Restorer, Unfiltered
 from astro_deboost.inference.sky._counts import CountsTable
 from astro_deboost.instrument.beams._resolved import ResolvedBeam
@@ -116,14 +115,14 @@ class ResolvedBand:
         return self.background or ("mean" if self.mean_subtracted else "none")
 
     def restorer(self, counts: CountsTable) -> Restorer:
-        pixels, response = None, self.beam.response
+        pixels, confusion = None, self.beam.confusion(counts)
         if self.unfiltered is not None and self.pixel:
             ratio = np.sqrt(self.unfiltered.overlap(self.unfiltered)) / self.pixel
-            pixels = Unfiltered(self.unfiltered.response, ratio)
+            pixels = Unfiltered(self.unfiltered.response_to(counts.structure.sizes), ratio)
         return Restorer(
             self.reduction,
-            Confusion(counts, response),
-            response,
+            confusion,
+            confusion.response,
             self.beam.fwhm,
             is_centred=self.subtracted == "mean",
             noise_is_total=self.noise_is_total,

@@ -6,6 +6,7 @@ import numpy as np
 
 from astro_deboost.inference.likelihoods import LIKELIHOODS
 from astro_deboost.inference.likelihoods._protocol import Likelihood
+from astro_deboost.inference.likelihoods._sized import SizedLikelihood
 from astro_deboost.inference.solvers._model import BandModel, Model
 from astro_deboost.instrument._resolved import ResolvedBand
 from astro_deboost.models._population import PriorLike
@@ -62,6 +63,8 @@ def _band_model(b: int, band: ResolvedBand, sky: Sky, options: Options) -> BandM
         likelihood = options.likelihood.likelihood(conditions)
     else:
         likelihood = LIKELIHOODS[options.likelihood_name(band.beam, len(sky.counts))](conditions)
+    if conditions.broadening is not None:
+        likelihood = SizedLikelihood(likelihood, conditions.broadening)
     return BandModel(
         sky.components[b],
         conditions.confusion,

@@ -76,7 +76,7 @@ def doubtful_places(bands: Sequence[ResolvedBand], peaked: Sequence[ResolvedBand
 
 def _mean_of_bright_sources(band: BandModel, noise: float) -> float:
     """The part of the subtracted mean that is due to detectable sources, over the total noise."""
-    if not band.restorer.is_centred or isinstance(band.likelihood, GaussianLikelihood):
+    if not band.restorer.is_centred or isinstance(band.likelihood.of_peaks, GaussianLikelihood):
         return 0.0
     total = band.noise_levels(np.array(noise))[1]
     return float((band.confusion.map_mean - band.confusion.mean(np.log(CLIP * total))) / total)

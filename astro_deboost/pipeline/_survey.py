@@ -168,7 +168,9 @@ class Survey:
     def _warn(self, job: Job, flags: Array) -> None:
         prior = implausible_prior(job.model, self.sky, job.measured)
         bands = job.measured.bands
-        peaked = [bands[b] for b in self.searched if job.model.bands[b].likelihood.reads_peaks]
+        peaked = [
+            bands[b] for b in self.searched if job.model.bands[b].likelihood.of_peaks.reads_peaks
+        ]
         places = doubtful_places(bands, peaked)
         for message in (*job.measured.doubts, count_flags(flags), prior, places):
             if message:

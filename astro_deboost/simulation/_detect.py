@@ -35,6 +35,7 @@ class Detections(Rows):
     source: Array  # its number in the tile, or -1
     true_flux: Array
     true_alpha: Array
+    true_size: Array  # in arcsec
 
 
 @dataclass(frozen=True)
@@ -113,6 +114,7 @@ class Detector:
             source,
             pick_sources(tile.sources.flux, source, 0.0),
             pick_sources(tile.sources.alpha, source, np.nan),
+            pick_sources(tile.sources.size, source, 0.0),
         )
         return found, band
 

@@ -93,7 +93,7 @@ class Trained:
             levels = mock.restorers[0].noise_levels(levels)[0]
         detector = Detector(mock, mock.bands, [rerun], threshold, radius, restores=True)
         correction, beam = train(detector, levels, client, progress)
-        rms = _confusion_rms(Confusion(mock.confusion[0].counts, beam.response), correction)
+        rms = _confusion_rms(beam.confusion(mock.confusion[0].counts), correction)
         return cls(correction, beam.fwhm, beam.association_radius(radius), beam.map_pixel, rms)
 
     def content(self) -> Metadata:

@@ -9,7 +9,7 @@ import numpy as np
 from astro_deboost._support._arrays import Array, running_sum, safe_log
 from astro_deboost._support._parallel import run, with_progress
 from astro_deboost.inference.confusion._reduction import Restorer
-from astro_deboost.inference.likelihoods._protocol import Readings
+from astro_deboost.inference.likelihoods._protocol import Conditions, Readings
 from astro_deboost.inference.likelihoods._simulated import (
     Correction,
     Trial,
@@ -72,7 +72,7 @@ def train(
             if len(found.snr) and is_injected:
                 lowest = max(lowest, float(found.snr.min()))  # the finder's own threshold
             if len(found.snr):
-                trials.append(_trial(mock, restorer, np.pi * radius**2, chosen, found))
+                trials.append(_trial(mock, restorer, conditions, chosen, found))
     return fit_correction(conditions, trials, (lowest, _HIGHEST_SNR)), beam
 
 
@@ -105,7 +105,7 @@ def _unit_flux(mock: Mock, rms: float) -> float:
 
 
 def _trial(
-    mock: Mock, restorer: Restorer, disc: float, runs: list[_Run], found: Detections
+    mock: Mock, restorer: Restorer, conditions: Conditions, runs: list[_Run], found: Detections
 ) -> Trial:
     # A fit's error varies a little from source to source; the maps' noise does not.
     noise = np.full(len(found.snr), np.median(found.noise))
@@ -113,6 +113,8 @@ def _trial(
         Readings(found.flux[:, 0], *restorer.noise_levels(noise)),
         restorer.confusion.counts,
     )
+    disc, broadening = np.pi * conditions.radius**2, conditions.broadening
+    dimming = 0 * noise if broadening is None else broadening.of_size(found.true_size)
     edges = _LOG_SNR + np.log(_unit_flux(mock, runs[0].noise))
     if runs[0].injected:
         log_flux = (edges[1:] + edges[:-1]) / 2
@@ -121,4 +123,4 @@ def _trial(
     else:
         area = len(runs) * np.prod(mock.telescope.interior[1:]) * mock.telescope.pixel**2
         log_flux, number = natural_sources(counts, disc, area, edges[-1])
-    return Trial(readings, safe_log(found.true_flux[:, 0]), log_flux, number)
+    return Trial(readings, safe_log(found.true_flux[:, 0]), dimming, log_flux, number)

@@ -43,7 +43,7 @@ class Background:
     def __init__(self, conditions: Conditions, rows: Array, deflections: SkyDeflections) -> None:
         self._confusion, self._rows, self._deflections = conditions.confusion, rows, deflections
         self._counts, self._clumps = conditions.confusion.counts, deflections.clumps
-        self._profile, self._radius = conditions.beam.profile, conditions.radius
+        self._profile, self._radius = conditions.neighbour_profile, conditions.radius
         self._noise_curvature = conditions.beam.noise_curvature
         self._edge = min(3 * self._radius, self._profile.radius[-1])
         self._outside = conditions.confusion.response.split(self._radius)[1]

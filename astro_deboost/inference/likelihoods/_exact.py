@@ -36,6 +36,9 @@ class ExactLikelihood(InterpolatedLikelihood):
         centre, width = self.frame(log_flux, readings.instrumental)
         return readings.flux - (centre - np.exp(log_flux)), width
 
+    def reading_at(self, noise: Readings, log_flux: Array, dimming: Array) -> tuple[Array, Array]:
+        return self.frame(log_flux, noise.instrumental, dimming)
+
     @property
     def rows(self) -> Array:
         """The ln S_max of its tables' rows."""
@@ -53,11 +56,11 @@ class ExactLikelihood(InterpolatedLikelihood):
         self, height: Array, width: float, flux: Array, distance: Array
     ) -> tuple[Array, Array | float]:
         """Eq. M19: what a reading would be without a neighbour, and ln of the factor G."""
-        return height - flux * self._profile.at(self._profile.response, distance), 0.0
+        return height - flux * self._neighbour.at(self._neighbour.response, distance), 0.0
 
     @cached_property
-    def _profile(self) -> Profile:
-        return self.conditions.beam.profile
+    def _neighbour(self) -> Profile:
+        return self.conditions.neighbour_profile
 
     def _flux_range(self, faintest: float) -> tuple[float, float]:
         return faintest, max(min(self._confusion.counts.high, _BRIGHTEST_ROW), faintest + 0.01)
@@ -65,12 +68,14 @@ class ExactLikelihood(InterpolatedLikelihood):
     def _parts(self) -> list[Part]:
         return [(self._confusion.response, self._rows)]
 
-    def frame(self, log_flux: Array, noise: Array) -> tuple[Array, Array]:
+    def frame(
+        self, log_flux: Array, noise: Array, dimming: Array | float = 0.0
+    ) -> tuple[Array, Array]:
         # A soft limit keeps the tables smooth while rare bright neighbours stay out of the width.
         limit = CLIP * self._confusion.total_noise(noise)
         log_brightest = np.maximum(log_flux, self._rows[0])
         log_cut = log_brightest - np.log1p(np.exp(log_brightest) / limit)
-        centre = np.exp(log_flux) + self._confusion.mean(log_cut) - self._zero_level
+        centre = np.exp(log_flux - dimming) + self._confusion.mean(log_cut) - self._zero_level
         return centre, np.sqrt(noise**2 + self._confusion.variance(log_cut))
 
     def _tabulate(self, noise: float) -> Array:

@@ -27,29 +27,37 @@ class InterpolatedLikelihood(Likelihood):
     """Makes tables at the noise levels that readings need, and interpolates between them."""
 
     _rows: Array  # evenly spaced ln S_max, which a subclass sets
+    _rungs = np.zeros(1)  # the dimmings that have a table each
 
     def __init__(self, conditions: Conditions) -> None:
         super().__init__(conditions)
         self._tables: Cache[int, Array] = Cache()
 
     @abc.abstractmethod
-    def frame(self, log_flux: Array, noise: Array) -> tuple[Array, Array]:
+    def frame(
+        self, log_flux: Array, noise: Array, dimming: Array | float = 0.0
+    ) -> tuple[Array, Array]:
         """The rough centre and width of the readings of a source, which standardise them."""
 
     @abc.abstractmethod
     def _tabulate(self, noise: float) -> Array:
-        """ln of the density of the standardised residual."""
+        """ln of the density of the standardised residual, with any rungs on a first axis."""
 
-    def standardise(self, readings: Readings, log_flux: Array) -> tuple[Array, Array]:
+    def standardise(
+        self, readings: Readings, log_flux: Array, dimming: Array | float = 0.0
+    ) -> tuple[Array, Array]:
         """(reading - centre) / width, and the width."""
         readings = readings.shaped(log_flux.ndim)
-        centre, width = self.frame(log_flux, readings.instrumental)
+        centre, width = self.frame(log_flux, readings.instrumental, dimming)
         return (readings.flux - centre) / width, width
 
     def log_density(self, readings: Readings, log_flux: Array) -> Array:
-        """Bilinear within the refined table of a noise level, and cubic across four levels."""
-        residual, width = self.standardise(readings, log_flux)
-        cell, down, across = self._locate(log_flux, residual)
+        return self.log_density_at(readings, log_flux, np.zeros(()))
+
+    def log_density_at(self, readings: Readings, log_flux: Array, dimming: Array) -> Array:
+        """Linear within the refined tables of a noise level, and cubic across four levels."""
+        residual, width = self.standardise(readings, log_flux, dimming)
+        place = self._locate(log_flux, residual, dimming)
         noise = readings.shaped(log_flux.ndim).instrumental
         position = np.log(noise) / _NOISE_STEP
         # Sources cannot make a reading that low: only the instrumental noise can.
@@ -59,8 +67,8 @@ class InterpolatedLikelihood(Likelihood):
         needed = {level + side for level, _ in groups for side in _STENCIL}
         list(run(self._table, [(level,) for level in sorted(needed) if level not in self._tables]))
         for level, rows in groups:
-            where = cell[rows], down[rows].astype(np.float32), across[rows].astype(np.float32)
-            values = (_bilinear(self._table(level + side), *where) for side in _STENCIL)
+            where = place[0][rows], *(fraction[rows].astype(np.float32) for fraction in place[1:])
+            values = (_linear(self._table(level + side), *where) for side in _STENCIL)
             result[rows] += _cubic(*values)((position[rows] - level).astype(np.float32))
         return result
 
@@ -68,16 +76,26 @@ class InterpolatedLikelihood(Likelihood):
         return self._tables.get(level, self._build)
 
     def _build(self, level: int) -> Array:
-        log_density = self._tabulate(np.exp(level * _NOISE_STEP))
-        return refine_columns(refine_columns(log_density.T).T).astype(np.float32)
+        tables = self._tabulate(np.exp(level * _NOISE_STEP))
+        tables = tables.reshape(-1, *tables.shape[-2:])
+        return np.array([refine_columns(refine_columns(each.T).T) for each in tables], np.float32)
 
-    def _locate(self, log_flux: Array, residual: Array) -> tuple[Array, Array, Array]:
-        """The flat index of a cell, and the fractions down and across it."""
+    def _locate(self, log_flux: Array, residual: Array, dimming: Array) -> tuple[Array, ...]:
+        """The flat index of a cell, and the fractions down it, across it and to any next rung."""
         rows, columns = ((len(axis) - 1) * REFINE + 1 for axis in (self._rows, RESIDUALS))
         step = (self._rows[1] - self._rows[0]) / REFINE
         row, down = split_position((log_flux - self._rows[0]) / step, rows)
         column, across = split_position(REFINE * column_position(residual), columns)
-        return row * columns + column, down, across
+        if len(self._rungs) == 1 or not dimming.any():
+            return row * columns + column, down, across
+        position = np.interp(dimming, self._rungs, np.arange(len(self._rungs)))
+        rung, up = split_position(position, len(self._rungs))
+        return (
+            (rung * rows + row) * columns + column,
+            down,
+            across,
+            np.broadcast_to(up, column.shape),
+        )
 
 
 def refine_columns(values: Array) -> Array:
@@ -134,8 +152,13 @@ def _beyond_table(residual: Array) -> Array:
     return 0.5 * (np.clip(residual, RESIDUALS[0], RESIDUALS[-1]) ** 2 - residual**2)
 
 
-def _bilinear(table: Array, cell: Array, down: Array, across: Array) -> Array:
-    stride = table.shape[1]
+def _linear(
+    table: Array, cell: Array, down: Array, across: Array, up: Array | None = None
+) -> Array:
+    if up is not None:
+        lower, upper = (_linear(rungs, cell, down, across) for rungs in (table, table[1:]))
+        return lower + up * (upper - lower)
+    stride = table.shape[-1]
     flat = table.ravel()
     near, far = flat.take(cell), flat[stride:].take(cell)
     near += across * (flat[1:].take(cell) - near)

@@ -14,7 +14,7 @@ from astro_deboost.inference.confusion._noise import Confusion
 
 from ._exact import ExactLikelihood
 from ._interpolated import RESIDUALS, column_position
-from ._protocol import BeamModel, Readings
+from ._protocol import BeamModel, Readings, mean_profile
 
 _NOISE_STEP = 0.3
 # Of the likelihood's own tables. The columns are residuals of -4.4 to 12.
@@ -60,15 +60,16 @@ class JointConfusion:
         widths = np.array([beam.fwhm for beam in beams])
         self.log_faint_limit = np.array([c.counts.log_flux_at(_FAINT / area) for c in confusion])
         self._profiles = [beam.profile for beam in beams]
+        others = [mean_profile(beam, confusion[band].counts.structure.sizes) for beam in beams]
         self._neighbours = Neighbours(
             colours,
-            self._profiles,
+            others,
             widths,
             band,
             np.sqrt(area / np.pi),
             np.exp(self.log_faint_limit),
         )
-        own = self._profiles[band]
+        own = others[band]
         self._deflection = self._neighbours.flux * own.at(own.response, self._neighbours.distance)
         self._band, self._glow, self._crowding = band, None, np.ones(len(self._deflection))
         if clustering := confusion[band].counts.structure.clustering:

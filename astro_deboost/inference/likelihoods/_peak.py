@@ -1,5 +1,7 @@
 """The likelihood of a flux read at a local maximum: eqs. M3 to M9 of docs/method.rst."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from astro_deboost._support._arrays import (
@@ -12,8 +14,9 @@ from astro_deboost._support._arrays import (
     running_sum,
     safe_log,
 )
+from astro_deboost.inference.confusion._broadening import Broadening
 from astro_deboost.inference.confusion._clustered import Part
-from astro_deboost.inference.confusion._profile import Moments
+from astro_deboost.inference.confusion._profile import Moments, Profile
 
 from ._background import Background, Frame, neighbour_cut, parts_about_peak
 from ._determinant import log_determinant
@@ -26,6 +29,15 @@ _STEEPEST_GRADIENT = 6.5  # in rms gradients: no maximum lies on a steeper flank
 _PIXEL_PHASES, _OFFSET_RINGS = 12, 32
 
 _CORE = slice(*np.searchsorted(RESIDUALS, [-7.0, 13.0]))  # the columns that eq. M3 is summed for
+_RUNGS = 0.7 * np.expm1(0.25 * np.arange(10))  # dimmings, to sources 20 times as wide as the beam
+
+
+class _Source(NamedTuple):
+    """A source of one size: its peak at each row, its profile, and B(p) across a pixel."""
+
+    peak: Array
+    profile: Profile
+    kept: Array
 
 
 class PeakLikelihood(ExactLikelihood):
@@ -42,17 +54,27 @@ class PeakLikelihood(ExactLikelihood):
             )
         self._profile, self._radius = profile, radius
         self._pixel_offsets = _squared_pixel_offsets(conditions.pixel)
-        self._kept = profile.at(profile.response, np.sqrt(self._pixel_offsets))  # B(p)
         super().__init__(conditions)
+        profiles, self._typical = [profile], 0.0
+        if (broadening := conditions.broadening) is not None:
+            self._rungs, self._typical = _rungs(broadening), broadening.typical
+            profiles = list(map(broadening.profile, self._rungs))
+        self._sources = [
+            _Source(np.exp(self._rows - u), own, own.at(own.response, np.sqrt(self._pixel_offsets)))
+            for u, own in zip(self._rungs, profiles, strict=True)
+        ]
+        kept = np.array([source.kept for source in self._sources])
+        self._pixel_loss, self._pixel_scatter = 1 - kept.mean(axis=1), kept.std(axis=1)
         self._around = Background(conditions, self._rows, self._deflections)
 
     def offsets(self, noise: float, row: slice, column: slice, size: int) -> Array:
         """Quantiles of eq. M3's integrand, each joined to a place in the pixel."""
         centre, width, blur = self._peak_frame(noise)
         log_pofd, background = self._background(centre, width, noise, blur)
-        edges = self._reach(background) * np.linspace(0, 1, _OFFSET_RINGS + 1)[:, None]
+        point = self._sources[0]
+        edges = self._reach(point, background) * np.linspace(0, 1, _OFFSET_RINGS + 1)[:, None]
         middle = np.sqrt((edges[:, 1:] ** 2 + edges[:, :-1] ** 2) / 2)
-        terms = self._log_kac_rice(middle, width, log_pofd, background)[row].mT
+        terms = self._log_kac_rice(point, middle, width, log_pofd, background)[row].mT
         terms = terms[
             :, np.clip(np.arange(len(RESIDUALS))[column] - _CORE.start, 0, terms.shape[1] - 1)
         ]
@@ -74,11 +96,11 @@ class PeakLikelihood(ExactLikelihood):
         self, height: Array, width: float, flux: Array, distance: Array
     ) -> tuple[Array, Array]:
         """The rest of the map is a peak shaped like the beam, which the neighbour has moved."""
-        beam = self._profile
+        beam, other = self._profile, self._neighbour
         rest = super().without_neighbour(height, width, flux, distance)[0]
         bend = beam.curvature * np.hypot(np.maximum(rest, 0.0), width)
         turn, shear = (
-            flux * beam.at(values, distance) / bend for values in (beam.turn, beam.shear)
+            flux * other.at(values, distance) / bend for values in (other.turn, other.shear)
         )
         moved = np.minimum(beam.curvature * (turn * distance) ** 2, 50.0)  # kappa r**2
         along, across = np.maximum(1 - moved - turn - 2 * shear, 0.0), np.maximum(1 - turn, 0.0)
@@ -94,36 +116,45 @@ class PeakLikelihood(ExactLikelihood):
     def _parts(self) -> list[Part]:
         return parts_about_peak(self.conditions, self._rows)
 
-    def frame(self, log_flux: Array, noise: Array) -> tuple[Array, Array]:
-        centre, width = super().frame(log_flux, noise)
-        if len(self._kept) == 1:
+    def frame(
+        self, log_flux: Array, noise: Array, dimming: Array | float = 0.0
+    ) -> tuple[Array, Array]:
+        centre, width = super().frame(log_flux, noise, dimming)
+        if len(self._pixel_offsets) == 1:
             return centre, width
-        flux = np.exp(log_flux)
-        return centre - flux * (1 - self._kept.mean()), np.hypot(width, flux * self._kept.std())
+        peak = np.exp(log_flux - dimming)
+        loss = np.interp(dimming, self._rungs, self._pixel_loss)
+        scatter = np.interp(dimming, self._rungs, self._pixel_scatter)
+        return centre - peak * loss, np.hypot(width, peak * scatter)
 
     def _peak_frame(self, noise: float) -> tuple[Array, Array, Array]:
         """The centre and width of each row's maxima, and the part of the width that is blur."""
         # Noise enough to join the few places in a pixel into a smooth distribution.
-        blur = 0.25 * self._kept.std() * np.exp(self._rows)
+        scatter = np.interp(self._typical, self._rungs, self._pixel_scatter)
+        blur = 0.25 * scatter * np.exp(self._rows - self._typical)
         centre, unblurred = super().frame(self._rows, np.array(noise))
         return centre, np.hypot(unblurred, blur), blur
 
     def _tabulate(self, noise: float) -> Array:
-        """Eq. M9: ln P(x | S)."""
-        peak_centre, peak_width, blur = self._peak_frame(noise)
-        log_maxima = self._log_maxima(peak_centre, peak_width, noise, blur)
+        """Eq. M9: ln P(x | S) at each rung. The background is the same for all."""
+        point_centre, peak_width, blur = self._peak_frame(noise)
+        around, tables = self._background(point_centre, peak_width, noise, blur), []
+        for dimming, source in zip(self._rungs, self._sources, strict=True):
+            log_maxima = refine_columns(self._log_maxima(source, peak_width, *around))
+            peak_centre = point_centre - (self._sources[0].peak - source.peak)
+            centre, width = self.frame(self._rows, np.array(noise), dimming)
+            height = (centre[:, None] + width[:, None] * RESIDUALS)[:, None] / source.kept[:, None]
+            residual = (height - peak_centre[:, None, None]) / peak_width[:, None, None]
+            terms = read_log_density(log_maxima, residual) - np.log(source.kept)[:, None]
+            tables.append(log_sum_exp(terms, 1) + np.log(width / len(source.kept))[:, None])
+        return np.array(tables)
 
-        centre, width = self.frame(self._rows, np.array(noise))
-        height = (centre[:, None] + width[:, None] * RESIDUALS)[:, None] / self._kept[:, None]
-        residual = (height - peak_centre[:, None, None]) / peak_width[:, None, None]
-        terms = read_log_density(refine_columns(log_maxima), residual) - np.log(self._kept)[:, None]
-        return log_sum_exp(terms, 1) + np.log(width / len(self._kept))[:, None]
-
-    def _log_maxima(self, centre: Array, width: Array, noise: float, blur: Array) -> Array:
+    def _log_maxima(
+        self, source: _Source, width: Array, log_pofd: Array, background: Moments
+    ) -> Array:
         """Eq. M3: ln n(h | S) at each row and column."""
-        log_pofd, background = self._background(centre, width, noise, blur)
-        offset, thickness = (self._reach(background) * values[:, None] for values in _OFFSETS)
-        terms = self._log_kac_rice(offset, width, log_pofd, background)
+        offset, thickness = (self._reach(source, background) * each[:, None] for each in _OFFSETS)
+        terms = self._log_kac_rice(source, offset, width, log_pofd, background)
         log_maxima = log_sum_exp(terms + np.log(2 * np.pi * offset * thickness), 1)
         # Far out in the tails, being a maximum matters as much as it does at the core's edge.
         log_fixed = log_pofd[:, ::REFINE]
@@ -136,17 +167,19 @@ class PeakLikelihood(ExactLikelihood):
         deflection = self._deflection(centre, width)
         return self._around(Frame(noise, self._resolution(noise), deflection, width, blur))
 
-    def _reach(self, background: Moments) -> Array:
+    def _reach(self, source: _Source, background: Moments) -> Array:
         """``[row, 1, 1]``: the distance to the disc's edge, or to too steep a flank."""
         rms_gradient = np.sqrt(background.gradient_variance[:, np.searchsorted(RESIDUALS, 2.0)])
-        too_steep = _STEEPEST_GRADIENT * rms_gradient / np.exp(self._rows)
-        steepest = np.maximum.accumulate(-self._profile.slope)
-        flank = np.interp(too_steep, steepest, self._profile.radius, right=self._radius)
+        too_steep = _STEEPEST_GRADIENT * rms_gradient / source.peak
+        steepest = np.maximum.accumulate(-source.profile.slope)
+        flank = np.interp(too_steep, steepest, source.profile.radius, right=self._radius)
         return np.minimum(flank, self._radius)[:, None, None]
 
-    def _log_kac_rice(self, offset: Array, width: Array, log_pofd: Array, given: Moments) -> Array:
+    def _log_kac_rice(
+        self, source: _Source, offset: Array, width: Array, log_pofd: Array, given: Moments
+    ) -> Array:
         """Eq. M3's integrand, ``[row, ring, core column]``: height, zero gradient, determinant."""
-        beam, flux = self._profile, np.exp(self._rows)[:, None, None]
+        beam, flux = source.profile, source.peak[:, None, None]
         # Off centre the source gives less of the height, so the background must give more.
         lost = flux * (1 - beam.at(beam.response, offset))
         residual = RESIDUALS[_CORE] + lost / width[:, None, None]
@@ -159,6 +192,13 @@ class PeakLikelihood(ExactLikelihood):
         shear = np.abs(flux * beam.at(beam.shear, offset))
         log_height = read_log_density(log_pofd, residual)
         return log_height + log_flat + log_determinant(bend, shear, shear_variance)
+
+
+def _rungs(broadening: Broadening) -> Array:
+    """A point, the median size, and those of `_RUNGS` that span all but the rarest sizes."""
+    first, last = np.searchsorted(_RUNGS, broadening.dimming(np.array([-4.0, 4.0])))
+    spanning = _RUNGS[max(first - 1, 0) : last + 1] if broadening.sizes.scatter else _RUNGS[:0]
+    return np.union1d([0.0, broadening.typical], spanning)
 
 
 def _beyond_core(values: Array) -> Array:

@@ -7,9 +7,11 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from astro_deboost._support._arrays import Array, Rows
+from astro_deboost.inference.confusion._broadening import Broadening
 from astro_deboost.inference.confusion._noise import CLIP, Confusion
 from astro_deboost.inference.confusion._profile import Profile
 from astro_deboost.inference.confusion._response import Response
+from astro_deboost.inference.sky._structure import Sizes
 
 
 @dataclass(frozen=True)
@@ -32,8 +34,9 @@ class BeamModel(Protocol):
     @property
     def fwhm(self) -> float: ...
 
-    @property
-    def response(self) -> Response: ...
+    def response_to(self, sizes: Sizes | None) -> Response: ...
+
+    def broadening(self, sizes: Sizes) -> Broadening: ...
 
     @property
     def profile(self) -> Profile: ...
@@ -54,6 +57,20 @@ class Conditions:
     pixel: float | None  # set if a reading is the highest pixel, not the maximum itself
     mean_subtracted: bool
 
+    @property
+    def broadening(self) -> Broadening | None:
+        sizes = self.confusion.counts.structure.sizes
+        return None if sizes is None else self.beam.broadening(sizes)
+
+    @property
+    def neighbour_profile(self) -> Profile:
+        """The mean response to another source."""
+        return mean_profile(self.beam, self.confusion.counts.structure.sizes)
+
+
+def mean_profile(beam: BeamModel, sizes: Sizes | None) -> Profile:
+    return beam.profile if sizes is None else beam.broadening(sizes).mean_profile
+
 
 class Likelihood(abc.ABC):
     """P(measured flux | S_max) in the detection band. ``log_flux`` is ``[source, ...]``."""
@@ -67,6 +84,26 @@ class Likelihood(abc.ABC):
     @abc.abstractmethod
     def log_density(self, readings: Readings, log_flux: Array) -> Array:
         """ln of the detections for each such source, per mJy of measured flux."""
+
+    def log_density_at(self, readings: Readings, log_flux: Array, dimming: Array) -> Array:
+        """`log_density` for a resolved source, whose peak is exp(-``dimming``) of its flux."""
+        return self.log_density(readings, log_flux - dimming)
+
+    def reading_at(self, noise: Readings, log_flux: Array, dimming: Array) -> tuple[Array, Array]:
+        """Roughly where the readings of such a source lie, and their width."""
+        peak = np.exp(log_flux - dimming)
+        mode, width = self.bright_mode(Readings(peak, noise.instrumental, noise.total))
+        return 2 * peak - mode, width
+
+    @property
+    def of_peaks(self) -> "Likelihood":
+        """That of a point source, whatever the sizes of the others."""
+        return self
+
+    @property
+    def dimmings(self) -> tuple[Array, Array]:
+        """Those of the sources, and their shares."""
+        return np.zeros(1), np.ones(1)
 
     def bright_mode(self, readings: Readings) -> tuple[Array, Array]:
         """Roughly where the likelihood of each reading peaks, and its width."""

@@ -45,6 +45,7 @@ class Trial:
 
     readings: Readings
     true_log_flux: Array
+    true_dimming: Array
     log_flux: Array
     number: Array
 
@@ -59,13 +60,20 @@ class CorrectedLikelihood(Likelihood):
         self.base, self.correction = PeakLikelihood(conditions), correction
 
     def log_density(self, readings: Readings, log_flux: Array) -> Array:
-        by_reading, by_source = self.features(readings, log_flux)
+        return self.log_density_at(readings, log_flux, np.zeros(()))
+
+    def log_density_at(self, readings: Readings, log_flux: Array, dimming: Array) -> Array:
+        by_reading, by_source = self.features(readings, log_flux, dimming)
         weights = (by_reading[..., None] * self.correction.coefficients).sum(axis=-2)
-        uncorrected = self.base.log_density(self._rescaled(readings), log_flux)
+        uncorrected = self.base.log_density_at(self._rescaled(readings), log_flux, dimming)
         return uncorrected - np.log(self.correction.gain) + (weights * by_source).sum(axis=-1)
 
     def bright_mode(self, readings: Readings) -> tuple[Array, Array]:
         return self.base.bright_mode(self._rescaled(readings))
+
+    def reading_at(self, noise: Readings, log_flux: Array, dimming: Array) -> tuple[Array, Array]:
+        centre, width = self.base.reading_at(self._rescaled(noise), log_flux, dimming)
+        return self.correction.gain * centre, self.correction.gain * width
 
     def is_valid(self, readings: Readings) -> Array:
         (low, high), snr = self.correction.noise_range, readings.flux / readings.total
@@ -79,9 +87,9 @@ class CorrectedLikelihood(Likelihood):
             readings.flux / gain, readings.instrumental * factor, readings.total * factor
         )
 
-    def features(self, readings: Readings, log_flux: Array) -> tuple[Array, Array]:
+    def features(self, readings: Readings, log_flux: Array, dimming: Array) -> tuple[Array, Array]:
         """Two sets of basis functions, on the last axis. The factor is bilinear in them."""
-        residual, _ = self.base.standardise(self._rescaled(readings), log_flux)
+        residual, _ = self.base.standardise(self._rescaled(readings), log_flux, dimming)
         readings = readings.shaped(log_flux.ndim)
         log_snr = np.log(np.maximum(readings.flux / readings.total, 1.0))
         low, high = np.log(self.correction.noise_range)
@@ -90,7 +98,7 @@ class CorrectedLikelihood(Likelihood):
             _bumps(log_snr, _SNR_KNOTS),
             _bumps(log_snr, _NOISE_SNR_KNOTS) * depth[..., None],
         )
-        faintness = _bumps(log_flux - np.log(readings.total), _FAINT_KNOTS)[..., :-1]
+        faintness = _bumps(log_flux - dimming - np.log(readings.total), _FAINT_KNOTS)[..., :-1]
         by_source = _bumps(residual, _RESIDUAL_KNOTS), faintness
         return np.concatenate(by_reading, axis=-1), np.concatenate(by_source, axis=-1)
 
@@ -135,7 +143,7 @@ def _gain_and_noise(base: PeakLikelihood, trials: Sequence[Trial]) -> tuple[floa
     """The finder's flux scale, and its scatter in units of the stated noise, when bright."""
     columns = []
     for trial in trials:
-        centre, width = base.frame(trial.true_log_flux, trial.readings.instrumental)
+        centre, width = base.reading_at(trial.readings, trial.true_log_flux, trial.true_dimming)
         columns.append(np.array([trial.readings.flux, centre, width, trial.readings.total]))
     flux, centre, width, noise = np.hstack(columns)
     bright, middling = centre > 50 * noise, (centre > 10 * noise) & (centre < 30 * noise)
@@ -157,9 +165,11 @@ def _gain_and_noise(base: PeakLikelihood, trials: Sequence[Trial]) -> tuple[floa
 
 def _observed(model: CorrectedLikelihood, trial: Trial) -> Array:
     readings, log_flux = trial.readings, np.maximum(trial.true_log_flux, NO_SOURCE)
-    low, high = _window(model, log_flux, readings.instrumental, readings.total)
+    low, high = _window(model, log_flux, trial.true_dimming, readings.instrumental, readings.total)
     kept = (readings.flux >= low) & (readings.flux <= high) & (log_flux <= trial.log_flux[-1])
-    by_reading, by_source = model.features(readings.take(kept), log_flux[kept])
+    by_reading, by_source = model.features(
+        readings.take(kept), log_flux[kept], trial.true_dimming[kept]
+    )
     return (by_reading.T @ by_source).ravel()
 
 
@@ -167,21 +177,33 @@ def _expected(model: CorrectedLikelihood, trial: Trial) -> tuple[Array, Array]:
     """Features and expected detections on a grid of S_max and measured flux."""
     nodes, weights = gauss_legendre(32)
     instrumental, total = trial.readings.instrumental[0], trial.readings.total[0]
-    low, high = _window(model, trial.log_flux, instrumental, total)
+    dimming, shares = _dimmings(model.conditions, len(trial.log_flux))
+    log_flux = np.repeat(trial.log_flux, len(shares))
+    low, high = _window(model, log_flux, dimming, instrumental, total)
     flux = (low[:, None] + (high - low)[:, None] * nodes).ravel()
     readings = Readings(flux, np.full(len(flux), instrumental), np.full(len(flux), total))
-    log_flux = np.repeat(trial.log_flux, len(nodes))
-    number = np.outer(trial.number * (high - low), weights).ravel()
-    number *= np.exp(model.log_density(readings, log_flux))
+    log_flux, dimming = np.repeat([log_flux, dimming], len(nodes), axis=1)
+    number = np.outer(np.outer(trial.number, shares).ravel() * (high - low), weights).ravel()
+    number *= np.exp(model.log_density_at(readings, log_flux, dimming))
     kept = number > 1e-6
-    by_reading, by_source = model.features(readings.take(kept), log_flux[kept])
+    by_reading, by_source = model.features(readings.take(kept), log_flux[kept], dimming[kept])
     return np.einsum("na,nb->nab", by_reading, by_source).reshape(kept.sum(), -1), number[kept]
 
 
-def _window(model: CorrectedLikelihood, log_flux: Array, noise: Array, total: Array) -> Array:
+def _dimmings(conditions: Conditions, fluxes: int) -> tuple[Array, Array]:
+    """A few for each flux in turn, and their shares: Gauss and Hermite's rule in the size."""
+    if conditions.broadening is None:
+        return np.zeros(fluxes), np.ones(1)
+    deviate, weight = np.polynomial.hermite_e.hermegauss(7)
+    return np.tile(conditions.broadening.dimming(deviate), fluxes), weight / weight.sum()
+
+
+def _window(
+    model: CorrectedLikelihood, log_flux: Array, dimming: Array, noise: Array, total: Array
+) -> Array:
     """The lowest and highest reading of each source that the fit uses."""
     correction = model.correction
-    centre, width = model.base.frame(log_flux, noise * correction.noise_factor)
+    centre, width = model.base.frame(log_flux, noise * correction.noise_factor, dimming)
     ends = correction.gain * (centre + np.outer(_WINDOW, width))
     return np.maximum(ends, correction.snr_range[0] * total)
 

@@ -35,7 +35,10 @@ def _p_fit(density: Density) -> Array:
     flux = _flux_given_detection(density, uniform[0])
     cell = colours.cell(np.log(flux))
     ratio = colours.ratio[others.bands][:, colours.spectrum(cell, uniform[1])]
-    mock = others.simulate(flux, list(flux * ratio), uniform[2], normal)
+    # These fluxes are peaks, which a source's size lowers more in one band than in another.
+    dimming = np.array(density.model.dimming(normal[-1]))[:, None]
+    seen = flux * np.exp(dimming[d] - dimming[others.bands]) if dimming.any() else flux
+    mock = others.simulate(flux, list(seen * ratio), uniform[2], normal[:-1])
 
     # The source's own fluxes go first, and the mock ones after them.
     level = np.vecdot(mock.background, mock.weight)[..., None]
@@ -46,7 +49,7 @@ def _p_fit(density: Density) -> Array:
     is_missing = ~sources.present.T[others.bands, :, None]
     noise += np.eye(len(noise))[..., None, None] * is_missing * _IGNORED**2
 
-    log_seen = np.log(flux * np.maximum(mock.response, _FAINTEST_RESPONSE))
+    log_seen = np.log(seen * np.maximum(mock.response, _FAINTEST_RESPONSE))
     centre = log_seen.mean(axis=2, keepdims=True)
     spread = np.vecdot((log_seen - centre)[:, None], log_seen - centre)[..., None] / flux.shape[1]
     misfit = np.full(data.shape[1:], np.inf)
@@ -67,7 +70,8 @@ def _flux_given_detection(density: Density, uniform: Array) -> Array:
     log_none = log_none_brighter(counts, band.area, 2 * np.log(roots))
     log_none[roots <= 1e-30] = -1e3  # The first cell then holds the empty elements.
     prior = np.exp(log_none[:, 1:]) * -np.expm1(-np.diff(log_none))
-    log_mass = band.likelihood.log_density(readings, 2 * np.log((roots[:, 1:] + roots[:, :-1]) / 2))
+    middle = 2 * np.log((roots[:, 1:] + roots[:, :-1]) / 2)
+    log_mass = band.likelihood.of_peaks.log_density(readings, middle)
     log_mass += np.log(np.maximum(prior, 1e-300))
     cumulative = running_sum(np.exp(log_mass - log_mass.max(axis=1, keepdims=True)))
     return interp_rows(uniform * cumulative[:, -1:], cumulative, roots) ** 2
@@ -117,10 +121,11 @@ def _chance_of_more(value: Array, draws: Array, weight: Array) -> Array:
 
 @cache
 def _points(bands: int) -> tuple[Array, Array]:
-    """Fixed, evenly spread numbers: three uniform, then a normal one a band and one more."""
+    """Fixed, evenly spread numbers: three uniform, then a normal one a band and two more."""
     from scipy.special import ndtri
 
     size = _DRAWS if bands > 1 else _DRAWS_FOR_TWO_BANDS
-    rank = np.argsort(np.argsort(even_points(size, bands + 4), axis=1), axis=1)
+    rank = np.argsort(np.argsort(even_points(size, bands + 5), axis=1), axis=1)
     uniform = (rank + 0.5) / size
-    return uniform[[bands + 1, 0, bands + 2]], ndtri(uniform[[*range(1, bands + 1), bands + 3]])
+    normal = ndtri(uniform[[*range(1, bands + 1), bands + 3, bands + 4]])
+    return uniform[[bands + 1, 0, bands + 2]], normal

@@ -20,17 +20,20 @@ def detection_chance(band: BandModel, noise: float, threshold: float, log_flux: 
     def readings(flux: Array) -> Readings:
         return Readings(flux, np.full(len(flux), instrumental), np.full(len(flux), total))
 
-    flux = np.exp(log_flux)
-    mode, width = band.likelihood.bright_mode(readings(flux))
-    centre = 2 * flux - mode
+    likelihood, (dimming, shares) = band.likelihood, band.likelihood.dimmings
+    log_total, dimming = (each.ravel() for each in np.meshgrid(log_flux, dimming))
+    centre, width = likelihood.reading_at(readings(log_total), log_total, dimming)
     faintest = band.restorer.maximum(np.array([threshold * total]), np.array([instrumental]))[0]
     low = np.maximum(centre - 7 * width, faintest)
     span = np.maximum(centre, low) + 9 * width - low
     measured = readings((low[:, None] + span[:, None] * nodes).ravel())
-    density = np.exp(band.likelihood.log_density(measured, np.repeat(log_flux, len(nodes))))
+    density = np.exp(
+        likelihood.log_density_at(measured, *np.repeat([log_total, dimming], len(nodes), 1))
+    )
+    chance = density.reshape(len(span), -1) @ weights * span
     unhidden = np.exp(log_none_brighter(band.confusion.counts, band.area, log_flux))
     # One source makes one peak at most, whatever the likelihood's own errors.
-    return np.minimum(density.reshape(len(flux), -1) @ weights * span, 1.0) * unhidden
+    return shares @ np.minimum(chance, 1.0).reshape(len(shares), -1) * unhidden
 
 
 def same_threshold(stated: BandModel, band: BandModel, noise: float, threshold: float) -> float:

@@ -58,12 +58,12 @@ class Summariser:
         fit, two_modes, unconverged, impossible = found[:, -4:].T
 
         median = found[np.arange(len(found)), sources.detection * levels]
-        excess, total, calibration = (
+        excess, total, at_face, error = (
             values[np.arange(len(found)), sources.detection]
-            for values in (sources.excess, sources.total, sources.calibration)
+            for values in (sources.excess, sources.total, *self.model.face_values(sources))
         )
         # The tenth allows for what a peak or a coarse pixel does to a very bright source.
-        pulled = np.abs(excess - median) > _SIGNIFICANT * np.hypot(total, calibration) + median / 10
+        pulled = np.abs(at_face - median) > _SIGNIFICANT * error + median / 10
         is_poor = (fit < POOR_FIT_CHANCE) | self._is_between_templates(sources, found)
         flags[rows] |= (
             Flag.TWO_MODES * (two_modes > 0.5)
@@ -97,9 +97,9 @@ class Summariser:
         if not any(isinstance(each, LibraryFactor) for each in factors):
             return np.zeros(len(found), bool)
         levels = len(self.levels)
-        left = sources.excess - found[:, : len(self.model.bands) * levels : levels]
-        limit = _UNEXPLAINED * np.hypot(sources.total, sources.calibration)
-        return (sources.present & (left > limit)).any(axis=1)
+        at_face, error = self.model.face_values(sources)
+        left = at_face - found[:, : len(self.model.bands) * levels : levels]
+        return (sources.present & (left > _UNEXPLAINED * error)).any(axis=1)
 
     def nothing(self) -> Summary:
         """The summary of no sources, which shows the shapes."""
@@ -163,19 +163,20 @@ def usable_sources(model: Model, flux: Array, noise: Array) -> tuple[Array, Obse
     rows = np.flatnonzero(np.isfinite(flux).any(axis=1))
     sources = model.observe(flux[rows], noise[rows])
     found, too_bright = np.zeros(len(rows), np.int32), np.zeros(len(rows), bool)
+    at_face, error = model.face_values(sources)
     for b, band in enumerate(model.bands):
         present, is_detection = sources.present[:, b], sources.detection == b
         excess, total = sources.excess[:, b], sources.total[:, b]
         margin = _SIGNIFICANT * np.hypot(total, sources.calibration[:, b])
         faintest, brightest = band.flux_limits
         near_faint_end = (excess - margin < faintest) & (faintest > total)
-        near_an_end = near_faint_end | (excess + margin > brightest)
+        near_an_end = near_faint_end | (at_face[:, b] + _SIGNIFICANT * error[:, b] > brightest)
         beyond = is_detection & (excess - margin > np.exp(band.confusion.counts.high))
         bounded = is_detection | (present & model.is_mixture)
         far_below = present & (excess < _FAR_BELOW_ZERO * total)
         found[beyond | far_below | (bounded & near_an_end)] |= Flag.OUT_OF_RANGE
         too_bright |= beyond
-        if not isinstance(band.likelihood, GaussianLikelihood):
+        if not isinstance(band.likelihood.of_peaks, GaussianLikelihood):
             too_quiet = band.restorer.is_below_confusion(np.where(present, noise[rows, b], 1.0))
             found[is_detection & too_quiet] |= Flag.BELOW_CONFUSION
         is_valid = band.likelihood.is_valid(sources.readings(b))

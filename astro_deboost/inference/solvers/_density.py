@@ -48,11 +48,16 @@ class Density:
         crowded -= index.span(self.lever(self.detection))[1]
         return max(low, min(float(crowded), high - 1.0)), high
 
-    def log_density(self, log_flux: Array, alpha: Sequence[Array]) -> Array:
-        """Eq. M1: ln of the detections per square arcsecond. Arguments are ``[source, ...]``."""
+    def log_density(
+        self, log_flux: Array, alpha: Sequence[Array], dimming: Sequence[Array] = ()
+    ) -> Array:
+        """Eq. M1: ln of the detections per square arcsecond. Arguments are ``[source, ...]``.
+
+        With several bands and sizes, it is for a source with this ``dimming`` in each band.
+        """
         log_reference = along(log_flux, self.reference_lever, alpha)
         log_prior = self.component.log_density(log_reference, alpha)
-        return self._log_measured(log_flux, alpha) + log_prior
+        return self._log_measured(log_flux, alpha, dimming) + log_prior
 
     def log_empty(self) -> Array:
         """The same for an element that holds no source at all, where S_max is zero."""
@@ -60,18 +65,23 @@ class Density:
         log_measured = self._log_measured(nothing, [0 * nothing] * self.component.index.size)
         return log_measured[:, 0] - np.log(self.model.bands[self.detection].area)
 
-    def _log_measured(self, log_flux: Array, alpha: Sequence[Array]) -> Array:
+    def _log_measured(
+        self, log_flux: Array, alpha: Sequence[Array], dimming: Sequence[Array] = ()
+    ) -> Array:
         """ln P(every band's flux, and nothing brighter in the element | the source)."""
         band, readings = self.model.bands[self.detection], self.sources.readings(self.detection)
         log_detected = along(log_flux, self.lever(self.detection), alpha)
-        result = band.likelihood.log_density(readings, log_detected)
+        if dimming:
+            result = band.likelihood.log_density_at(readings, log_detected, dimming[self.detection])
+        else:
+            result = band.likelihood.log_density(readings, log_detected)
         result += log_none_brighter(band.confusion.counts, band.area, log_detected)
         if self.others is None:
             return result
         # Ratios first: on a grid they are smaller arrays.
         flux = np.exp(log_flux)
         own, *fluxes = (
-            flux * np.exp(along(np.zeros(()), self.lever(b), alpha))
+            flux * np.exp(along(-dimming[b] if dimming else np.zeros(()), self.lever(b), alpha))
             for b in (self.detection, *self.others.bands)
         )
         return self.others.log_density(own, fluxes) + result

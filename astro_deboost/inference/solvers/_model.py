@@ -88,7 +88,25 @@ class Model:
     @property
     def variables(self) -> int:
         """The most that any population has besides its flux. More than one are sampled."""
-        return max(component.index.size for component in self.bands[0].components)
+        return max(each.index.size for each in self.bands[0].components) + self.shares_size
+
+    @property
+    def shares_size(self) -> bool:
+        """Whether the source's size is a variable. One band's likelihood averages over it."""
+        return len(self.bands) > 1 and self.bands[0].likelihood.conditions.broadening is not None
+
+    def dimming(self, deviate: Array) -> list[Array]:
+        """Each band's ln of total flux over peak, for sources of these sizes."""
+        each = (band.likelihood.conditions.broadening for band in self.bands)
+        return [0 * deviate if own is None else own.dimming(deviate) for own in each]
+
+    def face_values(self, sources: Observations) -> tuple[Array, Array]:
+        """``[source, band]``: the total flux that each band suggests, and its error."""
+        flux, error = sources.excess.copy(), np.hypot(sources.total, sources.calibration)
+        for b, band in enumerate(self.bands):
+            if band.likelihood is not band.likelihood.of_peaks:
+                flux[:, b], error[:, b] = band.likelihood.bright_mode(sources.readings(b))
+        return flux, error
 
     def total_noise(self, noise: Array) -> Array:
         """``[source, band]``: the noise with confusion, and NaN where the band is missing."""
@@ -182,7 +200,7 @@ class Model:
 
     def _build_joint(self, detection: int) -> JointConfusion | None:
         found = self.bands[detection]
-        if not isinstance(found.likelihood, ExactLikelihood):
+        if not isinstance(likelihood := found.likelihood.of_peaks, ExactLikelihood):
             return None
         beams = [band.likelihood.conditions.beam for band in self.bands]
         confusion = [
@@ -190,13 +208,13 @@ class Model:
             if band.components[0] is found.components[0]
             else Confusion(
                 found.components[0].counts_at(b).with_structure(band.confusion.counts.structure),
-                beams[b].response,
+                band.confusion.response,
             )
             for b, band in enumerate(self.bands)
         ]
         at_source = np.array([band.at_source for band in self.bands])
         colours = self.colours(detection)
-        return JointConfusion(found.likelihood, detection, colours, confusion, beams, at_source)
+        return JointConfusion(likelihood, detection, colours, confusion, beams, at_source)
 
     def _confusion_correlation(self, detection: Array, cut: Array) -> Array:
         size = len(self.bands)

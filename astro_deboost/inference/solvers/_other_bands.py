@@ -58,7 +58,10 @@ class OtherBands:
     @classmethod
     def of(cls, model: Model, sources: Observations, detection: int) -> "OtherBands":
         order = [detection, *(b for b in range(len(model.bands)) if b != detection)]
-        likelihood, readings = model.bands[detection].likelihood, sources.readings(detection)
+        likelihood, readings = (
+            model.bands[detection].likelihood.of_peaks,
+            sources.readings(detection),
+        )
         mode, width = likelihood.bright_mode(readings)
         span = np.sqrt(np.maximum(np.maximum(mode, 0.0) + _REACH[:, None] * width, 0.0))
         joint, losses = model.joint_confusion(detection), []

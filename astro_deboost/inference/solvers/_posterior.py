@@ -14,6 +14,7 @@ from ._marginal import Marginal
 from ._model import Model, Observations
 from ._other_bands import OtherBands
 from ._sampler import SampledSolution, points_for, solve_by_sampling
+from ._shared_size import solve_with_size
 
 Solution = GridSolution | SampledSolution
 
@@ -113,6 +114,8 @@ class Posterior:
 
 
 def _solve(density: Density, effort: int) -> Solution:
+    if density.model.shares_size:
+        return solve_with_size(density, effort)
     solver = solve_by_sampling if density.component.index.size > 1 else solve_on_grid
     return solver(density, effort)
 

@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from astro_deboost._support._arrays import Array
+from astro_deboost.inference.sky._structure import taper
 
 from ._gridded import Synthesised
 from ._radial import Radial, Transfer
@@ -36,6 +37,18 @@ class HighPass:
 
     def __call__(self, kx: Array, ky: Array) -> Array:
         return -np.expm1(-2 * (np.pi * self._sigma) ** 2 * (kx**2 + ky**2))
+
+
+class Smoothing:
+    """Convolves the map with a round Gaussian of unit sum."""
+
+    is_round = True
+
+    def __init__(self, fwhm: float) -> None:
+        self._fwhm, self.reach = fwhm, 5 * SIGMA_PER_FWHM * fwhm
+
+    def __call__(self, kx: Array, ky: Array) -> Array:
+        return taper(self._fwhm, kx) * taper(self._fwhm, ky)
 
 
 class Convolution(ArraySpectrum):
@@ -115,6 +128,14 @@ def matched_in(shape: Shape, power: Transfer, noise: Transfer | None = None) -> 
     if shape.is_round:
         return Radial.from_spectrum(spectrum, HIGHEST_FREQUENCY / shape.fwhm)
     return Synthesised(spectrum, shape, max(2 * shape.reach, 12 * shape.fwhm))
+
+
+def broadened(shape: Shape, fwhm: float) -> Shape:
+    """Return the response to a round Gaussian source."""
+    if isinstance(shape, Gaussian):
+        major, minor = np.hypot([shape.major, shape.narrowest], fwhm).tolist()
+        return Gaussian(major, minor, shape.angle)
+    return filtered(shape, (Smoothing(fwhm),))
 
 
 def filtered(shape: Shape, filters: tuple[Filter, ...]) -> Shape:

@@ -2,16 +2,19 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from astro_deboost._support._arrays import Array
+from astro_deboost.inference.confusion._broadening import Broadening, ring_frequencies
 from astro_deboost.inference.confusion._noise import Confusion
 from astro_deboost.inference.confusion._profile import Profile
 from astro_deboost.inference.confusion._response import Response
 from astro_deboost.inference.likelihoods._protocol import Conditions
 from astro_deboost.inference.sky._counts import CountsTable
+from astro_deboost.inference.sky._structure import Sizes
 
 from . import _filters
 from ._radial import Transfer
@@ -66,6 +69,16 @@ class ResolvedBeam:
     def response(self) -> Response:
         return Response(*self.shape.samples)
 
+    def response_to(self, sizes: Sizes | None) -> Response:
+        """Eq. M31: the response to sources of all these sizes, over their total flux."""
+        return self.response if sizes is None else _response_to(self.shape, sizes)
+
+    def broadening(self, sizes: Sizes) -> Broadening:
+        return _broadening(self.shape, sizes)
+
+    def confusion(self, counts: CountsTable) -> Confusion:
+        return Confusion(counts, self.response_to(counts.structure.sizes))
+
     @property
     def profile(self) -> Profile:
         return Profile(*self.shape.profile)
@@ -91,7 +104,7 @@ class ResolvedBeam:
         return given or float(self.fwhm / np.sqrt(2))
 
     def conditions(self, counts: CountsTable, radius: float, mean_subtracted: bool) -> Conditions:
-        confusion, element = Confusion(counts, self.response), self.resolution_element
+        confusion, element = self.confusion(counts), self.resolution_element
         return Conditions(confusion, self, element, radius, self.map_pixel, mean_subtracted)
 
     def sampled(self, pixel: float | None) -> "ResolvedBeam":
@@ -112,3 +125,25 @@ class ResolvedBeam:
         # A further filter makes another map, of whose noise nothing is known.
         history = (*self.history, *steps)
         return replace(self, shape=shape, history=history, noise_kind=None, noise_shape=None)
+
+
+@lru_cache(maxsize=16)
+def _broadening(shape: Shape, sizes: Sizes) -> Broadening:
+    if isinstance(shape, Pixel):
+        raise ValueError(
+            "sizes needs a real beam, since a pixel holds only the sources within it. Give the "
+            "beam's FWHM or image, or leave sizes out."
+        )
+    turns = 1 if shape.is_round else 48
+    angle, k = np.pi * (np.arange(turns)[:, None] + 0.5) / turns, ring_frequencies(shape.fwhm)
+    transform = shape.transfer(k * np.cos(angle), k * np.sin(angle)).real.mean(axis=0)
+    return Broadening(sizes, shape.fwhm, transform, Profile(*shape.profile))
+
+
+@lru_cache(maxsize=16)
+def _response_to(shape: Shape, sizes: Sizes) -> Response:
+    broadening, parts = _broadening(shape, sizes), []
+    for dimming, share in zip(*broadening.classes, strict=True):
+        radius, response, area = _filters.broadened(shape, float(broadening.size(dimming))).samples
+        parts.append(Response(radius, response * np.exp(-dimming), area * share))
+    return Response.joined(parts)

@@ -8,7 +8,6 @@ import numpy as np
 
 from astro_deboost._support._arrays import Array
 from astro_deboost.inference.confusion._clipping import Statistic
-from astro_deboost.inference.confusion._noise import Confusion
 from astro_deboost.inference.confusion._reduction import Reduction, Restorer
 from astro_deboost.inference.sky._counts import CountsTable
 from astro_deboost.instrument._grid import Grid
@@ -92,9 +91,8 @@ def make_plan(sky: SkyMap, counts: CountsTable | None, noise_power: NoisePowerLi
     response = replace(response, map_pixel=None, noise_kind=None, is_interpolated=True)
     restorer, both = None, Reduction(Statistic(), Statistic())
     if counts is not None:
-        restorer = Restorer(
-            both, Confusion(counts, response.response), response.response, response.fwhm
-        )
+        confusion = response.confusion(counts)
+        restorer = Restorer(both, confusion, confusion.response, response.fwhm)
     return replace(plan, chosen=chosen, response=response, restorer=restorer)
 
 

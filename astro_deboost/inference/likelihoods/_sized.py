@@ -1,0 +1,81 @@
+"""The likelihood of a total flux, for a source of unknown size: eq. M32 of docs/method.rst."""
+
+import numpy as np
+
+from astro_deboost._support._arrays import Array, gauss_legendre, log_sum_exp, safe_log
+from astro_deboost.inference.confusion._broadening import Broadening
+
+from ._protocol import Likelihood, Readings
+
+_NODES, _WEIGHTS = gauss_legendre(16)
+_REACH = 4.5  # in sigma, of the prior or the reading: how far the integrand falls from its top
+_SKEW = 3.0  # in widths: how much further neighbours can raise a reading
+_FEW = np.linspace(-4.0, 4.0, 21)  # deviates, for what varies slowly with the size
+_FEW_SHARES = np.exp(-(_FEW**2) / 2) / np.exp(-(_FEW**2) / 2).sum()
+
+
+class SizedLikelihood(Likelihood):
+    """Another likelihood, averaged over the sizes."""
+
+    def __init__(self, of_peaks: Likelihood, broadening: Broadening) -> None:
+        self.conditions, self.area = of_peaks.conditions, of_peaks.area
+        self._inner, self._broadening = of_peaks, broadening
+        self._has_scatter = broadening.sizes.scatter > 0
+
+    @property
+    def of_peaks(self) -> Likelihood:
+        return self._inner
+
+    @property
+    def dimmings(self) -> tuple[Array, Array]:
+        if not self._has_scatter:
+            return self._broadening.classes
+        return self._broadening.dimming(_FEW), _FEW_SHARES
+
+    def log_density(self, readings: Readings, log_flux: Array) -> Array:
+        """Eq. M32, with nodes between the sizes that could have made each reading."""
+        if not self._has_scatter:
+            return self.log_density_at(readings, log_flux, np.array(self._broadening.typical))
+        low, high = (end[..., None] for end in self._window(readings, log_flux))
+        deviate = low + (high - low) * _NODES
+        terms = self.log_density_at(
+            readings, log_flux[..., None], self._broadening.dimming(deviate)
+        )
+        terms += np.log(_WEIGHTS / np.sqrt(2 * np.pi)) - deviate**2 / 2
+        return log_sum_exp(terms) + safe_log(high - low)[..., 0]
+
+    def log_density_at(self, readings: Readings, log_flux: Array, dimming: Array) -> Array:
+        return self._inner.log_density_at(readings, log_flux, dimming)
+
+    def reading_at(self, noise: Readings, log_flux: Array, dimming: Array) -> tuple[Array, Array]:
+        return self._inner.reading_at(noise, log_flux, dimming)
+
+    def bright_mode(self, readings: Readings) -> tuple[Array, Array]:
+        peak, width = self._inner.bright_mode(readings)
+        low, middle, high = np.exp(self._broadening.dimming(np.array([-1.0, 0.0, 1.0])))
+        return peak * middle, np.hypot(width * middle, np.maximum(peak, 0.0) * (high - low) / 2)
+
+    def is_valid(self, readings: Readings) -> Array:
+        return self._inner.is_valid(readings)
+
+    def _window(self, readings: Readings, log_flux: Array) -> tuple[Array, Array]:
+        """The deviates beyond which the prior or a Gaussian reading leaves nothing."""
+        broadening, flux = self._broadening, np.exp(log_flux)
+        shaped = readings.shaped(log_flux.ndim)
+        peak, width = self._inner.bright_mode(shaped)
+
+        def deviate_at(residual: Array | float) -> Array:
+            return broadening.deviate(-safe_log(np.maximum(peak - residual * width, 0.0) / flux))
+
+        def residual_at(deviate: Array) -> Array:
+            return (peak - flux * np.exp(-broadening.dimming(deviate))) / width
+
+        # The integrand's top is at least as high as it is at either of these places.
+        places = np.array([0 * flux, np.clip(deviate_at(0.0), -_REACH, 1e3)])
+        misfit = places**2 + residual_at(places) ** 2
+        best = np.where(misfit[1] < misfit[0], places[1], 0.0)
+        reach = np.sqrt(misfit.min(axis=0) + _REACH**2)
+        farthest = np.hypot(np.minimum(np.abs(places[1]), reach), _REACH)
+        low = np.maximum(deviate_at(-reach), -np.minimum(farthest, _REACH + 1))
+        high = np.minimum(deviate_at(reach + _SKEW), np.where(places[1] > 0, farthest, _REACH))
+        return np.minimum(low, best), np.maximum(high, best + 1e-12)
