@@ -61,8 +61,11 @@ def detected(limit, faintest, has_peaks, tile):
         y, x = np.nonzero(image > limit)
     matched = tile.match({"x_peak": x, "y_peak": y})
     truth = tile.truth[tile.truth["flux"] > faintest]
-    places = truth["x"] + 1j * truth["y"], matched["true_x"] + 1j * matched["true_y"]
-    return truth["flux"].to_value(u.mJy), np.isin(*places)
+    ours, theirs = (
+        table[f"{prefix}x"] + 1e4 * table[f"{prefix}y"] + 1j * table[f"{prefix}flux"].value
+        for table, prefix in ((truth, ""), (matched, "true_"))
+    )
+    return truth["flux"].to_value(u.mJy), np.isin(ours, theirs)
 
 
 def check(name, tiles):
