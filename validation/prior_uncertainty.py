@@ -54,7 +54,9 @@ def spline():
 
 def radio():
     limits = {"s_min": 0.01 * u.mJy, "s_max": 1 * u.Jy}
-    return with_errors(adb.PowerLawCounts(800 / u.mJy / u.deg**2, 1 * u.mJy, 2.05, **limits), [0.5, 0.2])
+    return with_errors(
+        adb.PowerLawCounts(800 / u.mJy / u.deg**2, 1 * u.mJy, 2.05, **limits), [0.5, 0.2]
+    )
 
 
 def populations(dusty, synchrotron):
@@ -107,7 +109,11 @@ def check(name, draws, likelihood):
     for is_uncertain in (False, True):
         start = time.process_time()
         debooster = adb.Debooster(
-            bands, join(*counts), prior_uncertainty=is_uncertain, percentiles=100 * LEVELS, **keywords
+            bands,
+            join(*counts),
+            prior_uncertainty=is_uncertain,
+            percentiles=100 * LEVELS,
+            **keywords,
         )
         result, seconds = debooster(table), time.process_time() - start
         names = [n for n in result.colnames if n.startswith("flux_deboosted")]

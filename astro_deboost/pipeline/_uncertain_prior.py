@@ -15,13 +15,13 @@ from astro_deboost.inference.solvers._model import Model
 from astro_deboost.instrument._resolved import ResolvedBand
 from astro_deboost.models._components import Spectrum
 from astro_deboost.models._population import DetectionBandPrior, Population, PriorLike
-from astro_deboost.models._uncertainty import UncertainCounts, allowed_draws
-from astro_deboost.models.counts._curve import CountsCurve, counts_curve
+from astro_deboost.models._uncertainty import Draw, UncertainCounts, allowed_draws
+from astro_deboost.models.counts._curve import counts_curve
 
 from ._model import build_model, sky_of
 from ._options import Options
 
-_DRAWS = 256
+_DRAWS = 128
 _STEP = 0.1  # in ln flux
 
 #: For each band, the least and the greatest noise to serve.
@@ -61,10 +61,10 @@ class UncertainPrior:
         return replace(model, variants=((weights[0], model), *others))
 
     @cached_property
-    def _draws(self) -> list[list[tuple[Array, CountsCurve]]]:
+    def _draws(self) -> list[list[Draw]]:
         """``[counts][draw]``, after the counts themselves."""
         return [
-            [(np.zeros(counts.size), counts_curve(model)), *draws]
+            [Draw(np.zeros(counts.size), counts_curve(model)), *draws]
             for counts, model, draws in zip(
                 self.counts, self._models(), allowed_draws(self.counts, _DRAWS), strict=True
             )
@@ -89,7 +89,7 @@ class UncertainPrior:
 
     def _with(self, draw: int) -> PriorLike:
         pairs = zip(self.counts, self._draws, strict=True)
-        models = [counts.model(draws[draw][0]) for counts, draws in pairs]
+        models = [counts.model(draws[draw].step) for counts, draws in pairs]
         if isinstance(self._prior, DetectionBandPrior):
             return replace(self._prior, counts=dict(zip(self._counted, models, strict=True)))
         if isinstance(self._prior, list | tuple):

@@ -31,7 +31,7 @@ def sketches(band: BandModel, noise: float, log_flux: Array, log_dnds: Array) ->
     number = np.exp(np.minimum(log_dnds + log_flux, 100.0)) * (log_flux[1] - log_flux[0])
 
     above = _at(log_edges, log_flux, running_sum(number[..., ::-1])[..., ::-1], logarithmic=True)
-    in_cell = -np.diff(above) + 1e-250
+    in_cell = np.maximum(-np.diff(above), 1e-250)
     log_prior = safe_log(-np.expm1(-band.area * in_cell)) - band.area * above.sum(1)[:, None, 1:]
     # All that is fainter than the first edge counts as the first population's, at zero.
     log_faint = np.full((*above.shape[:2], 1), -np.inf)
@@ -94,7 +94,7 @@ def representatives(chances: Array) -> tuple[Array, Array]:
     spread = (departure**2 - variance) / (4 * np.sqrt(variance) + 1e-12)
     gram = departure @ departure.T + spread @ spread.T
     scale = np.diag(gram).mean()
-    if not scale > 1e-16:
+    if scale < 1e-16:
         return np.zeros(1, int), np.ones(1)
     gram = gram / scale + 1e-5 * np.eye(len(gram))
     return min((_improved(gram, kept) for kept in _starts(gram)), key=lambda found: found[0])[1:]
