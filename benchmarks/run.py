@@ -47,14 +47,16 @@ def millimetre_debooster(frequencies, likelihood, structure):
     limits = {"s_min": 0.01 * u.mJy, "s_max": 1000 * u.Jy}
     counts = adb.SchechterCounts(7180 / u.deg**2, 0.25 * u.mJy, 1.5, **limits)
     counts += adb.PowerLawCounts(8 / u.mJy / u.deg**2, 1 * u.mJy, 2.05, **limits)
-    bands = []
+    bands, options = [], {}
+    if structure == "uncertain":
+        counts.cov_matrix = np.diag([0.3 * 7180, 0.1 * 0.25, 0.2, 0.2 * 8, 0.1]) ** 2
+        options["prior_uncertainty"] = True
     for f in frequencies:
         beam = adb.Beam.pixel(1 * u.arcmin**2)
         if likelihood == "peak":
             beam = adb.Beam.gaussian(70 * 150 / f * u.arcsec).matched().sampled(12 * u.arcsec)
         bands.append(adb.Band(str(f), f * u.GHz, beam=beam, flux=f"S{f}", noise=f"e{f}"))
     if len(bands) == 1:
-        options = {}
         if structure == "clustering":
             options[structure] = adb.PowerLawClustering(0.03, 1 * u.arcmin, 0.8)
         if structure == "sizes":
@@ -65,7 +67,8 @@ def millimetre_debooster(frequencies, likelihood, structure):
     if pairs > 1:
         index = adb.MultivariateGaussianIndex(np.ones(pairs), 3.5 + 0.5 * np.eye(pairs))
     in_band = {str(f): counts.scaled((f / 150) ** 2.0) for f in frequencies}
-    return adb.Debooster(bands, adb.DetectionBandPrior(in_band, index), likelihood=likelihood)
+    prior = adb.DetectionBandPrior(in_band, index)
+    return adb.Debooster(bands, prior, likelihood=likelihood, **options)
 
 
 def spire(templates, size):
@@ -112,8 +115,11 @@ CASES = {
     "1-peak-few": (partial(millimetre, 1, "peak"), 100),
     "1-clustering": (partial(millimetre, 1, "peak", structure="clustering"), 100),
     "1-sizes": (partial(millimetre, 1, "peak", structure="sizes"), 100),
+    "1-uncertain": (partial(millimetre, 1, "peak", structure="uncertain"), 1_000_000),
+    "1-uncertain-few": (partial(millimetre, 1, "peak", structure="uncertain"), 100),
     "2-pixels": (partial(millimetre, 2, "gaussian"), 100_000),
     "2-peak": (partial(millimetre, 2, "peak"), 100_000),
+    "2-uncertain": (partial(millimetre, 2, "peak", structure="uncertain"), 100_000),
     "3-free": (partial(millimetre, 3, "gaussian"), 5_000),
     "3-spire": (partial(spire, False), 5_000),
     "3-templates": (partial(spire, True), 5_000),
@@ -123,6 +129,7 @@ CASES = {
 NEEDS = {
     "1-clustering": "PowerLawClustering",
     "1-sizes": "LogNormalSizes",
+    **dict.fromkeys(["1-uncertain", "1-uncertain-few", "2-uncertain"], "completeness"),
     "3-templates": "TemplateSpectra",
 }
 
