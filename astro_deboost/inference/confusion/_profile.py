@@ -9,7 +9,9 @@ from astro_deboost._support._arrays import Array, gauss_legendre, running_sum
 from astro_deboost.inference.sky._counts import CountsTable
 
 # Neighbours are grouped by their deflection, in units of the width of P(D).
-DEFLECTION_EDGES = np.concatenate([[1e-12, 0.1, 0.3, 0.6], np.arange(1.0, 10.1, 0.6)])
+_DEFLECTION_EDGES = np.concatenate(
+    [[1e-12, 0.1, 0.3, 0.6], np.arange(1.0, 7.1, 0.6), np.geomspace(7.7, 15.0, 8)]
+)
 _RINGS = gauss_legendre(8)
 
 
@@ -39,6 +41,8 @@ class Profile:
         self.curvature = float(-bend[0])
         self.turn = np.append(-self.curvature, self.slope[1:] / radius[1:])
         self.trace, self.shear = (bend + self.turn) / 2, (bend - self.turn) / 2
+        self._signs = np.array([1.0, -1.0] if response.min() < -1e-3 else [1.0])
+        self.group_limits = np.outer(self._signs, _DEFLECTION_EDGES[1:]).ravel()
 
     def at(self, values: Array, radius: Array) -> Array:
         # In radius squared the core is a straight line, so tiny offsets come out right.
@@ -51,17 +55,19 @@ class Profile:
         high: float,
         log_cut: Array,
         width: Array,
+        balanced: Array,
         density: Array,
     ) -> Moments:
         """Eq. M6, ``[row, deflection group]``, for the sources between two radii below each cut.
 
-        ``density`` is theirs at each of this profile's radii, over the sky's mean.
+        ``density`` is theirs at each of this profile's radii, over the sky's mean. ``balanced`` is
+        the variance of the gradients that the source and the rest of the map can cancel.
         """
         edges = low + (high - low) * running_sum(_RINGS[1])
         over_rings = partial(self.over_rings, edges, density=density)
-        # Where the response is negative or nil, a source counts as no deflection.
-        seen = np.maximum(self.at(self.response, low + (high - low) * _RINGS[0]), 1e-9)
-        flux_edges = width[:, None, None] * DEFLECTION_EDGES[:, None] / seen  # [row, group, ring]
+        response = self.at(self.response, low + (high - low) * _RINGS[0])
+        seen = np.maximum(abs(response), 1e-9)
+        flux_edges = width[:, None, None] * _DEFLECTION_EDGES[:, None] / seen  # [row, group, ring]
         log_edges = np.minimum(np.log(flux_edges), log_cut[:, None, None])
         log_edges[:, 0] = counts.low
         first, second = (
@@ -72,15 +78,30 @@ class Profile:
         flux = np.minimum(second / (first + 1e-200), np.exp(log_edges[:, 1:]))
         slope_squared = over_rings(self.slope**2 / 2)
         tilt_squared = flux**2 * slope_squared / over_rings(np.ones_like(self.slope))
-        steepness = tilt_squared / (self.curvature * width[:, None, None] ** 2) + 1e-12
+        steepness = tilt_squared / balanced[:, None, None] + 1e-12
         saturated = second * -np.expm1(-steepness) / steepness
-        return Moments(
-            height=first @ over_rings(self.response),
-            height_variance=second @ over_rings(self.response**2),
-            trace=first @ over_rings(self.trace),
-            gradient_variance=saturated @ slope_squared,
-            shear_variance=saturated @ over_rings(self.shear**2 / 2),
-        )
+        in_rings = [
+            first * over_rings(self.response),
+            second * over_rings(self.response**2),
+            first * over_rings(self.trace),
+            saturated * slope_squared,
+            second * over_rings(self.shear**2 / 2),
+        ]
+        has_sign = np.where(response < 0, self._signs[-1], 1.0) == self._signs[:, None]
+        by_sign = np.einsum("mfgr,sr->mfsg", in_rings, has_sign.astype(float))
+        return Moments(*by_sign.reshape(len(in_rings), len(width), -1))
+
+    def hiding_distance(self, ratio: Array, radius: float) -> Array:
+        """How near a neighbour, so many times as bright as a source, leaves it no peak of its own.
+
+        A peak that is within ``radius`` of the neighbour counts as the neighbour's.
+        """
+        along = np.linspace(-0.25 * radius, radius, 81)
+        apart = np.linspace(radius, self.radius[-1], 200)[:, None]
+        source, neighbour = (self.at(self.response, each) for each in (along, apart - along))
+        rises = np.diff(source + ratio[:, None, None] * neighbour) > 0
+        has_peak = (rises[..., :-1] & ~rises[..., 1:] & (apart - along[1:-1] > radius)).any(axis=-1)
+        return np.where(has_peak, apart[:, 0], self.radius[-1]).min(axis=1)
 
     def over_rings(self, edges: Array, values: Array, density: Array | float = 1.0) -> Array:
         """The integral of 2 pi r ``values`` dr between each pair of edges."""

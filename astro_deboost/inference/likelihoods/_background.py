@@ -1,12 +1,13 @@
 """What neighbours and noise add to a map about a peak: eqs. M5 to M8 of docs/method.rst."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from astro_deboost._support._arrays import Array, log_sum_exp
 from astro_deboost.inference.confusion._clustered import Part, SkyDeflections
-from astro_deboost.inference.confusion._profile import DEFLECTION_EDGES, Moments
+from astro_deboost.inference.confusion._profile import Moments
 
 from ._interpolated import REFINE, RESIDUALS, read_log_density, refine_columns
 from ._protocol import Conditions
@@ -14,7 +15,8 @@ from ._protocol import Conditions
 # A neighbour outside the disc leaves a maximum in place while the source and the noise can match
 # its slope. For a Gaussian beam that holds up to about this many times each one's flux.
 NEIGHBOUR_RATIO, NEIGHBOUR_NOISE = 1.6, 3.0
-_CONDITIONED = (-4.0, 8.0)  # the residuals over which the neighbours' part is followed
+_CONDITIONED = (-4.0, 13.0)  # the residuals over which the neighbours' part is followed
+_RATIOS = np.geomspace(1, 10, 13) ** np.linspace(1, 3, 13)  # of a brighter neighbour's flux
 _FAINTEST_PEAK = 3.0  # in widths: the height that draws a faint source towards the centre
 
 
@@ -44,6 +46,7 @@ class Background:
         self._confusion, self._rows, self._deflections = conditions.confusion, rows, deflections
         self._counts, self._clumps = conditions.confusion.counts, deflections.clumps
         self._profile, self._radius = conditions.neighbour_profile, conditions.radius
+        self._area = np.pi * self._radius**2
         self._noise_curvature = conditions.beam.noise_curvature
         self._edge = min(3 * self._radius, self._profile.radius[-1])
         self._outside = conditions.confusion.response.split(self._radius)[1]
@@ -52,9 +55,9 @@ class Background:
         """ln P(D) on refined columns, and the moments given D."""
         total_noise = self._confusion.total_noise(np.array(frame.noise))
         log_cut = np.log(neighbour_cut(self._rows, total_noise))
-        log_chance, shift = self._deflections.about_source(
-            self._place(frame.width), np.pi * self._radius**2, self._counts.number_above(self._rows)
-        )
+        place, log_kept = self._place(frame.width)
+        brighter = self._counts.number_above(self._rows)
+        log_chance, shift = self._deflections.about_source(place, self._area, brighter)
         at_nodes = self._log_pofd(frame, log_cut, shift)
         moments = [
             self._add_smooth(
@@ -62,16 +65,39 @@ class Background:
             )
             for node, own in enumerate(at_nodes)
         ]
-        terms = at_nodes + log_chance[..., None]
+        terms = at_nodes + (log_chance + log_kept)[..., None]
         log_pofd = log_sum_exp(terms, 0)
         share = np.exp(terms - log_pofd)[..., ::REFINE]
-        return log_pofd, Moments(*np.einsum("nmrc,nrc->mrc", moments, share / share.sum(axis=0)))
+        given = Moments(*np.einsum("nmrc,nrc->mrc", moments, share / share.sum(axis=0)))
+        # What the height does not explain of the trace's variance offsets a part of the shear's.
+        explained = given.gradient_variance**2 / given.height_variance
+        return log_pofd, given._replace(
+            shear_variance=np.minimum(explained, 2 * given.shear_variance)
+        )
 
-    def _place(self, width: Array) -> Array:
-        """``[row, ring]``: roughly how likely the source is to be at each distance."""
-        snr, squares = np.exp(self._rows) / width, np.minimum(self._clumps.edges, self._radius) ** 2
-        precision = self._profile.curvature * snr * np.hypot(snr, _FAINTEST_PEAK)
-        return np.diff(-np.expm1(-np.outer(precision, squares) / 2))
+    @cached_property
+    def log_unhidden(self) -> Array:
+        """Eq. M29: ln of the chance that no brighter source outside the disc takes a row's peak."""
+        ratio = np.sqrt(_RATIOS[1:] * _RATIOS[:-1])
+        edges = np.append(self._radius, self._profile.hiding_distance(ratio, self._radius))
+        clustering = self._counts.structure.clustering
+        crowding = 1 + (clustering((edges[1:] + edges[:-1]) / 2) if clustering else 0.0)
+        brighter = self._counts.number_above(self._rows[:, None] + np.log(_RATIOS[:-1]))
+        return -brighter @ (np.pi * np.diff(edges**2) * crowding)
+
+    def _place(self, width: Array) -> tuple[Array, Array]:
+        """``[row, ring]``: roughly how likely the source is to be at each distance from the peak.
+
+        Also ln of the part that is left, given that its companions steepen its flanks.
+        """
+        clumps, profile, flux = self._clumps, self._profile, np.exp(self._rows)
+        bend = -profile.over_rings(clumps.edges, profile.trace) @ clumps.excess @ clumps.centre
+        steeper = flux + self._counts.moment_below(1, self._rows) * max(bend, 0) / profile.curvature
+        alone = flux * np.hypot(flux, _FAINTEST_PEAK * width)
+        precision = profile.curvature / width**2 * [alone, alone + steeper**2 - flux**2]
+        squares = np.minimum(clumps.edges, self._radius) ** 2
+        within = -np.expm1(-precision[..., None] * squares / 2) / precision[..., None]
+        return np.diff(within[1]), np.log(within[1, :, -1] / within[0, :, -1])
 
     def _log_pofd(self, frame: Frame, log_cut: Array, shift: Array) -> Array:
         """Eq. M5, ``[node, row, refined column]``. Outer sources count up to the cut."""
@@ -94,12 +120,15 @@ class Background:
         """Eq. M7: given D, a neighbour that deflects by d is P(D - d) / P(D) times as likely."""
         profile, counts = self._profile, self._counts
         density = self._clumps.density_at(node, profile.radius)
-        inside = profile.neighbours(counts, 0.0, self._radius, self._rows, width, density)
-        outside = profile.neighbours(counts, self._radius, self._edge, log_cut, width, density)
+        in_disc = profile.over_rings(np.array([0, self._radius]), profile.slope**2 / 2)
+        balanced = profile.curvature * width**2 + np.exp(2 * self._rows) * in_disc / self._area
+        given = width, balanced, density
+        inside = profile.neighbours(counts, 0.0, self._radius, self._rows, *given)
+        outside = profile.neighbours(counts, self._radius, self._edge, log_cut, *given)
         groups = Moments(*np.add(inside, outside))
         # Each group's typical d, in widths.
-        own = np.abs(groups.height_variance / (np.abs(groups.height) + 1e-200)) / width[:, None]
-        own = np.minimum(own, DEFLECTION_EDGES[1:])
+        own = abs(groups.height_variance / (abs(groups.height) + 1e-200)) / width[:, None]
+        own = np.copysign(np.minimum(own, abs(profile.group_limits)), profile.group_limits)
         residual, column = np.unique(np.clip(RESIDUALS, *_CONDITIONED), return_inverse=True)
         log_without = read_log_density(log_pofd, residual - own[:, :, None])
         log_with = read_log_density(log_pofd, np.tile(residual, (len(width), 1, 1)))
@@ -123,6 +152,7 @@ class Background:
         of_clumps = gradient_ripple / (clumps.variance + 1e-300)
         curvature = own + (min(of_clumps, own) - own) * blur / (blur + noise**2)
         return near._replace(
+            height_variance=near.height_variance + noise**2 + glow * clumps.variance,
             trace=near.trace - curvature * (frame.deflection - near.height - far_height[:, None]),
             gradient_variance=near.gradient_variance + own * noise**2 + glow * gradient_ripple,
             shear_variance=near.shear_variance + (own * noise) ** 2 + glow * shear_ripple,

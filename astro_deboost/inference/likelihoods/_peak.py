@@ -26,9 +26,11 @@ from ._protocol import Conditions
 
 _OFFSETS = gauss_legendre(12)
 _STEEPEST_GRADIENT = 6.5  # in rms gradients: no maximum lies on a steeper flank
+_SURE_OF_A_PEAK = 6.0  # in widths: the flux whose flanks are too steep for a second peak
 _PIXEL_PHASES, _OFFSET_RINGS = 12, 32
 
 _CORE = slice(*np.searchsorted(RESIDUALS, [-7.0, 13.0]))  # the columns that eq. M3 is summed for
+_LOG_STEPS = np.log(np.gradient(RESIDUALS))
 _RUNGS = 0.7 * np.expm1(0.25 * np.arange(10))  # dimmings, to sources 20 times as wide as the beam
 
 
@@ -72,7 +74,8 @@ class PeakLikelihood(ExactLikelihood):
         centre, width, blur = self._peak_frame(noise)
         log_pofd, background = self._background(centre, width, noise, blur)
         point = self._sources[0]
-        edges = self._reach(point, background) * np.linspace(0, 1, _OFFSET_RINGS + 1)[:, None]
+        reach = self._reach(point, background)[..., np.searchsorted(RESIDUALS[_CORE], [0.0])]
+        edges = reach * np.linspace(0, 1, _OFFSET_RINGS + 1)[:, None]
         middle = np.sqrt((edges[:, 1:] ** 2 + edges[:, :-1] ** 2) / 2)
         terms = self._log_kac_rice(point, middle, width, log_pofd, background)[row].mT
         terms = terms[
@@ -139,15 +142,25 @@ class PeakLikelihood(ExactLikelihood):
         """Eq. M9: ln P(x | S) at each rung. The background is the same for all."""
         point_centre, peak_width, blur = self._peak_frame(noise)
         around, tables = self._background(point_centre, peak_width, noise, blur), []
-        for dimming, source in zip(self._rungs, self._sources, strict=True):
-            log_maxima = refine_columns(self._log_maxima(source, peak_width, *around))
+        maxima = [refine_columns(self._log_maxima(s, peak_width, *around)) for s in self._sources]
+        surplus = self._log_surplus(maxima[0], peak_width)[:, None]
+        for dimming, source, log_maxima in zip(self._rungs, self._sources, maxima, strict=True):
             peak_centre = point_centre - (self._sources[0].peak - source.peak)
             centre, width = self.frame(self._rows, np.array(noise), dimming)
             height = (centre[:, None] + width[:, None] * RESIDUALS)[:, None] / source.kept[:, None]
             residual = (height - peak_centre[:, None, None]) / peak_width[:, None, None]
-            terms = read_log_density(log_maxima, residual) - np.log(source.kept)[:, None]
+            terms = read_log_density(log_maxima - surplus, residual) - np.log(source.kept)[:, None]
             tables.append(log_sum_exp(terms, 1) + np.log(width / len(source.kept))[:, None])
         return np.array(tables)
+
+    def _log_surplus(self, log_maxima: Array, width: Array) -> Array:
+        """Eq. M29: a bright point has one peak unless it is hidden. Faint ones share its error."""
+        is_bright = np.exp(self._rows) >= _SURE_OF_A_PEAK * width
+        if not is_bright.any():
+            return np.zeros(len(width))
+        log_number = log_sum_exp(log_maxima[:, ::REFINE] + _LOG_STEPS) + np.log(width)
+        surplus = log_number - self._around.log_unhidden
+        return np.interp(self._rows, self._rows[is_bright], surplus[is_bright])
 
     def _log_maxima(
         self, source: _Source, width: Array, log_pofd: Array, background: Moments
@@ -168,12 +181,14 @@ class PeakLikelihood(ExactLikelihood):
         return self._around(Frame(noise, self._resolution(noise), deflection, width, blur))
 
     def _reach(self, source: _Source, background: Moments) -> Array:
-        """``[row, 1, 1]``: the distance to the disc's edge, or to too steep a flank."""
-        rms_gradient = np.sqrt(background.gradient_variance[:, np.searchsorted(RESIDUALS, 2.0)])
-        too_steep = _STEEPEST_GRADIENT * rms_gradient / source.peak
+        """``[row, 1, core column]``: the distance to the disc's edge, or to too steep a flank."""
+        # Off centre the background is higher, and so rougher, than at the column itself.
+        higher = np.searchsorted(RESIDUALS, RESIDUALS[_CORE].clip(0.0) + 2)
+        rms_gradient = np.sqrt(background.gradient_variance[:, higher])
+        too_steep = _STEEPEST_GRADIENT * rms_gradient / source.peak[:, None]
         steepest = np.maximum.accumulate(-source.profile.slope)
         flank = np.interp(too_steep, steepest, source.profile.radius, right=self._radius)
-        return np.minimum(flank, self._radius)[:, None, None]
+        return np.minimum(flank, self._radius)[:, None]
 
     def _log_kac_rice(
         self, source: _Source, offset: Array, width: Array, log_pofd: Array, given: Moments
