@@ -18,7 +18,7 @@ from astro_deboost.models.counts._curve import CountsCurve, counts_curve
 from ._covariance import covariance_of, square_root
 
 _FLUX_STEP, _NUDGE, _LEAST_TOLERANCE = 0.25, 1e-6, 0.05
-_CLOSE, _FAR = 0.4, 3.0  # in tolerances: a draw is left as it is, and is left out
+_CLOSE, _FAR = 0.4, 10.0  # in tolerances: a draw is left as it is, and is left out
 _MOST_CORRECTIONS = 2
 _MOST_ROUNDS = 40
 _WIDEST_LOG = 30.0  # no draw moves a positive parameter further, in its logarithm
@@ -99,8 +99,10 @@ class UncertainCounts:
         slopes[~np.isfinite(slopes)] = 0.0
         error = np.linalg.norm(self._root.T @ slopes, axis=0)
         tolerance = _LEAST_TOLERANCE + error * (1 + error)
-        # Fluxes stay as drawn: the counts are far from linear in them.
-        freedom = rms * ~self._is_flux
+        # Only errors that make up for others' are adjusted, and no flux: its effect is curved.
+        unit_root = self._root / np.where(rms > 0, rms, 1.0)[:, None]
+        alone = 1 / np.diag(np.linalg.inv(unit_root @ unit_root.T + 1e-9 * np.eye(self.size)))
+        freedom = rms * np.sqrt(np.maximum(1 - alone, 0.0)) * ~self._is_flux
         design = freedom[:, None] * slopes / tolerance
         gain = freedom[:, None] * np.linalg.solve(design @ design.T + np.eye(self.size), design)
         return _Tangent(flux, centre, slopes, tolerance, gain)
@@ -116,7 +118,7 @@ class UncertainCounts:
             if (worst := np.abs(misfit).max()) >= least:
                 break
             best, least = Draw(step, curve), worst
-            if least < _CLOSE:
+            if least < _CLOSE or not tangent.gain.any():
                 break
             step = step - tangent.gain @ misfit
         return best if least < _FAR else None
