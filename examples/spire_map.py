@@ -14,8 +14,6 @@ from astro_deboost import plot
 
 PIXEL, GALAXY_RADIUS = 6, 180  # arcsec
 THRESHOLD = 3.5
-# The beam's FWHM in arcsec, and the confusion noise of Nguyen et al. 2010 in mJy.
-SPIRE = {250: (18.1, 5.8), 350: (25.2, 6.3), 500: (36.6, 6.8)}
 
 
 def read_counts(data, microns):
@@ -42,16 +40,6 @@ def print_catalogue(table, found):
             f"{f'{low} to {high}':11}{len(rows):6}{np.median(raw.value):16.1f}"
             f"{np.median(deboosted.value):17.1f}{np.median(deboosted / raw):22.2f}"
         )
-
-
-def print_confusion(data, real_beam):
-    print("\nConfusion noise [mJy]  clipped at 5 sigma  all below 1 Jy  published")
-    gaussians = [(um, f"{fwhm} arcsec", fwhm * u.arcsec) for um, (fwhm, _) in SPIRE.items()]
-    for microns, label, beam in [*gaussians, (250, "real beam", real_beam)]:
-        counts = read_counts(data, microns)
-        clipped = adb.confusion_noise(counts, beam).value
-        whole = adb.confusion_noise(counts, beam, s_max=1 * u.Jy).value
-        print(f"{microns} um, {label:13}{clipped:20.2f}{whole:16.2f}{SPIRE[microns][1]:11.1f}")
 
 
 def draw(debooster, table, sky):
@@ -88,7 +76,6 @@ def main(argv=None):
     adb.write_catalog(table, output, overwrite=True)
     draw(debooster, table, found.maps[0]).savefig(folder / "spire_map.png", dpi=80)
     print_catalogue(table, found)
-    print_confusion(data, adb.Beam.read(beam_file))
 
 
 if __name__ == "__main__":

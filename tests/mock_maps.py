@@ -43,12 +43,17 @@ class Field:
         dec = self.dec + (np.arange(self.shape[0]) - (self.shape[0] - 1) / 2) * self.pixel / 3600
         return np.cos(np.radians(dec)) if self.is_car else np.ones(self.shape[0])
 
-    def draw(self, counts, rng):
-        """Poisson sources: ra, dec and flux in mJy."""
+    def draw(self, counts, rng, density=None):
+        """Sources: ra, dec and flux in mJy. ``density`` is each pixel's, over the mean."""
         flux = np.geomspace(counts.s_min, counts.s_max, 4000).to(u.mJy)
         above = counts.cumulative(flux).to_value(u.arcsec**-2)
         size = rng.poisson(above[0] * np.prod(self.shape) * self.pixel**2)
         x, y = (rng.integers(0, n * PHASES, size) / PHASES for n in self.shape[::-1])
+        if density is not None:
+            row, column = np.divmod(
+                rng.choice(density.size, size, p=density.ravel() / density.sum()), self.shape[1]
+            )
+            x, y = column + x % 1, row + y % 1
         kept = rng.random(size) < self.squeeze[y.astype(int)]
         drawn = np.exp(np.interp(-rng.random(kept.sum()) * above[0], -above, np.log(flux.value)))
         return *self.wcs.pixel_to_world_values(x[kept], y[kept]), drawn

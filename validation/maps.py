@@ -66,6 +66,21 @@ def confused(rng):
     return band("a", SPIRE, beam="18 arcsec"), 4, sources
 
 
+def clustered(rng):
+    """A SPIRE-like map at 500 microns, where w(1 arcmin) is 0.04."""
+    field, counts = Field((1400, 1400), 9), '{published = "glenn2010_500"}'
+    ky, kx = np.meshgrid(*2 * [np.fft.fftfreq(1400, 1 / 1400)])
+    # 0.41 pixels apart, w has about its mean over one pixel.
+    covariance = np.log1p(0.04 * (9 / 60 * np.maximum(np.hypot(kx, ky), 0.41)) ** -0.8)
+    power = np.maximum(np.fft.rfft2(covariance).real, 0)
+    density = np.exp(field.noise(power, rng) * covariance[0, 0] ** 0.5)
+    sources = field.draw(counts_of(counts), rng, density / density.mean())
+    image = field.observe(*sources, 36) + 8 * rng.standard_normal(field.shape)
+    field.hdus(image - image.mean(), np.full(field.shape, 8)).writeto("a.fits")
+    survey = 'clustering = {amplitude = 0.04, theta0 = "1 arcmin", slope = 0.8}\n'
+    return survey + band("a", counts, beam="36 arcsec"), 3.5, sources
+
+
 def uneven(rng):
     """A round field that is four times shallower at its rim, with holes and no error map."""
     field = Field((2600, 2600), 4)
@@ -107,7 +122,8 @@ def plate_carree(rng):
 
 
 CASES = {
-    each.__name__: each for each in (interferometer, confused, uneven, two_grids, plate_carree)
+    each.__name__: each
+    for each in (interferometer, confused, clustered, uneven, two_grids, plate_carree)
 }
 
 

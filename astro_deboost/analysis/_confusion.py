@@ -139,10 +139,11 @@ def pofd(
     flux = np.asarray_chkfinite(flux_grid.to_value(u.mJy), float).reshape(1, -1)
     # Tilting serves the far tail, at a slight cost to the moments of the bulk.
     bulk, tail = (
-        np.exp(built.log_density(flux + mean, variance, float(core[0]))[0])
+        built.log_density(flux + mean, variance, float(core[0]))[0]
         for built in (SkyDeflections(confusion, parts, tilted) for tilted in (False, True))
     )
-    density = np.where(bulk * core > 1e-7, bulk, tail)
+    is_tail = (np.exp(bulk) * core < 1e-7) & (flux[0] + mean > -30 * core)
+    density = np.exp(np.where(is_tail, tail, bulk))
     unit = flux_grid.unit
     coords = {"flux": ("flux", flux_grid.value.astype(float).ravel(), {"units": str(unit)})}
     return xr.DataArray(density * unit.to(u.mJy), coords, "flux", "pofd", {"units": str(unit**-1)})

@@ -75,7 +75,7 @@ def test_the_spt_counts_follow_the_models(public_data, capsys):
     assert Path("spt_counts.png").exists()
 
 
-def test_the_spire_map_becomes_a_catalogue(public_data, capsys):
+def test_the_spire_map_becomes_a_catalogue(public_data):
     script("spire_map.py")["main"]([str(public_data)])
     table = adb.read_catalog("spire_deboosted.ecsv")
     ratio = (table["flux_deboosted"] / table["flux"]).to_value(u.one)
@@ -89,8 +89,13 @@ def test_the_spire_map_becomes_a_catalogue(public_data, capsys):
     counts = adb.TabulatedCounts.read(path, flux_unit="Jy", dnds_unit="1 / (Jy sr)")
     predicted = counts.cumulative(50 * u.mJy) * u.deg**2
     assert 0.5 < np.sum(table["flux_deboosted"] > 50 * u.mJy) / predicted < 2
-    assert "real beam" in capsys.readouterr().out
     assert Path("spire_map.png").exists()
+
+
+def test_the_real_sky_is_compared_with_and_without_clustering(public_data, capsys):
+    script("real_sky.py")["main"]([str(public_data)])
+    *_, raw, points, clustered = capsys.readouterr().out.splitlines()
+    assert float(raw.split()[1]) > float(points.split()[2]) > float(clustered.split()[2]) > 0.9
 
 
 def test_spts_dusty_galaxies_need_more_than_thin_dust(public_data, monkeypatch, capsys):

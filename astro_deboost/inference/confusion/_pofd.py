@@ -98,6 +98,7 @@ class Sources:
         cell, fraction = split_position(np.interp(headroom, ATTENUATION_EDGES, bins), len(bins))
         cell += len(bins) * np.arange(len(top))
         below_cut = (1 - fraction) * summed.take(cell) + fraction * summed.take(cell + 1)
+        below_cut[self.log_cut <= counts.low] = 0.0  # where a wide bin would leave a trace
         return top + safe_log(below_cut * _LOG_WIDTH)
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from astro_deboost._support._arrays import Array, gauss_legendre
+from astro_deboost._support._arrays import Array, gauss_legendre, running_sum
 
 SEPARATIONS = np.geomspace(1e-3, 180 * 3600.0, 1015)
 
@@ -21,15 +21,19 @@ class Clustering:
 
     def between_rings(self, edges: Array, harmonics: int = 1) -> Array:
         """``[m, ring, ring]``: the mean of w cos(m phi) over pairs of points, phi apart."""
-        # The two sets of radii differ, and the angles crowd near 0, because w is infinite there.
-        (first, one), (second, other) = (_in_rings(edges, points) for points in (2, 3))
-        root, weight = gauss_legendre(12)
-        angle, weight = np.pi * root**2, 2 * root * weight
-        a, b = first[:, None, :, None, None], second[:, None, :, None]
-        excess = self(np.sqrt((a - b) ** 2 + 4 * a * b * np.sin(angle / 2) ** 2))
+        radius, share = _in_rings(edges)
+        root, weight = gauss_legendre(14)
+        angle, weight = np.pi * root**3, 3 * root**2 * weight  # crowded where w is steep
+        a, b = radius[:, None, :, None, None], radius[:, None, :, None]
+        apart = np.sqrt((a - b) ** 2 + 4 * a * b * np.sin(angle / 2) ** 2)
+        # No quadrature follows w to zero separation, so its cusp is cut off and added back whole.
+        cusp = np.diff(edges) / 4
+        excess = self(np.maximum(apart, np.minimum.outer(cusp, cusp)[..., None, None, None]))
         cosines = weight * np.cos(np.outer(np.arange(harmonics), angle))
-        mean = np.einsum("ijp,mp->mij", np.einsum("ijabp,a,b->ijp", excess, one, other), cosines)
-        return (mean + mean.mT) / 2
+        mean = np.einsum("ijp,mp->mij", np.einsum("ijabp,a,b->ijp", excess, share, share), cosines)
+        within = running_sum(np.diff(SEPARATIONS**2) * (self.excess[1:] + self.excess[:-1]) / 2)
+        cut_off = np.interp(cusp**2, SEPARATIONS**2, within) - cusp**2 * self(cusp)
+        return mean + np.diag(cut_off / np.diff(edges**2))
 
     def power(self, frequency: Array) -> Array:
         """The transform of w at these cycles per arcsec, in square arcsec."""
@@ -47,9 +51,9 @@ class Clustering:
         return float(self.between_rings(edges).mean())
 
 
-def _in_rings(edges: Array, points: int) -> tuple[Array, Array]:
+def _in_rings(edges: Array) -> tuple[Array, Array]:
     """Radii ``[ring, point]`` and their weights, for a mean over each ring's area."""
-    nodes, weights = gauss_legendre(points)
+    nodes, weights = gauss_legendre(3)
     return np.sqrt(edges[:-1, None] ** 2 + np.diff(edges**2)[:, None] * nodes), weights
 
 

@@ -10,6 +10,9 @@ from surveys import (
 )
 
 import astro_deboost as adb
+from astro_deboost.inference.confusion._pofd import Deflections, Sources
+from astro_deboost.instrument.beams._beam import resolve_beam
+from astro_deboost.models._resolve import counts_table
 
 
 @pytest.mark.parametrize("likelihood", ["exact", "peak"])
@@ -27,3 +30,13 @@ def test_an_exponential_tail_beyond_the_end_of_a_power_law():
     beam = adb.Beam.gaussian(20 * u.arcsec).sampled(4 * u.arcsec)
     table = adb.deboost([400] * u.mJy, counts, beam=beam, noise=1 * u.mJy)
     assert table["flux_deboosted"][0].value == pytest.approx(400 * 1.018, rel=0.005)
+
+
+def test_a_cut_just_below_the_faintest_source_leaves_only_noise():
+    counts = counts_table(adb.published_counts("glenn2010_500"))
+    wings = resolve_beam(30 * u.arcsec, None).response.split(21)[1]
+    cuts = counts.low - np.linspace(0.001, 0.3, 60)
+    deflections = Deflections(counts, [Sources(lobe, cuts) for lobe in wings.lobes()])
+    values = np.tile(np.linspace(-2, 2, 9), (len(cuts), 1))
+    found = deflections.log_density(values, np.full(len(cuts), 0.3**2), 0.3)
+    assert found == pytest.approx(-((values / 0.3) ** 2 + np.log(2 * np.pi * 0.09)) / 2, abs=0.05)
