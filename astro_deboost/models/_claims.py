@@ -66,9 +66,7 @@ class WithErrors(DescribedModel):
 
     @cov_matrix.setter
     def cov_matrix(self, covariance: "Covariance | ArrayLike | None") -> None:
-        if covariance is None and isinstance(self, CompoundModel):
-            self.left.cov_matrix = self.right.cov_matrix = None
-        elif covariance is not None and not hasattr(covariance, "param_names"):
+        if covariance is not None and not hasattr(covariance, "param_names"):
             covariance = of_free_parameters(self, covariance)
         if unknown := set(getattr(covariance, "param_names", ())) - set(self.param_names):
             raise ValueError(f"{sorted(unknown)} are not among the parameters {self.param_names}")

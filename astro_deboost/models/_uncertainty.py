@@ -19,7 +19,7 @@ from ._covariance import covariance_of, square_root
 
 _FLUX_STEP, _NUDGE, _LEAST_TOLERANCE = 0.25, 1e-6, 0.05
 _CLOSE, _FAR = 0.4, 10.0  # in tolerances: a draw is left as it is, and is left out
-_MOST_CORRECTIONS = 2
+_MOST_CORRECTIONS, _REACH = 2, 10.0  # a correction may be of some such number of errors
 _MOST_ROUNDS = 40
 _WIDEST_LOG = 30.0  # no draw moves a positive parameter further, in its logarithm
 
@@ -102,7 +102,7 @@ class UncertainCounts:
         # Only errors that make up for others' are adjusted, and no flux: its effect is curved.
         unit_root = self._root / np.where(rms > 0, rms, 1.0)[:, None]
         alone = 1 / np.diag(np.linalg.inv(unit_root @ unit_root.T + 1e-9 * np.eye(self.size)))
-        freedom = rms * np.sqrt(np.maximum(1 - alone, 0.0)) * ~self._is_flux
+        freedom = _REACH * rms * np.sqrt(np.maximum(1 - alone, 0.0)) * ~self._is_flux
         design = freedom[:, None] * slopes / tolerance
         gain = freedom[:, None] * np.linalg.solve(design @ design.T + np.eye(self.size), design)
         return _Tangent(flux, centre, slopes, tolerance, gain)
@@ -110,18 +110,19 @@ class UncertainCounts:
     def _straightened(self, step: Array, tangent: "_Tangent") -> Draw | None:
         """Gauss-Newton steps back to the counts that the covariance's own linear model gives."""
         wanted, best, least = tangent.centre + step @ tangent.slopes, None, np.inf
+        worst = np.inf
         for _ in range(_MOST_CORRECTIONS + 1):
             if (curve := self._curve(step)) is None:
                 break
             misfit = (curve.log_dnds(tangent.flux) - wanted) / tangent.tolerance
             misfit[~np.isfinite(misfit)] = 0.0
-            if (worst := np.abs(misfit).max()) >= least:
+            if misfit @ misfit >= least:
                 break
-            best, least = Draw(step, curve), worst
-            if least < _CLOSE or not tangent.gain.any():
+            best, least, worst = Draw(step, curve), misfit @ misfit, np.abs(misfit).max()
+            if worst < _CLOSE or not tangent.gain.any():
                 break
             step = step - tangent.gain @ misfit
-        return best if least < _FAR else None
+        return best if worst < _FAR else None
 
     def _curve(self, step: Array) -> CountsCurve | None:
         """None beyond a parameter's bounds, or where the counts would be refused as a prior."""

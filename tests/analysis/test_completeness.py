@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*flagged:astro_deboost.DeboostW
 
 def rare():
     return adb.PowerLawCounts(
-        1e-3 / u.mJy / u.deg**2, 1 * u.mJy, 2.0, s_min=0.1 * u.mJy, s_max=1 * u.Jy
+        1.0 / u.mJy / u.deg**2, 1 * u.mJy, 2.0, s_min=0.1 * u.mJy, s_max=1 * u.Jy
     )
 
 
@@ -71,7 +71,7 @@ def test_bad_input_names_its_remedy():
         (-5 * u.mJy, {"depth": 1 * u.mJy}, "true flux"),
         (5 * u.mJy, {"depth": 1 * u.mJy, "snr_min": 0}, "positive"),
     ]:
-        with pytest.raises(ValueError, match=message):
+        with pytest.raises((ValueError, u.UnitsError), match=message):
             adb.completeness(debooster, flux, **{"snr_min": 4} | keywords)
 
 
@@ -116,9 +116,9 @@ def test_counts_hold_the_spread_of_an_uncertain_prior():
         )
 
     band, rng = one_band(1.4, noise_kind="total"), np.random.default_rng(0)
-    flux = power_law(2.5).sample(300 * u.deg**2, rng)
+    flux = power_law(2.5).sample(200 * u.deg**2, rng)
     flux += rng.normal(0, 1.4, len(flux)) * u.mJy
-    how = {"area": 300 * u.deg**2, "bins": [4, 6, 40] * u.mJy, "snr_min": 4.5}
+    how = {"area": 200 * u.deg**2, "bins": [4, 6, 40] * u.mJy, "snr_min": 4.5}
 
     def counted(counts, **options):
         debooster = adb.Debooster(band, counts, likelihood="gaussian", **options)

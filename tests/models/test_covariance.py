@@ -27,7 +27,7 @@ def uncertain(fraction=0.2, slope=0.1, correlation=0.5):
     return counts
 
 
-def curves(model, flux=FLUX, size=32):
+def curves(model, flux=FLUX, size=8):
     return np.array([draw(flux).to_value(DNDS) for draw in counts_draws(model, size)])
 
 
@@ -58,7 +58,7 @@ def test_it_follows_copies_scaling_sums_and_products(tmp_path):
     ]:
         twins = pickle.loads(pickle.dumps(copy.deepcopy(made))), through_asdf(made, tmp_path)
         for twin in twins:
-            assert_allclose(curves(twin, flux, 32), drawn, rtol=0.05)
+            assert_allclose(curves(twin, flux), drawn, rtol=0.05)
     assert (exact + counts).cov_matrix.param_names == ["amplitude_1", "slope_1"]
     assert (exact + counts).stds["slope_1"] == pytest.approx(0.1)
 

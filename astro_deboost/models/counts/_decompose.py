@@ -75,18 +75,21 @@ def _probe(model: Model, low: float, high: float) -> list[Piece]:
     formula = partial(_log_dnds, model)
     searched = Piece(formula, low, high).closed()
     flux = np.geomspace(searched.low, searched.high, _PROBES)
-    positive = _is_positive(model, flux)
+    positive, jumps = _is_positive(model, flux), _inner_limits(model)
     ends = [
-        _edge(model, *(flux[[i, i + 1]] if positive[i] else flux[[i + 1, i]]))
+        _edge(model, flux[i + 1 - positive[i]], flux[i + positive[i]], jumps)
         for i in np.flatnonzero(np.diff(positive))
     ]
     ends = [low] * bool(positive[0]) + ends + [high] * bool(positive[-1])
-    jumps = _inner_limits(model)
     return [Piece(formula, a, b, jumps=jumps) for a, b in zip(ends[::2], ends[1::2], strict=True)]
 
 
-def _edge(model: Model, inside: float, outside: float) -> float:
+def _edge(model: Model, inside: float, outside: float, likely: tuple[float, ...]) -> float:
     """The last flux with sources on the way from `inside` to `outside`."""
+    for limit in (limit for limit in likely if (limit - inside) * (outside - limit) >= 0):
+        beyond = limit * (1 + np.sign(outside - inside) * 1e-10)
+        if _is_positive(model, np.array([limit, beyond])).tolist() == [True, False]:
+            return limit
     for _ in range(_ZOOMS):
         flux = np.linspace(inside, outside, _PROBES)
         first_zero = 1 + np.argmin(np.append(_is_positive(model, flux[1:-1]), False))
