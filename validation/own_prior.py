@@ -67,7 +67,7 @@ class Case:
     def start(self, rng):
         signs = rng.choice([-1, 1], 3)
         factor, tilt = rng.uniform(2, 3) ** signs[0], rng.uniform(0.2, 0.4) * signs[1]
-        return self.wrong(factor, tilt, 1.3 ** signs[2])
+        return self.wrong(factor, tilt, 1.3 ** signs[2]), "high" if factor > 1 else "low"
 
 
 RADIO_KNOTS = (0.01, 0.05, 0.1, 0.2, 0.4, 1, 3, 10, 100, 1000)
@@ -97,7 +97,7 @@ def pulls(case, fitted):
 def one_survey(case, seed):
     rng = np.random.default_rng(seed)
     sky, sources = case.observe(rng.uniform(0.3, 1), rng)
-    start = case.start(rng)
+    start, side = case.start(rng)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", adb.DeboostWarning)
         found = adb.detect(sky, case.threshold, start, progress=False)
@@ -106,18 +106,22 @@ def one_survey(case, seed):
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always", adb.DeboostWarning)
         fitted = adb.fit_counts(debooster, found.sources, **how)
-        seconds, doubts = time.process_time() - clock, [str(each.message) for each in said]
+        seconds = time.process_time() - clock
+        doubts = [text for each in said if "flagged" not in (text := str(each.message))]
         own = adb.Debooster(found.bands, fitted, percentiles=LEVELS, prior_uncertainty=True)
         ranks = [score(each(found.sources), sources, rng)[""] for each in (debooster, own)]
-    return ranks, pulls(case, fitted), seconds, doubts
+    return ranks, pulls(case, fitted), seconds, doubts, side
 
 
 def summarise(name, results):
-    ranks, misses, seconds, doubts = zip(*results, strict=True)
+    ranks, misses, seconds, doubts, sides = zip(*results, strict=True)
     print(f"{name}: {len(results)} surveys, {np.mean(seconds):.1f} CPU s a fit")
     print(f"{'prior':16}{'S/N':12}sources coverage     KS")
     for label, each in zip(("start", "own"), zip(*ranks, strict=True), strict=True):
-        report(label, CASES[name].threshold, *np.hstack(each))
+        for side in sorted(set(sides)):
+            chosen = [one for one, its in zip(each, sides, strict=True) if its == side]
+            report(f"{label}, {side}", CASES[name].threshold, *np.hstack(chosen))
+    report("own, all", CASES[name].threshold, *np.hstack(each))
     print("parameter   % within 1 sigma  mean pull  rms pull")
     columns = {key: np.array([each[key] for each in misses]) for key in misses[0]}
     for key, pull in (columns | {"all": np.hstack(list(columns.values()))}).items():

@@ -16,6 +16,7 @@ from .setup._setup import ONE_BAND_FLAGS
 
 _RUN_EXAMPLES = """examples:
   astro-deboost run image.fits --counts hopkins2003 --threshold 5 -o sources.fits
+  astro-deboost run image.fits --counts hopkins2003 --fit-counts -o sources.fits
   astro-deboost run --config maps.toml --threshold 4 -o sources.fits --report report.pdf
   astro-deboost run peaks.csv --flux S850 --noise e_S850 --flux-unit mJy \\
       --beam 14.8arcsec --counts geach2017 -o deboosted.ecsv
@@ -78,13 +79,22 @@ def _run_flags(parser: argparse.ArgumentParser) -> None:
     add(
         "--report", metavar="FILE.pdf", type=Output, help="also write figures that check the result"
     )
-    add("--area", help="a catalogue's area, such as 2.2deg2, for the report's number counts")
+    add("--area", help="a catalogue's area, such as 2.2deg2, for --fit-counts and the report")
+    add(
+        "--fit-counts",
+        metavar="FILE.toml",
+        nargs="?",
+        const="",
+        help="start from the counts given, fit the survey's own, and deboost with their "
+        "uncertainty; they are written to this .toml or .asdf file (default: OUT_counts.toml)",
+    )
     add = parser.add_argument_group("the search of maps").add_argument
     add(
         "--threshold",
         metavar="SNR",
         type=float,
-        help=f"in units of the total noise (default: {DEFAULT_THRESHOLD:g})",
+        help=f"in units of the total noise (default: {DEFAULT_THRESHOLD:g}); for a catalogue, the "
+        "S/N above which --fit-counts takes it to be complete",
     )
     add(
         "--filtered-map",
@@ -141,7 +151,7 @@ def _setup_flags(parser: argparse.ArgumentParser) -> None:
         "--counts",
         metavar="NAME_OR_FILE",
         action="append",
-        help=f"{', '.join(PUBLISHED)}, a table or ASDF file, or a TOML table such as "
+        help=f"{', '.join(PUBLISHED)}, a table, fitted counts, an ASDF file, or a TOML table like "
         '\'{file="counts.txt", flux_unit="Jy", dnds_unit="1/(Jy sr)"}\'; repeat it for a sum',
     )
     add = parser.add_argument_group("one map, in place of --config", _OF_A_MAP).add_argument

@@ -20,8 +20,10 @@ from astro_deboost.maps.search._peaks import EXTENDED
 from astro_deboost.pipeline._job import Job
 from astro_deboost.pipeline._record import recorded_explanation
 from astro_deboost.plot._figures import new_figure, plain
+from astro_deboost.plot._fits import draw_curves, draw_histogram
 from astro_deboost.plot._maps import draw_search
 
+from ._fit_counts import LEAST_COUNTED_SNR, BandFit
 from ._map_products import is_flagged
 from ._mock_noise import mock_noise
 from .setup._setup import Setup
@@ -35,11 +37,16 @@ Panel = Callable[..., object]  # draws on the axes that it is given as ax
 _PAGE = (11.7, 8.3)  # A4, in inches
 _MOCK_BEAMS = 3e5  # the area for the coverage, in squares of the FWHM: a few seconds' work
 _EXAMPLE_SNR = (4.5, 6.0, 10.0)
-_LEAST_COUNTED_SNR = 4.5
 
 
 def write_report(
-    setup: Setup, table: QTable, path: str, area: u.Quantity | None, *, overwrite: bool
+    setup: Setup,
+    table: QTable,
+    path: str,
+    area: u.Quantity | None,
+    fits: list[BandFit],
+    *,
+    overwrite: bool,
 ) -> None:
     from matplotlib import rc_context
     from matplotlib.backends.backend_pdf import PdfPages
@@ -54,6 +61,8 @@ def write_report(
         for view in map(Overview.of, setup.search.found.maps if setup.search else ()):
             pdf.savefig(_map_page(view, table), dpi=200)
             areas[view.sky.name] = view.area
+        for each in fits:
+            pdf.savefig(_fit_page(setup.debooster, each))
         for title, panels in _sections(setup, table, areas):
             for start in range(0, len(panels), 4):
                 pdf.savefig(_page(title, panels[start : start + 4]))
@@ -84,6 +93,26 @@ def _map_page(view: Overview, table: QTable) -> "Figure":
     figure.suptitle(plain(f"Map {view.sky.name}, with a usable area of {view.area:.3g}"))
     draw_search(figure, view, table, is_flagged(table))
     return figure
+
+
+def _fit_page(debooster: Debooster, fitted: BandFit) -> "Figure":
+    panels: list[Panel] = [partial(_fitted_counts, debooster, fitted)]
+    if fitted.fit.joint.histogram is not None:
+        panels += [partial(draw_histogram, fitted.fit, as_ratio=each) for each in (False, True)]
+    where = f" of band {fitted.name}" if len(debooster.bands) > 1 else ""
+    return _page(f"The fitted counts{where}: {fitted}", panels)
+
+
+def _fitted_counts(debooster: Debooster, fitted: BandFit, *, ax: "Axes") -> None:
+    sample = fitted.sample
+    # The threshold moves a little with the counts, so it is raised to where all are listed.
+    job = survey_of(debooster).read(sample.job.measured.table)
+    least = max(sample.threshold, np.nanmin(job.snr()[:, sample.band]))
+    found = _counted(debooster, job, fitted.name, sample.area * u.arcsec**2, least)[0]
+    plot.counts(found, euclidean=True, ax=ax)
+    faintest = found["flux_low"].min() / (3 if fitted.fit.joint.histogram is None else 10)
+    flux = np.geomspace(faintest, found["flux_high"].max(), 100)
+    draw_curves(ax, fitted.start, fitted.fit.counts, flux)
 
 
 def _sections(
@@ -125,7 +154,7 @@ def _counts_section(
         for b, band in enumerate(survey.bands)
         if survey.sky.has_own_counts[b] and not survey.bands[b].at_source
     ]
-    least = max(_LEAST_COUNTED_SNR, lowest_snr if search is None else search.threshold)
+    least = max(LEAST_COUNTED_SNR, lowest_snr if search is None else search.threshold)
     title = f"Number counts, from sources above S/N {least:.2f}"
     if search is not None:
         names = names if (fixed := survey.options.detection_band) == "best" else [fixed]
@@ -161,9 +190,10 @@ def _source(draw: Panel, debooster: Debooster, table: QTable, row: int, *, ax: "
     ax.set_title(f"Row {row}, counted from 0")
 
 
-def _counts(
-    debooster: Debooster, job: Job, name: str, area: u.Quantity, least: float, *, ax: "Axes"
-) -> None:
+def _counted(
+    debooster: Debooster, job: Job, name: str, area: u.Quantity, least: float
+) -> tuple[QTable, int]:
+    """The number counts, and how many sources they are from."""
     measured, b = job.measured, job.labels.bands.index(name)
     detected = measured.flux[job.snr()[:, b] >= least, b]
     if not detected.size:
@@ -171,14 +201,21 @@ def _counts(
     faintest = np.percentile(detected, 5, method="lower") / 1.02
     bins = np.geomspace(faintest, max(1.1 * detected.max(), 2 * faintest), 9) * u.mJy
     found = number_counts(debooster, measured.table, area=area, bins=bins, snr_min=least, band=name)
-    counts = job.model.bands[b].confusion.counts
+    return found, detected.size
+
+
+def _counts(
+    debooster: Debooster, job: Job, name: str, area: u.Quantity, least: float, *, ax: "Axes"
+) -> None:
+    found, size = _counted(debooster, job, name, area, least)
+    counts = job.model.bands[job.labels.bands.index(name)].confusion.counts
 
     def prior(flux: u.Quantity) -> u.Quantity:
         return np.exp(counts.log_dnds(np.log(flux.to_value(u.mJy)))) / (u.mJy * u.arcsec**2)
 
     plot.counts(found, prior, ax=ax)
     where = f" of band {name}" if len(debooster.bands) > 1 else ""
-    ax.set_title(plain(f"Sources{where}: {detected.size} in {area:.4g}"))
+    ax.set_title(plain(f"Sources{where}: {size} in {area:.4g}"))
 
 
 def _coverage(setup: Setup, *, ax: "Axes") -> None:

@@ -17,7 +17,7 @@ from ._sample import Sample, select
 from .fitting._errors import Errors
 from .fitting._image import ImageLike
 from .fitting._joint import FREE_NOISE, Joint
-from .fitting._maximise import maximise
+from .fitting._maximise import descend, maximise
 from .fitting._parameters import Parameters
 
 POOR_FIT = 1e-3  # the chance below which a model is said not to describe the data
@@ -33,6 +33,18 @@ class Fit:
     doubts: list[str]
     joint: Joint
     theta: Array
+    is_settled: bool  # it converged, and the data fix every parameter
+
+    def histogram(self, of_start: bool = False) -> tuple[Array, Array, Array]:
+        """The edges in S/N, and the pixels found and expected between them, over all depths."""
+        joint, theta, histogram = self.joint, self.theta.copy(), self.joint.histogram
+        assert histogram is not None
+        if of_start:
+            theta[: joint.size] = joint.parameters.start
+            log_mu = histogram.log_pofd(*joint.conditions(theta)[:3])
+        else:
+            log_mu = joint.log_expected(theta)[:, -histogram.observed.shape[1] :]
+        return histogram.edges, histogram.observed.sum(axis=0), np.exp(log_mu).sum(axis=0)
 
 
 @within_workers
@@ -135,7 +147,15 @@ def fit_sample(
     fitted = parameters.model_at(theta)
     set_covariance(fitted, parameters.covariance_at(theta, covariance), parameters.names)
     note_fit(fitted, survey.bands[sample.band].spectral)
-    return Fit(fitted, chance, doubts, joint, point.theta)
+    return Fit(fitted, chance, doubts, joint, point.theta, has_converged and not loose)
+
+
+def rough_fit(
+    survey: Survey, sample: Sample, start: CountsLike, image: "ImageLike | None"
+) -> CountsLike:
+    """Counts that are near enough to choose a map's filter and predict its noise."""
+    joint = Joint(survey, sample, Parameters(start), image)
+    return joint.parameters.model_at(descend(joint, joint.start).theta[: joint.size])
 
 
 def starting_model(survey: Survey, band: int) -> CountsLike:

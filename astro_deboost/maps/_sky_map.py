@@ -41,6 +41,7 @@ class Findings:
     notes: tuple[str, ...] = ()
     temperature: str | None = None
     tiles: tuple[Window, ...] = ()  # that cover the map, if it is worked out in such pieces
+    plain_area: float = 0.0  # in square arcsec: what detect searched, less extended emission
 
 
 @dataclass(frozen=True, eq=False)

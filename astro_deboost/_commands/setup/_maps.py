@@ -1,7 +1,7 @@
 """Maps, and the search of them, from settings."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,10 +38,11 @@ _WORD_AT_END = re.compile(r"(.+?)\s*,\s*([a-z]+)")
 
 @dataclass(frozen=True)
 class Search:
-    """What `detect` found, and above which S/N."""
+    """What `detect` found, above which S/N, and how to search again with another prior."""
 
     found: Found
     threshold: float
+    again: Callable[[PriorLike], "Search"]
 
 
 def _layer(setting: Setting) -> Any:
@@ -130,4 +131,4 @@ def search(
         if threshold is not None and str(error).startswith("threshold "):
             threshold.fail(str(error).replace("threshold", "this", 1))
         raise
-    return Search(found, level)
+    return Search(found, level, lambda other: search(maps, powers, other, threshold, options))

@@ -1,6 +1,7 @@
 """Counts, spectral priors, populations, clustering and sizes, from settings."""
 
 import operator
+import tomllib
 from collections.abc import Callable
 from functools import reduce
 from pathlib import Path
@@ -10,7 +11,8 @@ import astropy.units as u
 from astropy.modeling import Model
 
 from astro_deboost._commands.setup import _settings as read
-from astro_deboost.io.text._decode import local_file
+from astro_deboost.io.text._decode import local_file, read_text
+from astro_deboost.models._covariance import named, square_root
 from astro_deboost.models._population import DetectionBandPrior, Population
 from astro_deboost.models._structure import LogNormalSizes, PowerLawClustering
 from astro_deboost.models.counts._analytic import (
@@ -36,7 +38,7 @@ from ._spectra import LIBRARIES
 _NUMBERS = read.list_of(read.number)
 _N0_S0: Keys = {"n0": read.quantity("7180 / deg2", u.sr**-1), "s0": read.flux}
 _AMPLITUDE = read.quantity("8 / (mJy deg2)", (u.Jy * u.sr) ** -1)
-_COUNTS_MODELS: dict[str, tuple[Callable[..., Any], Keys]] = {
+COUNTS_MODELS: dict[str, tuple[Callable[..., Any], Keys]] = {
     "power_law": (PowerLawCounts, {"amplitude": _AMPLITUDE, "s0": read.flux, "slope": read.number}),
     "schechter": (SchechterCounts, {**_N0_S0, "slope": read.number}),
     "double_power_law": (
@@ -57,8 +59,9 @@ _INDEX_MODELS: dict[str, tuple[Callable[..., Any], Keys]] = {
 }
 _LIMITS: Keys = {"s_min": read.flux, "s_max": read.flux}
 _POLYNOMIAL_KEYS: Keys = {"flux_range": read.list_of(read.flux), **_LIMITS}
+_MORE_KEYS = "covariance", "flux_factor"
 _NOT_COUNTS = SpectralPrior, PowerLawClustering, LogNormalSizes
-_ASDF_KEYS: Keys = {"file": read.path, "key": read.text}
+_SAVED_KEYS: Keys = {"file": read.path, "key": read.text}
 _TABLE_KEYS: Keys = {
     "file": read.path,
     "flux_column": read.name_or_position,
@@ -126,9 +129,9 @@ def _scaled_counts(setting: Setting) -> Any:
     if isinstance(setting.value, str):
         is_file = isinstance(read.name_or_path(setting, PUBLISHED), Path)
         setting = setting.holding({"file" if is_file else "published": setting.value})
-    parameters = [key for _, keys in _COUNTS_MODELS.values() for key in keys]
+    parameters = [key for _, keys in COUNTS_MODELS.values() for key in keys]
     known = dict.fromkeys(
-        ["published", "model", *_TABLE_KEYS, "key", *parameters, "flux_range", "flux_factor"]
+        ["published", "model", *_TABLE_KEYS, "key", *parameters, *_POLYNOMIAL_KEYS, *_MORE_KEYS]
     )
     kind = setting.which_key(("published", "model", "file"), known)
     unscaled = setting.holding({k: v for k, v in setting.value.items() if k != "flux_factor"})
@@ -143,8 +146,7 @@ def _scaled_counts(setting: Setting) -> Any:
 
 def _one_counts(setting: Setting, kind: str) -> Any:
     if kind == "model":
-        is_polynomial = setting.value["model"] == "polynomial"
-        return _model(setting, _COUNTS_MODELS, _POLYNOMIAL_KEYS if is_polynomial else _LIMITS)
+        return _counts_model(setting)
     if kind == "published":
         values = setting.table({"published": read.choice(*PUBLISHED), **_LIMITS})
         return published_counts(values.pop("published"), **values)
@@ -154,6 +156,8 @@ def _one_counts(setting: Setting, kind: str) -> Any:
             "a counts model",
             lambda node: isinstance(node, Model) and not isinstance(node, _NOT_COUNTS),
         )
+    if read.path(setting["file"]).suffix.lower() == ".toml":
+        return _from_toml(setting)
     values = setting.table(_TABLE_KEYS)
     try:
         return TabulatedCounts.read(values.pop("file"), **values)
@@ -166,6 +170,42 @@ def _one_counts(setting: Setting, kind: str) -> Any:
         )
 
 
+def _counts_model(setting: Setting) -> Model:
+    optional = _POLYNOMIAL_KEYS if setting.value["model"] == "polynomial" else _LIMITS
+    plain = {key: value for key, value in setting.value.items() if key != "covariance"}
+    model = _model(setting.holding(plain), COUNTS_MODELS, optional)
+    if "covariance" in setting.value:
+        keys = {"parameters": read.list_of(read.choice(*model.param_names)), "matrix": read.matrix}
+        values = setting["covariance"].table(keys, required=keys)
+        if len(set(values["parameters"])) < len(values["parameters"]):
+            setting["covariance"]["parameters"].expected("a list that names each once")
+        with setting["covariance"].blamed():
+            square_root(covariance := named(values["matrix"], values["parameters"]))
+        model.cov_matrix = covariance
+    return model
+
+
+def _from_toml(setting: Setting) -> Model:
+    """One of the tables in a file that ``--fit-counts`` wrote."""
+    file = setting.table(_SAVED_KEYS, required=["file"])["file"]
+    try:
+        tables = Setting(tomllib.loads(read_text(file)), "", file)
+    except tomllib.TOMLDecodeError as error:
+        setting.fail(f"{file} is not valid TOML: {error}.")
+    names = [k for k, v in tables.value.items() if isinstance(v, dict) and "model" in v]
+    return _counts_model(tables[_chosen(setting, file, names, "a table of counts")])
+
+
+def _chosen(setting: Setting, file: Path, names: list[str], what: str) -> str:
+    if not names:
+        setting.fail(f"nothing at the top of {file} is {what}.")
+    if "key" in setting.value:
+        return read.choice(*names)(setting["key"])
+    if len(names) > 1:
+        setting.fail(f'{file} holds {", ".join(names)}: choose, as in {{file="...", key="..."}}.')
+    return names[0]
+
+
 def _one_index(setting: Setting) -> Any:
     if isinstance(setting.value, str):
         setting = setting.holding({"file": setting.value})
@@ -175,7 +215,7 @@ def _one_index(setting: Setting) -> Any:
             with setting.blamed():
                 return LIBRARIES[name](setting)
     parameters = [key for _, keys in _INDEX_MODELS.values() for key in keys]
-    known = dict.fromkeys(["model", *parameters, *_ASDF_KEYS])
+    known = dict.fromkeys(["model", *parameters, *_SAVED_KEYS])
     if setting.which_key(("model", "file"), known) == "model":
         return _model(setting, _INDEX_MODELS, {})
     return _from_asdf(
@@ -199,19 +239,13 @@ def _is_asdf(file: Path) -> bool:
 def _from_asdf(setting: Setting, what: str, is_wanted: Callable[[Any], bool]) -> Any:
     if isinstance(setting.value, str):
         setting = setting.holding({"file": setting.value})
-    values = setting.table(_ASDF_KEYS, required=["file"])
+    values = setting.table(_SAVED_KEYS, required=["file"])
     file = values["file"]
     with setting.blamed():
         if not _is_asdf(file):
             raise ValueError(f"{file} is not an ASDF file, which {what} is read from.")
         found = {str(key): node for key, node in _read_tree(file).items() if is_wanted(node)}
-    if not found:
-        setting.fail(f"nothing at the top of {file} is {what}.")
-    if "key" in values:
-        return found[read.choice(*found)(setting["key"])]
-    if len(found) > 1:
-        setting.fail(f'{file} holds {", ".join(found)}: choose, as in {{file="...", key="..."}}.')
-    return found.popitem()[1]
+    return found[_chosen(setting, file, list(found), what)]
 
 
 def _read_tree(file: Path) -> dict[str, Any]:

@@ -1,9 +1,10 @@
 """The sources and their Debooster: from a catalogue or maps, and from flags or a survey file."""
 
 import tomllib
+import warnings
 from argparse import Namespace
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +14,15 @@ from astro_deboost._commands._outputs import is_untouched_result
 from astro_deboost._commands.setup import _priors
 from astro_deboost._commands.setup import _settings as read
 from astro_deboost._support._files import inputs_protected, same_file
+from astro_deboost._support._flags import DeboostWarning
 from astro_deboost._support._options import Option, options_of
 from astro_deboost._support._threads import change_limit
 from astro_deboost._support._types import CountsLike
-from astro_deboost.debooster import Debooster
+from astro_deboost.debooster import Debooster, survey_of
 from astro_deboost.instrument._band import Band
 from astro_deboost.io._read import read_catalog
 from astro_deboost.io.images._contents import contents_of
+from astro_deboost.models._population import PriorLike
 from astro_deboost.pipeline._options import Options
 
 from ._flag_names import keywords_as_flags
@@ -41,6 +44,17 @@ class Setup:
     sources: QTable | None
     search: Search | None = None  # if the sources were found in maps
 
+    def searched_again(self, prior: PriorLike) -> "Setup":
+        """The same maps, with another prior. What their search has to say was said before."""
+        assert self.search is not None
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeboostWarning)
+            searched = self.search.again(prior)
+        pairs = zip(searched.found.bands, self.debooster.bands, strict=True)
+        bands = [replace(new, epoch=old.epoch) for new, old in pairs]
+        debooster = Debooster(bands, prior, **vars(survey_of(self.debooster).options))
+        return Setup(debooster, searched.found.sources, searched)
+
 
 def load_survey(arguments: Namespace) -> Setup:
     """What the arguments describe. Their maps, if they name any, are searched."""
@@ -53,6 +67,8 @@ def load_survey(arguments: Namespace) -> Setup:
             stated = read.count(survey["workers"])
             survey.value["workers"] = arguments.workers or stated
             change_limit(survey.value["workers"])
+    if _is_fitting(arguments):  # The fit gives the covariance, which the start need not have.
+        (flags if survey is None else survey.value).pop("prior_uncertainty", None)
     if survey is not None and names_maps(survey):
         if arguments.file is not None:
             survey.fail(f"its bands name their maps, so leave {arguments.file} out of the command.")
@@ -73,6 +89,10 @@ def load_survey(arguments: Namespace) -> Setup:
     else:
         debooster, searched = for_maps(survey, file, threshold)
     return Setup(debooster, searched.found.sources, searched)
+
+
+def _is_fitting(arguments: Namespace) -> bool:
+    return arguments.is_run and arguments.fit_counts is not None
 
 
 def _given(arguments: Namespace, names: Iterable[str]) -> dict[str, Setting]:
@@ -108,9 +128,12 @@ def _from_catalog(arguments: Namespace, flags: dict[str, Setting], survey: Setti
     sources = _read_sources(arguments, options)
     what = "none is given" if sources is None else f"{arguments.file} is a catalogue"
     _refuse(_given(arguments, ["hdu"]), f"is for a map, and {what}. For a table, give --read hdu=.")
-    _refuse(
-        _given(arguments, [*_OF_A_SEARCH, *MAP_FLAGS]), f"can be used only with a map, and {what}."
-    )
+    of_maps = _given(arguments, [*_OF_A_SEARCH, *MAP_FLAGS])
+    if _is_fitting(arguments):
+        of_maps.pop("threshold", None)
+        if arguments.area is None:
+            raise ValueError("--fit-counts needs the area that the catalogue covers: give --area.")
+    _refuse(of_maps, f"can be used only with a map, and {what}.")
     columns = [] if sources is None else sources.colnames
     if survey is not None:
         return Setup(for_catalog(survey, columns), sources)

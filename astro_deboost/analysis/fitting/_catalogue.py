@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from astro_deboost._support._arrays import Array, gauss_legendre, log_sum_exp
+from astro_deboost._support._arrays import Array, gauss_legendre, log_sum_exp, safe_log
 from astro_deboost.analysis._sample import Sample
 from astro_deboost.inference.results._ranks import log_rate
 from astro_deboost.inference.sky._counts import even_grid
-from astro_deboost.inference.sky._prior import CROWDED, log_none_brighter
+from astro_deboost.inference.sky._prior import log_none_brighter
 
 from ._trial import Depths, Trial
 
 _HIGHEST_SNR = 1e6
 _LEAST = -300.0  # ln of a rate that is as good as none
-_ROUGH_NODES = (np.arange(32) + 0.5) / 32
+_ROUGH_NODES, _FAINTEST = (np.arange(40) + 0.5) / 40, 0.1  # the second in total noise
 
 
 class BinnedCatalogue:
@@ -58,15 +58,16 @@ class BinnedCatalogue:
         height = middle + zero + self.subtracted(trial)[:, None, None]
         excess = np.maximum(height - confusion.mean(log_cut), total)
 
-        low = np.log(np.maximum(excess - 7 * total, np.exp(counts.log_flux_at(CROWDED / area))))
+        faintest = np.maximum(np.log(_FAINTEST * total), counts.low)
+        low = np.maximum(safe_log(np.maximum(excess - 7 * total, 0.0)), faintest)
         span = np.maximum(np.minimum(np.log(excess + 5 * total), counts.high) - low, 1e-6)
         log_flux = low + span * _ROUGH_NODES
         log_number = counts.log_dnds_held(log_flux) + log_flux + np.log(span / len(_ROUGH_NODES))
         log_number += log_none_brighter(counts, area, log_flux)
-        # The last node is an empty element.
-        empty = log_none_brighter(counts, area, np.array(counts.low)) - np.log(area)
-        log_number = np.concatenate([log_number, np.full(low.shape, empty)], axis=-1)
-        log_flux = np.concatenate([log_flux, np.full(low.shape, counts.low - 10)], axis=-1)
+        # The last node is an element with no source that matters.
+        empty = log_none_brighter(counts, area, faintest) - np.log(area)
+        log_number = np.concatenate([log_number, empty + 0 * low], axis=-1)
+        log_flux = np.concatenate([log_flux, np.log(_FAINTEST * total) + 0 * low], axis=-1)
 
         flux, fainter = np.exp(log_flux), np.minimum(log_flux, log_cut)
         variance = noise**2 + confusion.variance(fainter)

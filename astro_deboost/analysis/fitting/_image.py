@@ -30,6 +30,10 @@ _FEWEST_BEAMS = 1000
 _SAME_BEAM, _SAME_NOISE = 0.03, 0.15  # in the logarithm
 
 
+class UnusableImageError(ValueError):
+    """The catalogue can still be fitted without it."""
+
+
 @dataclass(frozen=True)
 class MapPixels:
     """``snr`` is the height above the median, over the total noise; NaN where it is not used.
@@ -58,9 +62,8 @@ def read_pixels(image: ImageLike, sample: Sample, depths: Depths) -> MapPixels:
     if not (band.beam.is_pixel or findings_of(whole).tiles):  # as detect has done already
         flux[~away_from_edges(flux, fwhm)] = np.nan
     if (beams := np.isfinite(flux).sum() / fwhm**2) < _FEWEST_BEAMS:
-        raise ValueError(
-            f"The image has {beams:.0f} usable beams, and its histogram needs {_FEWEST_BEAMS}. "
-            "Fit the catalogue alone."
+        raise UnusableImageError(
+            f"The image has {beams:.0f} usable beams, and its histogram needs {_FEWEST_BEAMS}."
         )
 
     noise = np.broadcast_to(_stated_noise(sky, flux, whole.shape, window, sample), flux.shape)
@@ -235,7 +238,7 @@ def _rms(values: Array) -> float:
 
 
 def _refuse(band: ResolvedBand, reason: str) -> NoReturn:
-    raise ValueError(
+    raise UnusableImageError(
         f"The image is not the map in which the fluxes of band {band.name!r} were measured: "
         f"{reason}. Give the map as it was searched: detect's maps, or matched_filter's result."
     )

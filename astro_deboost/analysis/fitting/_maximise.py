@@ -34,7 +34,7 @@ def maximise(joint: Joint, start: Array, progress: bool) -> tuple[Point, bool]:
 
 
 def _rounds(joint: Joint, start: Array) -> Iterator[tuple[Point, bool]]:
-    point = _descend(joint, np.clip(start, joint.low, joint.high), _ROUGHLY)
+    point = descend(joint, np.clip(start, joint.low, joint.high))
     theta, moved, sloped_at = point.theta, np.inf, None
     best = np.inf, theta
     for number in range(_MOST_ROUNDS):
@@ -51,7 +51,7 @@ def _rounds(joint: Joint, start: Array) -> Iterator[tuple[Point, bool]]:
         if overshot or (is_stale and (moved < 4 * _NEAR or number >= 3)):
             joint.correct_slopes()
             sloped_at = theta
-        point = _descend(joint, theta, _ROUGHLY if sloped_at is None else _CONVERGED)
+        point = descend(joint, theta, _ROUGHLY if sloped_at is None else _CONVERGED)
         theta, moved = point.theta, _distance(point, theta)
         if sloped_at is not None and moved < _SETTLED and _distance(point, sloped_at) <= _NEAR:
             break
@@ -76,7 +76,7 @@ def _linearised(joint: Joint, theta: Array, log_mu: Array) -> Point:
     return Point(theta, log_mu, slopes, information, gradient, promise)
 
 
-def _descend(joint: Joint, theta: Array, tolerance: float) -> Point:
+def descend(joint: Joint, theta: Array, tolerance: float = _ROUGHLY) -> Point:
     """Fisher scoring with Levenberg's damping."""
     point, damping = _linearised(joint, theta, joint.log_expected(theta)), 0.1
     for _ in range(_MOST_STEPS):

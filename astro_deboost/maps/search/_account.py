@@ -7,11 +7,12 @@ from astro_deboost.maps._sky_map import findings_of
 from astro_deboost.maps.filters._matched_filter import warn_of_padding
 
 from ._searcher import Searcher
+from ._tail import misfit
 
 _FAR_FROM_PREDICTED = 1.3
 
 
-def account(searcher: Searcher) -> list[str]:
+def account(searcher: Searcher, has_own_counts: bool) -> list[str]:
     plan, censuses = searcher.plan, searcher.censuses
     notes = list(findings_of(plan.sky).notes)
     warn_of_padding(sum(each.padding for each in censuses))
@@ -38,6 +39,10 @@ def account(searcher: Searcher) -> list[str]:
         )
     else:
         notes.append("Its noise is measured from the map.")
+    tails = [each.tail for each in censuses if each.tail]
+    doubt = has_own_counts and tails and misfit(plan, tails, searcher.noise_kind == "instrumental")
+    if doubt:
+        warn_the_caller(doubt)
     if (
         plan.restorer
         and searcher.noise_kind == "total"

@@ -92,7 +92,8 @@ def detect(
     threshold : float
         In flux over total noise, confusion included.
     prior : counts model, `DetectionBandPrior` or list of `Population`, optional
-        As for `Debooster`. With it, the filter allows for confusion, and so finds more.
+        As for `Debooster`. With it, the filter allows for confusion, and so finds more. A
+        warning says if its counts plainly do not describe a map.
     finder : callable, optional
         A photutils finder, in place of `~photutils.detection.find_peaks`. It is given the filtered
         map, and chooses the positions. Each flux is that of the nearest maximum.
@@ -163,7 +164,7 @@ def detect(
             Searcher(plan, threshold if b in searched else None, photometry, client, progress)
             for b, plan in enumerate(plans)
         ]
-    notes = list(map(account, searchers))
+    notes = [account(s, bool(sky and sky.has_own_counts[b])) for b, s in enumerate(searchers)]
     area = (searchers[searched[0]].area * u.arcsec**2).to(u.deg**2)
     sources = _table(match_bands(searchers, searched), searchers)
     sources.meta.update(_record(names, notes, threshold, area))
@@ -237,6 +238,7 @@ def _describe(searcher: Searcher, notes: list[str], has_suffix: bool) -> tuple[B
         is_filtered=before.is_filtered or plan.chosen is not None,
         notes=tuple(notes),
         tiles=tuple(plan.tiles),
+        plain_area=sum(each.area - each.extended for each in searcher.censuses),
     )
     labels: dict[str, Any] = {
         "meta": sky.meta.copy(),

@@ -16,6 +16,7 @@ from astro_deboost.maps.filters._spectrum import fill_gaps
 from ._footprint import away_from_edges
 from ._levels import CLIPPED, level_and_rms, thinned
 from ._plan import Plan, levelled, pixel_errors, relative_depth
+from ._tail import Tail
 
 _AS_PREDICTED = 0.02
 _NOISELESS = 0.1  # an rms below this much of the given errors is that of a model image
@@ -34,6 +35,7 @@ class Census:
     total: float  # the median total noise
     ratio: float  # of the measured rms to the predicted; NaN if there is no prediction
     is_predicted: bool  # so that the errors are used
+    tail: Tail | None  # unless the tile is a model image, with no noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +103,7 @@ def prepare(plan: Plan, tile: Patch) -> Prepared | None:
     # A fitted spectrum says less of the rms than the map itself does.
     is_absolute = is_absolute and not (plan.chosen and plan.chosen.noise.red)
     is_predicted = is_absolute and not ratio.ndim and abs(ratio - 1) < _AS_PREDICTED + chance
-    if sky.error is not None and np.median(ratio) < _NOISELESS:
+    if is_noiseless := sky.error is not None and np.median(ratio) < _NOISELESS:
         is_predicted = is_absolute = True
     rms, restorer = expected * (1 if is_predicted else ratio), plan.restorer
     if is_predicted:
@@ -115,6 +117,11 @@ def prepare(plan: Plan, tile: Patch) -> Prepared | None:
         np.broadcast_to(total, flux.shape),
         np.broadcast_to(sky.grid.pixel_areas(), flux.shape),
     )
+    tail = None
+    if restorer is not None and not is_noiseless and plain[core].any():
+        layers = (flat - level) * (expected / rms), depth, rms
+        height, *noises = (np.broadcast_to(each, flux.shape)[core] for each in layers)
+        tail = Tail.of(height, float(np.nansum(areas[core][plain[core]])), *noises)
     census = Census(
         float(np.nansum(areas[core][searched[core]])),
         float(np.nansum(areas[core][(searched & extended)[core]])),
@@ -122,6 +129,7 @@ def prepare(plan: Plan, tile: Patch) -> Prepared | None:
         float(np.nanmedian(thinned(np.where(searched, total, np.nan)))),
         float(np.median(thinned(ratio) if ratio.ndim else ratio)) if is_absolute else np.nan,
         bool(is_predicted),
+        tail,
     )
     corner, noise = (wide[1].start, wide[0].start), (depth, rms)
     return Prepared(
