@@ -5,11 +5,11 @@ python validation/own_prior.py --check [CASE ...]
 """
 
 import argparse
+import dataclasses
 import re
 import time
 import warnings
 from collections import Counter
-from dataclasses import dataclass
 
 import astropy.units as u
 import numpy as np
@@ -20,9 +20,11 @@ import astro_deboost as adb
 GEACH = adb.published_counts("geach2017", s_min=0.1 * u.mJy, s_max=100 * u.mJy)
 HOPKINS = adb.published_counts("hopkins2003", s_min=0.01 * u.mJy, s_max=1 * u.Jy)
 GLENN = adb.published_counts("glenn2010_250", s_min=0.5 * u.mJy, s_max=1 * u.Jy)
+CLUSTERING = adb.PowerLawClustering(1, 5 * u.arcsec, 0.8)
+SIZES = adb.LogNormalSizes(5 * u.arcsec, 0.5)
 
 
-@dataclass
+@dataclasses.dataclass
 class Case:
     """Angles are in arcsec and fluxes in mJy. Without ``knots``, the truth's own form is fitted."""
 
@@ -36,12 +38,27 @@ class Case:
     is_smooth: bool = False  # the noise is correlated like the beam, and has no error map
     rim: float = 1.0  # the noise at the corners, over that at the centre
     stated: float = 1.0  # the errors that the file gives, over the true ones
+    structure: dict = dataclasses.field(
+        default_factory=dict
+    )  # for which the package's own simulator is used
+
+    def sky(self, field, rng):
+        """The sources, and their image."""
+        if not self.structure:
+            sources = field.draw(self.truth, rng)
+            return sources, field.observe(*sources, self.fwhm)
+        beam, pixel = self.fwhm * u.arcsec, self.pixel * u.arcsec
+        none = np.full(field.shape, 1e-6) * u.mJy
+        band = adb.Band("a", None, beam=beam, noise=none, pixel_scale=pixel)
+        tile = adb.simulate(band, self.truth, rng=rng, white_noise=True, **self.structure)[0]
+        table = tile.sources
+        places = field.wcs.pixel_to_world_values(table["x"], table["y"])
+        return (*places, table["flux_a"].to_value(u.mJy)), tile.maps["a"].to_value(u.mJy)
 
     def observe(self, area, rng):
         side = 2 * round(1800 * area**0.5 / self.pixel / 16) * 16
         field = Field((side, side), self.pixel)
-        sources = field.draw(self.truth, rng)
-        image = field.observe(*sources, self.fwhm)
+        sources, image = self.sky(field, rng)
         if self.is_smooth:
             hdus = field.hdus(
                 image + self.noise * field.noise(field.beam_transform(self.fwhm), rng)
@@ -78,6 +95,8 @@ CASES = {
     "uneven": Case(GEACH, 14.8, 4, 1.8, 4, 5, rim=3),
     "confused": Case(GLENN, 18, 6, 6, 4, 25, SPIRE_KNOTS),
     "wrong_noise": Case(GEACH, 14.8, 4, 5, 4, 7, stated=0.95),
+    "clustered": Case(GEACH, 14.8, 4, 2.5, 4, 5, structure={"clustering": CLUSTERING}),
+    "resolved": Case(HOPKINS, 12, 4, 0.03, 4, 0.15, RADIO_KNOTS, True, structure={"sizes": SIZES}),
 }
 
 
@@ -100,15 +119,16 @@ def one_survey(case, seed):
     start, side = case.start(rng)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", adb.DeboostWarning)
-        found = adb.detect(sky, case.threshold, start, progress=False)
-    debooster, clock = adb.Debooster(found.bands, start, percentiles=LEVELS), time.process_time()
+        found = adb.detect(sky, case.threshold, start, progress=False, **case.structure)
+    options = {"percentiles": LEVELS, **case.structure}
+    debooster, clock = adb.Debooster(found.bands, start, **options), time.process_time()
     how = {"area": found.area, "snr_min": case.threshold, "image": found.maps, "progress": False}
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always", adb.DeboostWarning)
         fitted = adb.fit_counts(debooster, found.sources, **how)
         seconds = time.process_time() - clock
         doubts = [text for each in said if "flagged" not in (text := str(each.message))]
-        own = adb.Debooster(found.bands, fitted, percentiles=LEVELS, prior_uncertainty=True)
+        own = adb.Debooster(found.bands, fitted, prior_uncertainty=True, **options)
         ranks = [score(each(found.sources), sources, rng)[""] for each in (debooster, own)]
     return ranks, pulls(case, fitted), seconds, doubts, side
 
@@ -141,7 +161,7 @@ def check(name, seeds):
         for prior in priors:
             with warnings.catch_warnings(record=True) as said:
                 warnings.simplefilter("always", adb.DeboostWarning)
-                adb.detect(sky, 5, case.wrong(*prior), progress=False)
+                adb.detect(sky, 5, case.wrong(*prior), progress=False, **case.structure)
             warned[prior] += any("fit_counts" in str(each.message) for each in said)
     shares = (f"x {f:.2f} {t:+.2f}: {100 * warned[f, t] / len(seeds):3.0f} %" for f, t in priors)
     print(f"{name:12}", "  ".join(shares), flush=True)

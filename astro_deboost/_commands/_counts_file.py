@@ -5,6 +5,7 @@ from argparse import Namespace
 from collections.abc import Mapping
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -61,9 +62,9 @@ def _table(name: str, model: CountsLike) -> str:
     return "\n".join([*lines, f"covariance.matrix = [\n{rows}]\n"])
 
 
-def _value(value: object) -> str:
-    if isinstance(value, list) or np.ndim(value):  # type: ignore[call-overload]
-        return f"[{', '.join(map(_value, value))}]"  # type: ignore[call-overload]
+def _value(value: Any) -> str:
+    if isinstance(value, list) or np.ndim(value):
+        return f"[{', '.join(map(_value, value))}]"
     if isinstance(value, u.Quantity) and value.unit != u.one:
         value = f"{float(value.value)!r} {value.unit}".replace(" 1 /", " /")
-    return json.dumps(value, ensure_ascii=False) if isinstance(value, str) else repr(float(value))  # type: ignore[arg-type]
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, str) else repr(float(value))

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -42,8 +43,7 @@ class BandFit:
         pixels = " and the map's histogram" * (self.fit.joint.histogram is not None)
         return (
             f"a {type(counts).__name__} of {len(counts.cov_matrix.param_names)} parameters, to "
-            f"{len(sample.snr)} sources above S/N {sample.threshold:.3g}{pixels} "
-            f"(p = {self.fit.chance:.2g})"
+            f"{len(sample.snr)} sources above S/N {sample.threshold:.3g}{pixels}"
         )
 
 
@@ -65,7 +65,7 @@ def fit_own_counts(
         setup = setup.searched_again(_with_counts(survey.prior, rough))
     fits = [_fit_band(setup, name, start, area, threshold) for name, start in starts.items()]
     prior = _with_counts(survey.prior, {each.name: each.fit.counts for each in fits})
-    options = vars(survey.options) | {"prior_uncertainty": True}
+    options: dict[str, Any] = vars(survey.options) | {"prior_uncertainty": True}
     return replace(setup, debooster=Debooster(setup.debooster.bands, prior, **options)), fits
 
 

@@ -35,7 +35,7 @@ def run(arguments: Namespace) -> None:
             Setting(arguments.report, "--report").expected("a name that ends in .pdf")
         new_figure()  # to find out now whether matplotlib is missing
     elif area is not None and counts_file is None:
-        raise ValueError("--area is for number counts: give --report or --fit-counts too.")
+        raise ValueError("--area is for number counts: give --report too, or --fit-counts.")
 
     fits: list[BandFit] = []
     with warnings.catch_warnings():

@@ -1,6 +1,6 @@
 """A fit of the counts: the curves before and after, and the map's histogram."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
 import numpy as np
@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _DRAWS = 100
-_START = {"color": "0.4", "ls": "--", "lw": 1}
-_FIT = {"color": "C1", "lw": 1.5}
+_START: dict[str, Any] = {"color": "0.4", "ls": "--", "lw": 1}
+_FIT: dict[str, Any] = {"color": "C1", "lw": 1.5}
 
 
 def draw_curves(ax: "Axes", start: CountsLike, fitted: CountsLike, flux: u.Quantity) -> None:

@@ -15,6 +15,11 @@ _LEAST = -300.0  # ln of a rate that is as good as none
 _ROUGH_NODES, _FAINTEST = (np.arange(40) + 0.5) / 40, 0.1  # the second in total noise
 
 
+def snr_edges(low: float, high: float, step: float) -> Array:
+    """Four steps apart near zero, and a step apart in the logarithm far from it."""
+    return 4 * np.sinh(even_grid(np.arcsinh(low / 4), np.arcsinh(high / 4), step))
+
+
 class BinnedCatalogue:
     """``observed`` is ``[depth, bin]``, between the ``edges`` in S/N."""
 
@@ -25,9 +30,7 @@ class BinnedCatalogue:
         top = min(brightest / depths.total.max() - 3, _HIGHEST_SNR)
         if top <= sample.threshold or (sample.flux[:, b] > brightest).any():
             raise ValueError(f"The model ends at {brightest:.4g} mJy, too low: raise its s_max.")
-        self.edges = 4 * np.sinh(
-            even_grid(*np.arcsinh(np.array([sample.threshold, top]) / 4), 0.05)
-        )
+        self.edges = snr_edges(sample.threshold, top, 0.05)
         self._flux_edges = np.outer(depths.total, self.edges)
         # A finder's fit is undone once, under the debooster's own prior: that takes a simulation.
         if self._band.restorer.reduction.fit is not None:
@@ -35,6 +38,7 @@ class BinnedCatalogue:
             self._flux_edges += self._band.restorer.shortfall(self._flux_edges, levels)[0]
         bins = np.arange(len(depths) + 1), self.edges
         self.observed = np.histogram2d(depths.group(sample.noise[:, b]), sample.snr, bins)[0]
+        self._dimming = float(np.dot(*self._band.likelihood.dimmings))
         self._curvature = self._band.likelihood.reads_peaks and (
             sample.job.measured.bands[b].beam.profile.curvature
         )
@@ -58,14 +62,16 @@ class BinnedCatalogue:
         height = middle + zero + self.subtracted(trial)[:, None, None]
         excess = np.maximum(height - confusion.mean(log_cut), total)
 
-        faintest = np.maximum(np.log(_FAINTEST * total), counts.low)
+        faintest = np.maximum(np.log(_FAINTEST * total), counts.low - self._dimming)
         low = np.maximum(safe_log(np.maximum(excess - 7 * total, 0.0)), faintest)
-        span = np.maximum(np.minimum(np.log(excess + 5 * total), counts.high) - low, 1e-6)
+        highest = counts.high - self._dimming
+        span = np.maximum(np.minimum(np.log(excess + 5 * total), highest) - low, 1e-6)
         log_flux = low + span * _ROUGH_NODES
-        log_number = counts.log_dnds_held(log_flux) + log_flux + np.log(span / len(_ROUGH_NODES))
-        log_number += log_none_brighter(counts, area, log_flux)
+        log_total = log_flux + self._dimming
+        log_number = counts.log_dnds_held(log_total) + log_total + np.log(span / len(_ROUGH_NODES))
+        log_number += log_none_brighter(counts, area, log_total)
         # The last node is an element with no source that matters.
-        empty = log_none_brighter(counts, area, faintest) - np.log(area)
+        empty = log_none_brighter(counts, area, faintest + self._dimming) - np.log(area)
         log_number = np.concatenate([log_number, empty + 0 * low], axis=-1)
         log_flux = np.concatenate([log_flux, np.log(_FAINTEST * total) + 0 * low], axis=-1)
 

@@ -62,14 +62,22 @@ class Errors:
         ) ** 0.5
 
     def chance(self) -> float:
-        """That of a deviance as large, with the depths added up."""
-        from scipy.special import chdtrc, xlogy
+        """That of a misfit as large in either the catalogue or the histogram, over all depths."""
+        joint, size = self._joint, self._joint.size
+        summed = (joint.weight * np.array([joint.observed, self._mu])).sum(axis=1)
+        merged = np.add.reduceat(summed[:, : self._bins], np.arange(0, self._bins, _MERGED), axis=1)
+        chance = _chance(merged, size)
+        if joint.histogram is None:
+            return chance
+        return min(2 * chance, 2 * _chance(summed[:, self._bins :], 3), 1.0)
 
-        joint, starts = self._joint, np.arange(self._mu.shape[1])
-        starts = starts[(starts >= self._bins) | (starts % _MERGED == 0)]
-        found, mu = (
-            np.add.reduceat((joint.weight * each).sum(axis=0), starts)
-            for each in (joint.observed, self._mu)
-        )
-        deviance = 2 * (xlogy(found, found / mu) + mu - found) / (1 + _MODEL_ERROR**2 * mu)
-        return float(chdtrc(max(np.minimum(2 * mu, 1).sum() - joint.size, 3), deviance.sum()))
+
+def _chance(numbers: Array, fitted: int) -> float:
+    """From the deviance of the numbers found and expected, after so many parameters were fitted."""
+    from scipy.special import chdtrc, xlogy
+
+    found, mu = numbers
+    deviance = 2 * (xlogy(found, found / mu) + mu - found) / (1 + _MODEL_ERROR**2 * mu)
+    # A bin that is nearly always empty adds less than a degree of freedom.
+    freedom = np.minimum(2 * np.sqrt(mu), 1.1).sum()
+    return float(chdtrc(max(freedom - fitted / 2, freedom / 2), deviance.sum()))

@@ -4,13 +4,12 @@ import numpy as np
 
 from astro_deboost._support._arrays import Array, gauss_legendre, log_sum_exp
 from astro_deboost.inference.confusion._response import Response
-from astro_deboost.inference.sky._counts import even_grid
 
-from ._catalogue import BinnedCatalogue
+from ._catalogue import BinnedCatalogue, snr_edges
 from ._image import MapPixels
 from ._trial import Depths, Trial
 
-_LOWEST, _STEP = -4.0, 0.07  # in S/N; and in arcsinh of a quarter of it
+_LOWEST, _STEP = -4.0, 0.07
 _MOST_BLOCKS = 2e4
 _SLOWEST = 0.25  # cycles in a block of two FWHM: below this, a map's power is that at zero
 
@@ -23,7 +22,7 @@ class PixelHistogram:
     ) -> None:
         self._pixels, self._catalogue, self._depths = pixels, catalogue, depths
         top = np.clip(catalogue.edges[0] - pixels.offset, 2.0, 30.0)
-        self.edges = 4 * np.sinh(even_grid(*np.arcsinh(np.array([_LOWEST, top]) / 4), _STEP))
+        self.edges = snr_edges(_LOWEST, top, _STEP)
         self.weight = min(pixels.pixel**2 / response.integral(2), 1.0)
         self._at = np.nonzero((pixels.snr >= self.edges[0]) & (pixels.snr < self.edges[-1]))
         shape = len(depths), len(self.edges) - 1
@@ -110,7 +109,7 @@ class PixelHistogram:
 
         (side, shape), pixels, listed = self._blocks, self._pixels, self._catalogue.observed
 
-        def count(at: tuple[Array, ...], column: Array, columns: int) -> Array:
+        def count(at: tuple[Array, ...], column: Array, columns: int) -> csr_array:
             block = np.ravel_multi_index([each // side for each in at], shape)
             return csr_array((np.ones(len(block)), (block, column)), (np.prod(shape), columns))
 

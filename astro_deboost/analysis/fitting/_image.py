@@ -154,7 +154,8 @@ def _stated_noise(
     if sky.error is not None:  # It is the stated noise, or else the total, as from detect.
         restorer = sample.job.model.bands[sample.band].restorer
         error = np.broadcast_to(sky.error, flux.shape)
-        nodes = np.geomspace(*np.percentile(thinned(error[np.isfinite(flux)][None]), [0, 99]), 20)
+        low, high = np.percentile(error[np.isfinite(flux)], [0, 99])
+        nodes = np.geomspace(low, high, 20)
         stated = restorer.stated_noise(restorer.confusion.instrumental_noise(nodes))
         forms = error, error * np.interp(error, nodes, stated / nodes)
         # Sources favour the deep parts, so those are compared.

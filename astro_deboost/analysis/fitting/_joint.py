@@ -84,13 +84,15 @@ class Joint:
         from scipy.linalg import block_diag
 
         if self.histogram is None:
-            return self.parameters.precision(False)
+            return self.parameters.precision(
+                False, self.depths.total.min() * self.catalogue.edges[0] / 2
+            )
         level = _LEVEL_ERROR / np.sqrt(self.histogram.cells)
         blocks = (
             NUISANCE_UNIT**2 * np.linalg.inv(shared**2 + own**2 * np.eye(len(self.depths)))
             for shared, own in (noise, (1.0, 0.3), (level, level / 2))
         )
-        return block_diag(self.parameters.precision(True), *blocks)
+        return block_diag(self.parameters.precision(True, self.depths.total.min()), *blocks)
 
     def trial(self, theta: Array) -> Trial:
         return self._trial(tuple(theta[: self.size]))

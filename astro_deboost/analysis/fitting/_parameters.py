@@ -4,6 +4,7 @@ import copy
 import re
 from collections.abc import Iterator
 
+import astropy.units as u
 import numpy as np
 
 from astro_deboost._support._arrays import Array
@@ -14,7 +15,8 @@ from astro_deboost.models.counts._tabulated import SplineCounts
 
 # The prior's rms: of a slope, of ln of an amplitude or a flux, and of a polynomial's ln dN/dS.
 _SLOPE_WIDTH, _LOG_WIDTH, _TERM_WIDTH, _NO_WIDTH = 1.0, 5.0, 2.0, 1e3
-_DRIFT = np.log(3.0)  # the rms change in ln (spline / start) over a decade of flux
+# The rms change in ln (spline / start) over a decade of flux: where it is faint, and elsewhere.
+_FAINT_DRIFT, _DRIFT = np.log(3.0), np.log(10.0)
 
 
 class Parameters:
@@ -71,15 +73,19 @@ class Parameters:
         set_values(model, self.names, np.exp(values, out=values, where=self.is_log))
         return model
 
-    def precision(self, holds_all: bool) -> Array:
-        """Eq. M44: the weak prior about the start. Unless it ``holds_all``, it is a spline's."""
+    def precision(self, holds_all: bool, faint: float) -> Array:
+        """Eq. M44: the weak prior about the start. Unless it ``holds_all``, it is a spline's.
+
+        The data say little below ``faint``, in mJy.
+        """
         is_slope = [bool(re.search("slope|alpha|index", name)) for name in self.names]
         width = np.where(self.is_log, _LOG_WIDTH, np.where(is_slope, _SLOPE_WIDTH, _NO_WIDTH))
         width[self._terms] = _TERM_WIDTH
         precision = np.diag((width if holds_all else np.full(len(width), _NO_WIDTH)) ** -2.0)
         for names, flux in _splines(self._model):
             knots = np.array([[name == free for free in self.names] for name in names], float)
-            drift = np.diff(knots, axis=0) / (_DRIFT * np.sqrt(np.diff(np.log10(flux))))[:, None]
+            rms = np.where(flux[:-1] < faint, _FAINT_DRIFT, _DRIFT) * np.diff(np.log10(flux)) ** 0.5
+            drift = np.diff(knots, axis=0) / rms[:, None]
             precision += drift.T @ drift
         return precision
 
@@ -93,4 +99,4 @@ def _splines(model: CountsLike) -> Iterator[tuple[list[str], Array]]:
     for number in range(model.n_submodels):
         if isinstance(term := model if is_single else model[number], SplineCounts):
             suffix = "" if is_single else f"_{number}"
-            yield [name + suffix for name in term.param_names], term.flux.value
+            yield [name + suffix for name in term.param_names], term.flux.to_value(u.mJy)

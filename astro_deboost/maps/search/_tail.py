@@ -40,7 +40,7 @@ def misfit(plan: Plan, tails: list[Tail], is_instrumental: bool) -> str | None:
     from scipy.special import ndtr
 
     assert plan.restorer is not None
-    area, found = sum(each.area for each in tails), sum(each.high for each in tails)
+    area, found = sum(each.area for each in tails), np.sum([each.high for each in tails], 0)
     noise, rms = np.quantile(
         np.hstack([each.noise for each in tails]), _DEPTHS, 1, method="hazen"
     ).T

@@ -114,6 +114,7 @@ def test_errors_that_are_too_small_give_way_to_the_measured_noise():
     assert np.nanmedian(found.maps[0].uncertainty.array) == pytest.approx(1 / 3.01, rel=0.06)
 
 
+@pytest.mark.filterwarnings("ignore:The counts do not describe")  # as their bright end is left out
 @pytest.mark.parametrize("prior", [None, SPIRE.scaled(0.1)])
 def test_rings_that_the_beam_omits_are_no_sources(prior):
     y, x = np.indices(FIELD.shape)
@@ -165,7 +166,8 @@ def test_padding_with_a_code_is_no_data():
 def test_many_bright_sources_are_no_red_noise():
     x, y = (each.ravel() for each in np.meshgrid(np.arange(20, 240, 40), np.arange(20, 200, 40)))
     image = FIELD.observe(*at(FIELD, x, y, np.full(30, 40)), 16) + white(FIELD)
-    found = adb.detect(sky_of(image), 5, SPIRE.scaled(0.01))
+    with pytest.warns(adb.DeboostWarning, match="counts do not describe"):
+        found = adb.detect(sky_of(image), 5, SPIRE.scaled(0.01))
     assert "red noise" not in notes(found)
     assert len(found.sources) == 30
 
