@@ -9,7 +9,7 @@ from functools import partial
 
 import astropy.units as u
 import numpy as np
-from coverage import PERCENTILES, joined, peaks, report
+from coverage import PERCENTILES, joined, peaks, report, show_validation
 
 import astro_deboost as adb
 
@@ -66,14 +66,37 @@ def study(name, is_sharpened, scale):
     print(f"{label}: counts over the truth {text}", flush=True)
 
 
+def three_bands(scale):
+    """SPIRE's bands with their own filters, each read at the peaks of the widest."""
+    bands = [
+        adb.Band(
+            str(microns),
+            microns * u.um,
+            beam=adb.Beam.gaussian(fwhm * u.arcsec).matched().sampled(6 * u.arcsec),
+            noise=3 * u.mJy,
+        )
+        for microns, fwhm in ((250, 18), (350, 25), (500, 36))
+    ]
+    index = adb.MultivariateGaussianIndex([0.0, 1.2], [[0.6, 0.4], [0.4, 0.4]])
+    counts = adb.published_counts("glenn2010_500")
+    prior = adb.Population("dusty", counts, index, reference=500 * u.um)
+    clustering = adb.PowerLawClustering(0.04, 1 * u.arcmin, 0.8)
+    debooster = adb.Debooster(bands, prior, detection_band="500", clustering=clustering)
+    area = 150 * scale * u.deg**2
+    show_validation("3 bands", adb.validate(debooster, area=area, snr_bins=[3, 4, 1000], rng=2))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join([*CASES, "3-bands"]))
     parser.add_argument("--scale", type=float, default=1, help="multiplies every area")
     options = parser.parse_args()
     warnings.filterwarnings("ignore", category=adb.DeboostWarning)
     print(f"{'case':44} {'S/N':^7} {'sources':>7} {'KS':>6} {'68 %':>6} {'bias':>6}")
-    for name in options.cases or CASES:
+    for name in options.cases or [*CASES, "3-bands"]:
+        if name == "3-bands":
+            three_bands(options.scale)
+            continue
         for is_sharpened in (False, True):
             study(name, is_sharpened, options.scale)
 
