@@ -1,6 +1,7 @@
 """Row-wise array operations. No row's result depends on the rows beside it."""
 
 from collections.abc import Sequence
+from functools import cache
 from itertools import count, islice
 from typing import Any, Self, TypeAlias
 
@@ -12,6 +13,9 @@ Array: TypeAlias = NDArray[Any]
 # Stands for log(0). Being finite, it survives interpolation and subtraction without NaN.
 NOTHING = -1e30
 IMPOSSIBLE = -1e20  # whatever is below this came from NOTHING
+# Larger arrays leave the processor's cache; with smaller ones, threads queue for the interpreter.
+VALUES_IN_CACHE = 2**17
+_CANDIDATES, _LONGEST_RUN = 128, 4096
 
 
 class Rows:
@@ -55,7 +59,7 @@ def log_sum_exp(values: Array, axis: int = -1) -> Array:
 def relative_exp(log_ratio: Array) -> Array:
     """Exponentiate in place, stopping short of the denormal numbers, which are slow."""
     floor = -80.0 if log_ratio.dtype == np.float32 else -200.0
-    return np.exp(np.maximum(log_ratio, floor, out=log_ratio), out=log_ratio)
+    return np.exp(log_ratio.clip(floor, np.inf, out=log_ratio), out=log_ratio)
 
 
 def running_sum(values: Array) -> Array:
@@ -65,17 +69,26 @@ def running_sum(values: Array) -> Array:
     return result
 
 
+def arcsinh(values: Array) -> Array:
+    """Several times as fast as NumPy's, and as good but for its relative error near zero."""
+    size = np.abs(values).clip(0, 1e15)
+    return np.copysign(np.log(size + np.sqrt(size * size + 1)), values)
+
+
 def split_position(position: Array, size: int) -> tuple[Array, Array]:
     """The cell and the fraction across it, for positions on a grid of ``size`` nodes."""
     position = np.clip(position, 0.0, size - 1.0)
-    cell = np.minimum(position.astype(np.intp), size - 2)
-    return cell, position - cell
+    start = np.floor(position).clip(0, size - 2)
+    position -= start
+    return start.astype(np.intp), position
 
 
 def lookup(values: Array, position: Array) -> Array:
     """Interpolate linearly at fractional indices, holding the end values beyond the ends."""
     cell, fraction = split_position(position, len(values))
-    return (1 - fraction) * values.take(cell) + fraction * values.take(cell + 1)
+    low, high = values.take(cell, mode="clip"), values[1:].take(cell, mode="clip")
+    high *= fraction
+    return low * (1 - fraction) + high
 
 
 def search_rows(nodes: Array, points: Array) -> Array:
@@ -86,7 +99,7 @@ def search_rows(nodes: Array, points: Array) -> Array:
     remaining = size - 1
     while remaining > 1:
         half = remaining // 2
-        cell += half * (flat.take(cell + half) <= points)
+        cell += half * (flat[half:].take(cell) <= points)
         remaining -= half
     return cell
 
@@ -115,3 +128,25 @@ def even_points(size: int, dimension: int) -> Array:
     primes = (n for n in count(2) if all(n % k for k in range(2, n)))
     steps = np.sqrt(list(islice(primes, dimension)))
     return np.clip(np.outer(steps, np.arange(1, size + 1)) % 1, 1e-12, 1 - 1e-12)
+
+
+@cache
+def lattice_points(size: int, dimension: int) -> Array:
+    """Like `even_points`, but more even still in runs, if a point's place in its run is a variable.
+
+    Each step is chosen in turn for the least diaphony of the whole and of its shorter runs.
+    """
+    lag = np.arange(1, min(size, _LONGEST_RUN))
+    runs = (len(lag) + 1) / 2.0 ** np.arange(4)[:, None]
+    product, steps = np.maximum(runs - lag, 0) / runs**0.75 * _kernel(lag / runs), []
+    for candidates in even_points(_CANDIDATES * dimension, 1).reshape(dimension, -1) ** 1.1:
+        kernels = _kernel(np.outer(candidates, lag))
+        best = np.argmin(np.vecdot(kernels, product.sum(axis=0)))
+        product = product * kernels[best]
+        steps.append(candidates[best])
+    return read_only(np.clip(np.outer(steps, np.arange(size) + 0.5) % 1, 1e-12, 1 - 1e-12))
+
+
+def _kernel(distance: Array) -> Array:
+    distance = distance - np.floor(distance)
+    return 1 + 6 * (distance * (distance - 1) + 1 / 6)

@@ -1,12 +1,13 @@
 """The prior's sources in narrow cells of one band's flux, each with a sample of their spectra."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from astro_deboost._support._arrays import Array, log_sum_exp, running_sum, search_rows
+from astro_deboost._support._cache import Cache
 from astro_deboost.inference.sky._counts import CountsTable, even_grid
 from astro_deboost.inference.sky._prior import Component, flux_ratios
 
@@ -24,6 +25,7 @@ class Colours:
     ratio: Array
     log_share: Array  # [cell, spectrum], adding up to 1 in each cell
     population: Array  # of each spectrum
+    _drawn: Cache[bytes, Array] = field(default_factory=Cache, repr=False)
 
     @classmethod
     def of(cls, components: Sequence[Component], band: int, counts: CountsTable) -> "Colours":
@@ -42,9 +44,13 @@ class Colours:
         position = (log_flux - self.log_edges[0]) / (self.log_edges[1] - self.log_edges[0])
         return np.clip(position, 0, len(self.flux) - 1).astype(np.intp)
 
-    def spectrum(self, cell: Array, uniform: Array) -> Array:
-        """The spectrum that each uniform number falls on, in each cell."""
-        return np.searchsorted(self._cumulative, cell + uniform) % self.ratio.shape[1]
+    def drawn(self, uniform: Array) -> Array:
+        """``[band, cell, draw]``: the ratios that these uniform numbers fall on, in each cell."""
+
+        def draw(_: bytes) -> Array:
+            return self.ratio[:, choose(np.exp(self.log_share), uniform)].copy()
+
+        return self._drawn.get(uniform.tobytes(), draw)
 
     @cached_property
     def log_ratio_moments(self) -> Array:
@@ -54,10 +60,6 @@ class Colours:
         members = self.population == np.unique(self.population)[:, None]
         sums = [np.exp(self.log_share[:, own]) @ products[:, own].T for own in members]
         return np.reshape(sums, (len(members), -1, len(values), len(values)))
-
-    @cached_property
-    def _cumulative(self) -> Array:
-        return np.cumsum(np.exp(self.log_share))
 
     def sample(self, size: int) -> tuple[Array, Array]:
         """Ratios ``[band, cell, size]`` and their shares, with extreme spectra well sampled."""

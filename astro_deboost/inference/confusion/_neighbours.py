@@ -102,7 +102,9 @@ class Neighbours:
 
         Each class has a weight, a mean above ``faint_mean``, and a covariance's lower triangle.
         """
-        sums = factor @ self.moments.reshape(len(self.flux), -1)
+        sums = factor.reshape(-1, len(self.flux)).astype(float) @ self.moments.reshape(
+            len(self.flux), -1
+        )
         sums = sums.reshape(*factor.shape[:-1], CLASSES, -1)
         number, total, products = np.split(sums, [1, 1 + self._bands], axis=-1)
         any_at_all = -np.expm1(-number) + 1e-100

@@ -53,10 +53,11 @@ class ExactLikelihood(InterpolatedLikelihood):
         return np.exp(log_flux)
 
     def without_neighbour(
-        self, height: Array, width: float, flux: Array, distance: Array
+        self, height: Array, width: Array, flux: Array, distance: Array
     ) -> tuple[Array, Array | float]:
         """Eq. M19: what a reading would be without a neighbour, and ln of the factor G."""
-        return height - flux * self._neighbour.at(self._neighbour.response, distance), 0.0
+        deflection = flux * self._neighbour.at(self._neighbour.response, distance)
+        return height - deflection.astype(height.dtype), 0.0
 
     @cached_property
     def _neighbour(self) -> Profile:
@@ -74,7 +75,7 @@ class ExactLikelihood(InterpolatedLikelihood):
         # A soft limit keeps the tables smooth while rare bright neighbours stay out of the width.
         limit = CLIP * self._confusion.total_noise(noise)
         log_brightest = np.maximum(log_flux, self._rows[0])
-        log_cut = log_brightest - np.log1p(np.exp(log_brightest) / limit)
+        log_cut = -np.log(np.exp(-log_brightest) + 1 / limit)
         centre = np.exp(log_flux - dimming) + self._confusion.mean(log_cut) - self._zero_level
         return centre, np.sqrt(noise**2 + self._confusion.variance(log_cut))
 

@@ -5,15 +5,15 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from astro_deboost._support._arrays import Array, split_position
+from astro_deboost._support._arrays import Array, arcsinh, split_position
 from astro_deboost._support._cache import Cache
 from astro_deboost._support._parallel import run
 
 from ._protocol import Conditions, Likelihood, Readings
 
 # The lattice of noise levels is fixed, so that no source's result depends on the others.
-_NOISE_STEP = 0.15
-_STENCIL = range(-1, 3)
+NOISE_STEP = 0.15
+_STENCIL = np.arange(-1, 3)
 
 # Residuals are evenly spaced out to _LINEAR widths, and logarithmically beyond.
 _LINEAR = 6.0
@@ -21,6 +21,28 @@ _COLUMN_STEP = 0.45
 _COLUMNS = _COLUMN_STEP * np.arange(-21, 67)
 RESIDUALS = _LINEAR * np.sinh(_COLUMNS / _LINEAR)
 REFINE = 4
+
+
+class LevelTables:
+    """A table for each level of noise that has been asked for, all in one array."""
+
+    def __init__(self) -> None:
+        self._built: Cache[int, Array] = Cache()
+        self._stack = np.empty(0), np.empty(0)  # the levels and their tables
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return LevelTables, ()
+
+    def get(self, levels: Array, build: Callable[[int], Array]) -> tuple[Array, Array]:
+        """The array, and each level's place in it. Missing ones are built on every core."""
+        known, tables = self._stack
+        slots = np.searchsorted(known, levels)
+        if (np.append(known, np.nan)[slots] == levels).all():
+            return tables, slots
+        known = np.union1d(known, levels)
+        tables = np.array(list(run(self._built.get, [(int(level), build) for level in known])))
+        self._stack = known, tables
+        return tables, np.searchsorted(known, levels)
 
 
 class InterpolatedLikelihood(Likelihood):
@@ -31,7 +53,7 @@ class InterpolatedLikelihood(Likelihood):
 
     def __init__(self, conditions: Conditions) -> None:
         super().__init__(conditions)
-        self._tables: Cache[int, Array] = Cache()
+        self._tables = LevelTables()
 
     @abc.abstractmethod
     def frame(
@@ -57,26 +79,30 @@ class InterpolatedLikelihood(Likelihood):
     def log_density_at(self, readings: Readings, log_flux: Array, dimming: Array) -> Array:
         """Linear within the refined tables of a noise level, and cubic across four levels."""
         residual, width = self.standardise(readings, log_flux, dimming)
-        place = self._locate(log_flux, residual, dimming)
+        cell, *fractions = self._locate(log_flux, residual, dimming)
         noise = readings.shaped(log_flux.ndim).instrumental
-        position = np.log(noise) / _NOISE_STEP
+        position = np.log(noise) / NOISE_STEP
         # Sources cannot make a reading that low: only the instrumental noise can.
-        result = _beyond_table(residual) * np.where(residual < 0, width / noise, 1.0) ** 2
+        result = _beyond_table(residual) * np.maximum((residual < 0) * (width / noise), 1) ** 2
         result -= np.log(width)
-        groups = _groups(np.floor(position))
-        needed = {level + side for level, _ in groups for side in _STENCIL}
-        list(run(self._table, [(level,) for level in sorted(needed) if level not in self._tables]))
-        for level, rows in groups:
-            where = place[0][rows], *(fraction[rows].astype(np.float32) for fraction in place[1:])
-            values = (_linear(self._table(level + side), *where) for side in _STENCIL)
-            result[rows] += _cubic(*values)((position[rows] - level).astype(np.float32))
-        return result
+        if not result.size:
+            return result
+        level = np.floor(position)
+        tables, slots = self._tables.get(
+            level + _STENCIL.reshape(-1, *[1] * level.ndim), self._build
+        )
+        fractions = [fraction.astype(np.float32) for fraction in fractions]
+        values = (_linear(tables, cell + slot * tables[0].size, *fractions) for slot in slots)
+        return result + _cubic(*values)((position - level).astype(np.float32))
 
-    def _table(self, level: int) -> Array:
-        return self._tables.get(level, self._build)
+    def at_level(self, level: int, log_flux: Array, residual: Array) -> Array:
+        """ln of the density of a point source's standardised residual, at one level of noise."""
+        tables, slot = self._tables.get(np.array(level), self._build)
+        cell, *fractions = self._locate(log_flux, residual, np.zeros(()))
+        return _linear(tables[slot], cell, *fractions)
 
     def _build(self, level: int) -> Array:
-        tables = self._tabulate(np.exp(level * _NOISE_STEP))
+        tables = self._tabulate(np.exp(level * NOISE_STEP))
         tables = tables.reshape(-1, *tables.shape[-2:])
         return np.array([refine_columns(refine_columns(each.T).T) for each in tables], np.float32)
 
@@ -136,7 +162,10 @@ def read_rows(tables: Sequence[Array], residual: Array, refine: int = 1) -> list
     rows, columns = tables[0].shape
     cell, fraction = split_position(refine * column_position(residual), columns)
     cell += columns * np.arange(rows).reshape((-1,) + (1,) * (cell.ndim - 1))
-    return [(1 - fraction) * t.take(cell) + fraction * t.take(cell + 1) for t in tables]
+    return [
+        (1 - fraction) * t.take(cell, mode="clip") + fraction * t.take(cell + 1, mode="clip")
+        for t in tables
+    ]
 
 
 def read_log_density(refined: Array, residual: Array) -> Array:
@@ -145,7 +174,7 @@ def read_log_density(refined: Array, residual: Array) -> Array:
 
 
 def column_position(residual: Array) -> Array:
-    return (_LINEAR * np.arcsinh(residual / _LINEAR) - _COLUMNS[0]) / _COLUMN_STEP
+    return (_LINEAR * arcsinh(residual / _LINEAR) - _COLUMNS[0]) / _COLUMN_STEP
 
 
 def _beyond_table(residual: Array) -> Array:
@@ -160,12 +189,7 @@ def _linear(
         return lower + up * (upper - lower)
     stride = table.shape[-1]
     flat = table.ravel()
-    near, far = flat.take(cell), flat[stride:].take(cell)
-    near += across * (flat[1:].take(cell) - near)
-    far += across * (flat[stride + 1 :].take(cell) - far)
+    near, far = flat.take(cell, mode="clip"), flat[stride:].take(cell, mode="clip")
+    near += across * (flat[1:].take(cell, mode="clip") - near)
+    far += across * (flat[stride + 1 :].take(cell, mode="clip") - far)
     return near + down * (far - near)
-
-
-def _groups(levels: Array) -> list[tuple[int, Array]]:
-    levels = levels.ravel()
-    return [(int(level), np.flatnonzero(levels == level)) for level in np.unique(levels)]

@@ -5,18 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from astro_deboost._support._arrays import Array, lookup, split_position
-from astro_deboost._support._cache import Cache
+from astro_deboost._support._arrays import VALUES_IN_CACHE, Array, lookup, split_position
+from astro_deboost._support._parallel import batches
 from astro_deboost.inference.confusion._clustered import JointGlow
 from astro_deboost.inference.confusion._colours import Colours
 from astro_deboost.inference.confusion._neighbours import CLASSES, Neighbours
 from astro_deboost.inference.confusion._noise import Confusion
 
 from ._exact import ExactLikelihood
-from ._interpolated import RESIDUALS, column_position
+from ._interpolated import NOISE_STEP, RESIDUALS, LevelTables, column_position
 from ._protocol import BeamModel, Readings, mean_profile
 
-_NOISE_STEP = 0.3
+_LEVELS = 2  # of the likelihood's noise, between one table and the next
+_SINGLE_PRECISION_HOLDS = 1e3  # S/N
 # Of the likelihood's own tables. The columns are residuals of -4.4 to 12.
 _ROWS, _COLUMNS = slice(0, None, 2), slice(12, 42, 2)
 _RESIDUALS = RESIDUALS[_COLUMNS]
@@ -30,14 +31,14 @@ _NARROW = 1.2  # a band whose beam is this many times narrower than the detectio
 
 
 class Given(NamedTuple):
-    """``[source, flux, ...]``. The neighbours are a mixture of classes, the offset one of parts."""
+    """``[..., source, flux]``. The neighbours are a mixture of classes, the offset one of parts."""
 
     weight: Array  # [class]
-    mean: Array  # [class, band], above that of the sources below `faint_limit`
-    covariance: Array  # [class, lower triangle]
+    mean: Array  # [band, class], above that of the sources below `faint_limit`
+    covariance: Array  # [lower triangle, class]
     pull: Array  # [1]: the detection band's mean noise, over its variance
-    response: Array  # [part, band]
-    scatter: Array  # [part, band]: the rms of the response within the part
+    response: Array  # [band, part]
+    scatter: Array  # [band, part]: the rms of the response within the part
 
 
 class JointConfusion:
@@ -71,7 +72,7 @@ class JointConfusion:
         )
         own = others[band]
         self._deflection = self._neighbours.flux * own.at(own.response, self._neighbours.distance)
-        self._band, self._glow, self._crowding = band, None, np.ones(len(self._deflection))
+        self.band, self._glow, self._crowding = band, None, np.ones(len(self._deflection))
         if clustering := confusion[band].counts.structure.clustering:
             self._glow = JointGlow(confusion, clustering)
             is_rare = np.log(self._neighbours.flux) > confusion[band].log_common
@@ -80,7 +81,7 @@ class JointConfusion:
         has_narrow = likelihood.reads_peaks and (_NARROW * widths[~at_source] < widths[band]).any()
         self._parts = _PARTS if has_narrow else _ONE_PART
         self.part_shares = self._parts / self._parts.sum()
-        self._tables: Cache[int, Array] = Cache()
+        self._tables = LevelTables()
 
     def given(self, readings: Readings, log_flux: Array) -> Given:
         """Linear between rows, columns and noise levels. ``log_flux`` is ``[source, flux]``."""
@@ -89,83 +90,85 @@ class JointConfusion:
         column, across = split_position(position, len(_RESIDUALS))
         position = (log_flux - self._rows[0]) / (self._rows[1] - self._rows[0])
         row, down = split_position(position, len(self._rows))
-        below, up = np.divmod(np.log(readings.instrumental) / _NOISE_STEP, 1)
-        levels = np.union1d(below, below + 1).astype(int)
-        tables = np.array([self._tables.get(level, self._build) for level in levels.tolist()])
-        level, values = np.searchsorted(levels, below)[:, None], 0.0
+        below, up = np.divmod(np.log(readings.instrumental)[:, None] / (_LEVELS * NOISE_STEP), 1)
+        tables, slots = self._tables.get(np.array([below, below + 1]), self._build)
+        flat, values = tables.reshape(-1, tables.shape[-1]), np.zeros((), np.float32)
         for i, j, k in np.ndindex(2, 2, 2):
-            weight = abs(1 - i - up[:, None]) * abs(1 - j - down) * abs(1 - k - across)
-            values = values + weight[..., None] * tables[level + i, row + j, column + k]
+            weight = abs(1 - i - up) * abs(1 - j - down) * abs(1 - k - across)
+            corner = flat.take(
+                (slots[i] * len(self._rows) + row + j) * len(_RESIDUALS) + column + k, 0
+            )
+            corner *= weight.astype(np.float32)[..., None]
+            values = np.add(corner, values, out=corner)
 
         bands, parts = len(self._profiles), len(self._parts)
         shapes = [(CLASSES,), (CLASSES, bands), (CLASSES, bands * (bands + 1) // 2), (1,)]
         shapes += [(parts, bands)] * 2
-        fields = np.split(values, np.cumsum([np.prod(shape) for shape in shapes[:-1]]), axis=-1)
-        return Given(*(a.reshape(*row.shape, *s) for a, s in zip(fields, shapes, strict=True)))
+        ends = np.cumsum([np.prod(shape) for shape in shapes[:-1]])
+        fields = np.split(np.moveaxis(values, 2, 0).astype(float, order="C"), ends)
+        return Given(
+            *(
+                a.reshape(*s, *row.shape).swapaxes(0, len(s) - 1)
+                for a, s in zip(fields, shapes, strict=True)
+            )
+        )
 
     def _build(self, level: int) -> Array:
         """``[row, column, :]``: the fields of `Given`, end to end."""
-        likelihood, noise = self._likelihood, np.full(len(self._rows), np.exp(level * _NOISE_STEP))
-        centre, width = likelihood.frame(self._rows, noise)
-        total = likelihood.conditions.confusion.total_noise(noise)
-        flux = (centre[:, None] + width[:, None] * _FINE).ravel()
-        readings = Readings(flux, np.full(len(flux), noise[0]), np.full(len(flux), total[0]))
-        log_density = likelihood.log_density(readings, np.repeat(self._rows, len(_FINE)))
-        log_density = log_density.reshape(len(noise), -1)
-        allowed = self._neighbours.allowed(self._rows) * self._crowding
-        offset = likelihood.offsets(noise[0], _ROWS, _COLUMNS, self._parts.sum())
-        rows = [
-            self._row(*row)
-            for row in zip(
-                self._rows, centre, width, total, log_density, allowed, offset, strict=True
-            )
+        likelihood, noise = self._likelihood, np.exp(level * _LEVELS * NOISE_STEP)
+        log_density = likelihood.at_level(level * _LEVELS, self._rows[:, None], _FINE)
+        offset = likelihood.offsets(noise, _ROWS, _COLUMNS, self._parts.sum())
+        parts = batches(
+            len(self._rows), VALUES_IN_CACHE // (len(_RESIDUALS) * len(self._crowding)) + 1
+        )
+        found = [
+            self._neighbours_given(noise, self._rows[p], log_density[p], offset[p]) for p in parts
         ]
-        weight, mean, covariance, pull = map(np.array, zip(*rows, strict=True))
+        weight, mean, covariance, pull = map(np.concatenate, zip(*found, strict=True))
         if self._glow is not None:  # It is one more noise, though it is brighter near a source.
             near = self._glow.companions(offset).mean(axis=2)
             near = np.where(self._at_source, self._glow.companions(np.zeros(())), near)
-            mean += (near + self._glow.covariance[self._band] * pull)[:, :, None]
+            mean += (near + self._glow.covariance[self.band] * pull)[:, :, None]
             covariance += self._glow.covariance[np.tril_indices(len(self._profiles))]
         fields = [weight, mean, covariance, pull, *self._responses(offset)]
-        return np.concatenate([a.reshape(len(rows), len(_RESIDUALS), -1) for a in fields], axis=2)
+        shape = (len(self._rows), len(_RESIDUALS), -1)
+        return np.concatenate([a.reshape(shape) for a in fields], axis=2, dtype=np.float32)
 
-    def _row(
-        self,
-        log_flux: float,
-        centre: float,
-        width: float,
-        total: float,
-        log_density: Array,
-        allowed: Array,
-        offset: Array,
+    def _neighbours_given(
+        self, noise: float, log_flux: Array, log_density: Array, offset: Array
     ) -> tuple[Array, ...]:
-        """Eq. M19 for each column and group of neighbours, and the mixture that they make."""
-        height = (centre + width * _RESIDUALS)[:, None]
-
+        """Eq. M19 for each row, column and group of neighbours, and the mixture that they make."""
         likelihood, groups = self._likelihood, self._neighbours
+        allowed = (groups.allowed(log_flux) * self._crowding)[:, None]
+        total = likelihood.conditions.confusion.total_noise(np.array(noise))
         # The likelihood has no neighbour above its cut, so none such can have made the reading.
-        most = np.where(groups.flux > likelihood.neighbour_cut(log_flux, total), 0.0, 60.0)
+        most = 60.0 * (groups.flux <= likelihood.neighbour_cut(log_flux[:, None, None], total))
+        centre, width = likelihood.frame(log_flux[:, None, None], np.array(noise))
+        kind = np.float32 if (np.abs(centre) < _SINGLE_PRECISION_HOLDS * width).all() else float
+        allowed, most, centre, width, log_density = (
+            values.astype(kind) for values in (allowed, most, centre, width, log_density)
+        )
+        height = centre + width * _RESIDUALS[:, None].astype(kind)
+        first = len(_FINE) * np.arange(len(log_flux), dtype=kind)[:, None, None]
 
-        def log_factor(without: Array, log_gain: Array | float) -> Array:
-            log_without, log_with = (
-                lookup(log_density, ((value - centre) / width - _FINE[0]) / _FINE_STEP)
-                for value in (without, height)
-            )
-            return log_without - log_with + log_gain
+        def log_likelihood(reading: Array) -> Array:
+            position = (reading - centre) / (width * _FINE_STEP) - float(_FINE[0] / _FINE_STEP)
+            return lookup(log_density.ravel(), position.clip(0, len(_FINE) - 1) + first)
 
         def factor(without: Array, log_gain: Array | float) -> Array:
-            return allowed * np.exp(np.clip(log_factor(without, log_gain), -100.0, most))
+            log_factor = log_likelihood(without) - log_likelihood(height) + log_gain
+            return allowed * np.exp(np.minimum(log_factor.clip(-70, np.inf), most))
 
         removed = likelihood.without_neighbour(height, width, groups.flux, groups.distance)
         mixture = groups.mixture(factor(*removed))
         if likelihood.reads_peaks and self._at_source.any():
             # The source is no maximum, so G is 1 there, and it lies off the peak.
-            about_peak = factor(height - self._deflection, 0.0)
-            mixture = groups.matched(mixture, groups.moved(about_peak, offset), self._at_source)
+            about_peak = map(groups.moved, factor(height - self._deflection, 0.0), offset)
+            mixture = groups.matched(mixture, np.array(list(about_peak)), self._at_source)
         # Noise is curved like the beam, so it acts as faint sources at no distance do.
         step = _FINE_STEP * width * np.array([-1.0, 1.0])
-        pull = log_factor(*likelihood.without_neighbour(height, width, step, np.zeros(2)))
-        return *mixture, np.diff(pull) / np.diff(step)
+        without, log_gain = likelihood.without_neighbour(height, width, step, np.zeros(2))
+        return *mixture, np.diff(log_likelihood(without) + log_gain) / np.diff(step)
 
     def _responses(self, offset: Array) -> tuple[Array, Array]:
         """Eq. M11: each band's mean and rms response ``[row, column, part, band]``."""

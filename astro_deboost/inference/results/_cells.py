@@ -162,7 +162,9 @@ def _integrate(
     along_outer, along_inner = slopes[outer], slopes[1 - outer]
 
     cuts = [own, outer_edges]
-    marginal = inner.marginal(solution.mass.sum(axis=1 + outer))
+    marginal = (
+        solution.flux_marginal(solution.density.pivot) if outer else solution.index_marginal(0)
+    )
     low, middle, high = marginal.quantiles(np.array([0.16, 0.5, 0.84]))[0]
     if abs(along_inner) * (high - low) < 2 * abs(along_outer) * np.median(np.diff(own)):
         # A thin ridge crosses a whole cell between two nodes, so add the crossings.
@@ -175,10 +177,12 @@ def _integrate(
     for part in batches(len(cut) - 1, nodes_a_part // 2 + 1):
         axes[outer] = Panels(cut[None, part.start : part.stop + 1])
         nodes = axes[outer].nodes[0]
-        mass, log_total = evaluate(solution.density, [(a.nodes, a.weights) for a in axes])
-        share = np.exp(min(log_total[0] - solution.log_evidence[0], _MOST_LOG_SHARE))
+        heights = evaluate(solution.density, [(a.nodes, a.weights) for a in axes])
+        mass = heights.relative[0] * axes[0].weights.T * axes[1].weights
+        mass /= max(mass.sum(), 1e-300)
+        share = np.exp(min(heights.log_total[0] - solution.log_evidence[0], _MOST_LOG_SHARE))
         points = (edges - along_outer * nodes[:, None]) / along_inner
-        cells = _mass_between(inner, mass[0].T if outer else mass[0], points)
+        cells = _mass_between(inner, mass.T if outer else mass, points)
         summed = np.vstack([np.zeros(cells.shape[1]), np.cumsum(cells, axis=0)])
         ends = np.searchsorted(nodes, outer_edges)
         reached = np.flatnonzero(np.diff(ends))

@@ -23,6 +23,8 @@ _SCALARS = 6
 _UNEXPLAINED = 5.0  # in sigma
 POOR_FIT_CHANCE = 0.0027  # the chance of 3 sigma
 _ROWS_TO_CHECK = 2**15
+_MOST_ERROR = 0.014  # the rms allowed, in error bars: 0.05 is then 3.5 sigma
+_RANK_STEP, _MOST_EFFORT = 0.02, 4
 
 
 @dataclass(frozen=True)
@@ -112,13 +114,30 @@ class Summariser:
         result = np.empty((len(sources), quantiles + len(model.bands[0].components) + _SCALARS))
         # A far tail needs a finer grid than the middle does.
         effort = 1 if model.variables > 1 or np.abs(self.levels - 0.5).max() < 0.49 else 2
-        for rows, posterior in posteriors(model, sources, effort):
-            result[rows] = self._describe(posterior, sources.total[rows, posterior.detection])
+        self._fill(result, sources, np.arange(len(sources)), effort)
         return result
 
-    def _describe(self, posterior: Posterior, noise: Array) -> Array:
-        fluxes = [posterior.flux_marginal(band) for band in range(len(self.model.bands))]
-        indices = [posterior.index_marginal(index) for index in range(self.model.indices)]
+    def _fill(self, result: Array, sources: Observations, rows: Array, effort: int) -> None:
+        """Solve these rows, and again with more effort where that has left too much error."""
+        wanted = np.zeros(len(rows))
+        for part, posterior in posteriors(self.model, sources.take(rows), effort):
+            fluxes = [posterior.flux_marginal(band) for band in range(len(self.model.bands))]
+            indices = [posterior.index_marginal(index) for index in range(self.model.indices)]
+            noise = sources.total[rows[part], posterior.detection]
+            result[rows[part]] = self._describe(posterior, fluxes, indices, noise)
+            if indices and effort == 1:
+                if self.model.variables == 1:  # Any valley is in the detection band.
+                    fluxes, indices = [fluxes[posterior.detection]], []
+                error = posterior.rank_error * _leverage(fluxes, indices, self.levels)
+                # The error falls as the 0.7th power of the points, which go as effort squared.
+                wanted[part] = np.ceil((error / _MOST_ERROR) ** (1 / 1.4)) * posterior.converged
+        wanted = np.minimum(wanted, _MOST_EFFORT)
+        for more in np.unique(wanted[wanted > effort]):
+            self._fill(result, sources, rows[wanted == more], int(more))
+
+    def _describe(
+        self, posterior: Posterior, fluxes: list[Marginal], indices: list[Marginal], noise: Array
+    ) -> Array:
         p_above = np.zeros(len(noise))
         if indices:
             classifying = indices[self.model.class_index]
@@ -142,7 +161,7 @@ class Summariser:
 def rows_at_once(model: Model) -> int:
     """How many sources make a piece of work worth a thread or a task, and no more."""
     size = model.variables
-    return 2**10 // size**2 + 1 if size > 1 else 2**10 if size else 2**17
+    return 2**11 // size**2 + 1 if size > 1 else 2**12 if size else 2**17
 
 
 def input_flags(model: Model, flux: Array, noise: Array) -> Array:
@@ -186,6 +205,18 @@ def usable_sources(model: Model, flux: Array, noise: Array) -> tuple[Array, Obse
     if too_bright.any():
         return rows[~too_bright], sources.take(~too_bright), flags
     return rows, sources, flags
+
+
+def _leverage(fluxes: list[Marginal], indices: list[Marginal], levels: Array) -> Array:
+    """The most that a quantile moves, in error bars, for a `Posterior.rank_error` of 1."""
+    levels = np.append([0.16, 0.84], levels)
+    step = _RANK_STEP * np.sqrt(levels * (1 - levels)).clip(0, 10 * np.minimum(levels, 1 - levels))
+    about = np.concatenate([levels - step, levels + step])
+    values = [np.exp(m.quantiles(about)) for m in fluxes] + [m.quantiles(about) for m in indices]
+    below, above = np.split(np.array(values), 2, axis=2)
+    bar = np.maximum(above[..., 1:2] - below[..., :1], 1e-300) / 2
+    slope = (above - below) / bar * (np.sqrt(levels * (1 - levels)) / (2 * step))
+    return slope[..., 2:].max(axis=(0, 2))
 
 
 def _has_two_modes(marginal: Marginal) -> Array:

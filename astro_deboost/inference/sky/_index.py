@@ -1,8 +1,8 @@
 """Priors on the spectral indices, as products of Gaussian, tabulated and library factors."""
 
 from collections.abc import Sequence
-from functools import cached_property
-from typing import TypeAlias
+from functools import cached_property, reduce
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -38,10 +38,12 @@ class GaussianFactor:
         self.limits = self.bulk + np.array([[-_FARTHEST_INDEX], [_FARTHEST_INDEX]])
 
     def log_density(self, alpha: Sequence[Array], log_flux: Array) -> Array:
-        excess = [index - mean for index, mean in zip(alpha, self.mean, strict=True)]
-        result = self._log_norm
-        for k, row in enumerate(self._whiten):
-            result = result - 0.5 * sum(row[j] * excess[j] for j in range(k + 1) if row[j]) ** 2
+        excess = [index - mean for index, mean in zip(alpha, self.mean.tolist(), strict=True)]
+        result: Any = float(self._log_norm)  # Python's floats leave single precision single.
+        for row in (self._whiten * 0.5**0.5).tolist():
+            result = (
+                result - reduce(np.add, (w * e for w, e in zip(row, excess, strict=True) if w)) ** 2
+            )
         return result
 
     def draw(self, uniform: Array, log_flux: Array) -> Array:
@@ -76,7 +78,7 @@ class TableFactor:
         nodes, density = self._alpha, self._density
         if density.shape == (1, 2) and density[0, 0] == density[0, 1]:
             inside = (index >= nodes[0]) & (index <= nodes[1])
-            return np.where(inside, np.log(density[0, 0]), NOTHING)
+            return ~inside * index.dtype.type(NOTHING) + float(np.log(density[0, 0]))
         if len(density) == 1:
             return safe_log(np.interp(index, nodes, density[0], left=0.0, right=0.0))
         row, down = split_position(self._row_position(log_flux), len(density))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from astro_deboost._support._arrays import Array
+from astro_deboost._support._arrays import NOTHING, Array
 from astro_deboost.inference.sky._prior import CROWDED, NO_SOURCE, Component, log_none_brighter
 
 from ._model import Model, Observations
@@ -33,6 +33,11 @@ class Density:
         others = self.others and self.others.take(rows)
         return replace(self, sources=self.sources.take(rows), others=others)
 
+    @property
+    def kind(self) -> np.dtype:
+        """The floating-point type of `log_density`."""
+        return np.dtype(float) if self.others is None else self.others.excess.dtype
+
     def lever(self, band: int) -> Array:
         return self.component.levers[band] - self.component.levers[self.pivot]
 
@@ -56,8 +61,11 @@ class Density:
         With several bands and sizes, it is for a source with this ``dimming`` in each band.
         """
         log_reference = along(log_flux, self.reference_lever, alpha)
-        log_prior = self.component.log_density(log_reference, alpha)
-        return self._log_measured(log_flux, alpha, dimming) + log_prior
+        result = self._log_measured(
+            log_flux, alpha, dimming, self.component.counts.log_dnds(log_reference) + log_reference
+        )
+        result += np.asarray(self.component.index.log_density(alpha, log_reference), self.kind)
+        return result
 
     def log_empty(self) -> Array:
         """The same for an element that holds no source at all, where S_max is zero."""
@@ -66,30 +74,40 @@ class Density:
         return log_measured[:, 0] - np.log(self.model.bands[self.detection].area)
 
     def _log_measured(
-        self, log_flux: Array, alpha: Sequence[Array], dimming: Sequence[Array] = ()
+        self,
+        log_flux: Array,
+        alpha: Sequence[Array],
+        dimming: Sequence[Array] = (),
+        log_factor: Array | float = 0.0,
     ) -> Array:
-        """ln P(every band's flux, and nothing brighter in the element | the source)."""
+        """ln of a factor times P(the fluxes, and nothing brighter in the element | the source)."""
         band, readings = self.model.bands[self.detection], self.sources.readings(self.detection)
-        log_detected = along(log_flux, self.lever(self.detection), alpha)
+        log_detected = along(log_flux, self.lever(self.detection), alpha).astype(float, copy=False)
         if dimming:
-            result = band.likelihood.log_density_at(readings, log_detected, dimming[self.detection])
+            own = band.likelihood.log_density_at(readings, log_detected, dimming[self.detection])
         else:
-            result = band.likelihood.log_density(readings, log_detected)
-        result += log_none_brighter(band.confusion.counts, band.area, log_detected)
+            own = band.likelihood.log_density(readings, log_detected)
+        own += log_none_brighter(band.confusion.counts, band.area, log_detected)
         if self.others is None:
-            return result
-        # Ratios first: on a grid they are smaller arrays.
-        flux = np.exp(log_flux)
-        own, *fluxes = (
-            flux * np.exp(along(-dimming[b] if dimming else np.zeros(()), self.lever(b), alpha))
-            for b in (self.detection, *self.others.bands)
-        )
-        return self.others.log_density(own, fluxes) + result
+            return own + log_factor
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            # Ratios first: on a grid they are smaller arrays.
+            flux, zero = np.exp(log_flux.astype(self.kind)), np.zeros((), self.kind)
+            first, *fluxes = (
+                flux
+                * np.exp(
+                    along(-dimming[b] if dimming else zero, self.lever(b), alpha), dtype=self.kind
+                )
+                for b in (self.detection, *self.others.bands)
+            )
+            result = self.others.log_density(first, fluxes)
+        result += (own + log_factor).clip(NOTHING, np.inf).astype(self.kind)
+        return result
 
 
 def along(log_flux: Array, lever: Array, alpha: Sequence[Array]) -> Array:
     """Eq. 16 in logs. An index with no leverage is skipped, which keeps the array small."""
     for arm, index in zip(lever, alpha, strict=True):
         if abs(arm) > 1e-12:
-            log_flux = log_flux + arm * index
+            log_flux = log_flux + float(arm) * index
     return log_flux

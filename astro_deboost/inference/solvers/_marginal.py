@@ -25,31 +25,28 @@ class Marginal:
 
     @classmethod
     def from_points(cls, value: Array, mass: Array) -> "Marginal":
-        """The histogram of weighted points ``[source, point]``."""
-        low, step, position = _bin(value, mass, 0.0, 2 * _BINS)
-        cell = np.minimum(position.astype(np.intp), 2 * _BINS - 1)
-        counts = _add_up(cell, mass, 2 * _BINS)
-        return cls.from_masses(low + step * np.arange(2 * _BINS + 1), counts)
+        """The histogram of weighted points ``[source, point]``, each spread over a bin's width."""
+        low, step, position = _bin(value, mass, 0.0, _BINS)
+        masses, carried = _deposit(position, mass, _BINS + 2)
+        masses -= carried
+        masses[:, 1:] += carried[:, :-1]
+        return cls.from_masses(low + step * (np.arange(_BINS + 3) - 0.5), masses.clip(0, np.inf))
 
     @classmethod
-    def from_cells(cls, centre: Array, width: Array, mass: Array) -> "Marginal":
-        """The sum of uniform distributions ``[source, cell]``."""
-        low, step, position = _bin(centre, mass, 0.02, _BINS)
-        half = np.maximum(width / (2 * step), 0.01)
-        # Each cell's distribution function is the difference of two ramps: sum their kinks.
-        kinks = np.zeros((len(mass), _BINS + 2))
-        start = np.maximum(position - half, 0.0)
-        end = np.minimum(position + half, _BINS)
-        slope = mass / (end - start)
-        for sign, kink in ((1, start), (-1, end)):
-            cell = kink.astype(np.intp)
-            kink -= cell
-            kink *= slope
-            carried = _add_up(cell, kink, _BINS + 2)
-            kinks += sign * (_add_up(cell, slope, _BINS + 2) - carried)
-            kinks[:, 1:] += sign * carried[:, :-1]
-        bins = np.maximum(np.cumsum(kinks[:, :_BINS], axis=1), 0.0)
-        return cls.from_masses(low + step * np.arange(_BINS + 1), bins)
+    def from_cells(
+        cls, centre: Array, width: Array, mass: Array, tilt: Array | float, bins: int
+    ) -> "Marginal":
+        """The sum of cells ``[source, cell]``, whose halves are uniform and hold 1 -+ ``tilt``."""
+        low, step, middle = _bin(centre, mass, 0.02, bins)
+        half = (width / (2 * step).astype(width.dtype)).clip(0.01, np.inf)
+        start, end = (middle - half).clip(0, bins), (middle + half).clip(0, bins)
+        lower = mass * (1 - tilt) / (middle - start).clip(1e-3, np.inf)
+        upper = mass * (1 + tilt) / (end - middle).clip(1e-3, np.inf)
+        # The density rises or falls at three places. A bin has a part of the steps within it.
+        places, steps = np.hstack([start, middle, end]), np.hstack([lower, upper - lower, -upper])
+        whole, missed = _deposit(places, steps, bins + 1)
+        masses = (np.cumsum(whole, axis=1) - missed)[:, :-1]
+        return cls.from_masses(low + step * np.arange(bins + 1), masses.clip(0, np.inf))
 
     @classmethod
     def mixture(cls, parts: Sequence["Marginal"], weights: Array, stride: int = 1) -> "Marginal":
@@ -60,6 +57,20 @@ class Marginal:
         edges = edges[:, np.append(np.arange(0, edges.shape[1] - 1, stride), -1)]
         cdf = sum(weights[:, k, None] * part.below(edges) for k, part in enumerate(parts))
         return cls(edges, np.asarray(cdf))
+
+    def blurred(self, rms: Array) -> "Marginal":
+        """The mean of this moved each way by ``rms[source, 1]``. The edges must be even."""
+        rows, size = self.cdf.shape
+        shift, first = rms / np.diff(self.edges[:, :2]), size * np.arange(rows)[:, None]
+        cdf = np.zeros((rows, size))
+        for move in (-shift, shift):
+            whole, part = np.divmod(move, 1)
+            moved = self.cdf.take(
+                (np.arange(size + 1) + whole.astype(np.intp)).clip(0, size - 1) + first
+            )
+            cdf += moved[:, :-1] * ((1 - part) / 2) + moved[:, 1:] * (part / 2)
+        cdf[:, 0], cdf[:, -1] = 0.0, 1.0
+        return Marginal(self.edges, cdf)
 
     def with_empty(self, probability: Array) -> "Marginal":
         """The same, after giving ``probability`` to minus infinity: ln of a flux of zero."""
@@ -76,16 +87,25 @@ class Marginal:
 def _bin(value: Array, mass: Array, margin: float, bins: int) -> tuple[Array, Array, Array]:
     """Even bins over the values that carry mass: first edge, step, and each value's position."""
     top = mass.argmax(axis=1)[:, None]
-    live = mass > 1e-5 * np.take_along_axis(mass, top, 1)
-    value_if_live = np.where(live, value, np.take_along_axis(value, top, 1))
-    low, high = value_if_live.min(axis=1)[:, None], value_if_live.max(axis=1)[:, None]
+    middle = np.take_along_axis(value, top, 1)
+    position = value - middle
+    if_live = position * (mass > 1e-5 * np.take_along_axis(mass, top, 1))
+    low, high = if_live.min(axis=1)[:, None], if_live.max(axis=1)[:, None]
     span = np.maximum(high - low, 1e-11)
     low, step = low - margin * span, span * (1 + 2 * margin) / bins
-    position = value - low
+    position -= low
     position /= step
-    return low, step, np.clip(position, 0.0, bins, out=position)
+    return middle.astype(float) + low, step.astype(float), position.clip(0, bins, out=position)
 
 
-def _add_up(cell: Array, weights: Array, size: int) -> Array:
-    flat = cell + size * np.arange(len(cell))[:, None]
-    return np.bincount(flat.ravel(), weights.ravel(), size * len(cell)).reshape(-1, size)
+def _deposit(position: Array, weight: Array, size: int) -> list[Array]:
+    """The sums in each bin of the weights, and of those times their fraction across the bin."""
+    start = np.floor(position)
+    across = position - start
+    across *= weight
+    cell = start.astype(np.intp)
+    cell += size * np.arange(len(cell))[:, None]
+    return [
+        np.bincount(cell.ravel(), values.ravel(), size * len(cell)).reshape(-1, size)
+        for values in (weight, across)
+    ]

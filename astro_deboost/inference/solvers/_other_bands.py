@@ -6,16 +6,18 @@ distribution. The paper's likelihood is the case of one term that does not depen
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from astro_deboost._support._arrays import (
     NOTHING,
+    VALUES_IN_CACHE,
     Array,
-    log_sum_exp,
+    relative_exp,
     running_sum,
-    safe_log,
     split_position,
 )
 from astro_deboost._support._parallel import batches
@@ -26,8 +28,8 @@ from ._model import Model, Observations
 from ._small_matrices import cholesky, dot, rows_of, solve_lower
 
 _NODES = 16
-_LEAST_LOG_WEIGHT = -40.0
-_TERMS_AT_ONCE = 2**16  # which the processor's cache holds
+_LEAST_WEIGHT = 4e-18
+_ROOT_HALF = 0.5**0.5
 _REACH = np.array([-10.0, 5.0])  # of the nodes, in widths of the detection band's likelihood
 
 
@@ -56,47 +58,30 @@ class OtherBands:
     tables: tuple[Array, ...]
 
     @classmethod
-    def of(cls, model: Model, sources: Observations, detection: int) -> "OtherBands":
+    def of(cls, model: Model, sources: Observations, detection: int, kind: type) -> "OtherBands":
+        """``kind`` is the floating-point type to work in."""
         order = [detection, *(b for b in range(len(model.bands)) if b != detection)]
-        likelihood, readings = (
-            model.bands[detection].likelihood.of_peaks,
-            sources.readings(detection),
-        )
-        mode, width = likelihood.bright_mode(readings)
+        likelihood = model.bands[detection].likelihood.of_peaks
+        mode, width = likelihood.bright_mode(sources.readings(detection))
         span = np.sqrt(np.maximum(np.maximum(mode, 0.0) + _REACH[:, None] * width, 0.0))
-        joint, losses = model.joint_confusion(detection), []
-        if joint is None:
-            covariance, shares = sources.covariance[:, None, None], np.ones(1)
-            near = [
-                b.confusion.companions(t) for b, t in zip(model.bands, sources.total.T, strict=True)
-            ]
-            weight, mean = np.ones(covariance.shape[:3]), np.column_stack(near)[:, None, None]
-        else:
-            log_flux = 2 * np.log(np.maximum(np.linspace(span[0], span[1], _NODES, axis=1), 1e-30))
-            given, shares = joint.given(readings, log_flux), joint.part_shares
-            gain, level = _gain_and_level(model, joint, sources, detection)
-            noise = model.instrumental_covariance(sources, detection)[:, None, None]
-            weight = given.weight
-            mean = gain * given.mean + level + noise[..., detection] * given.pull[..., None]
-            covariance = given.covariance[..., _triangle(len(order))]
-            covariance = noise + covariance * gain[..., None] * gain[..., None, :]
-            if likelihood.reads_peaks:
-                losses = [_by_node(np.stack([1 - given.response, given.scatter], 3)[..., order])]
-
-        mean, covariance = _by_node(mean)[order], _by_node(covariance)[order][:, order]
-        present = sources.present.T[order[1:], :, None]
-        regression, whiten, log_norm = _condition(covariance, present)
-        weight = _by_node(weight)
+        joint = model.joint_confusion(detection)
+        weight, mean, covariance, *losses = (
+            _skewed(model, joint, sources, span) if joint else _gaussian(model, sources)
+        )
+        mean, present = mean[order], sources.present.T[order[1:], :, None]
+        regression, whiten, log_norm = _condition(covariance[np.ix_(order, order)], present)
         # Each class has its own k, which must not move the mean that eq. M19 gives exactly.
         apart = mean[0] - (weight * mean[0]).sum(axis=0)
         drift = (regression * weight * apart).sum(axis=1, keepdims=True)
-        log_weight = np.maximum(safe_log(weight), _LEAST_LOG_WEIGHT) + log_norm
+        log_weight = np.log(np.maximum(weight, _LEAST_WEIGHT)) + log_norm
         mean = mean[1:] - regression * mean[0] + drift
-        tables = tuple(
-            np.ascontiguousarray(table, float if joint is None else np.float32)
+        losses = [each[:, order] for each in losses if likelihood.reads_peaks]
+        tables: tuple[Array, ...] = tuple(
+            np.ascontiguousarray(table, kind)
             for table in (log_weight, mean, regression, whiten, *losses)
         )
-        return cls(order[1:], sources.excess.T[order], span, shares, tables)
+        shares = joint.part_shares if joint else np.ones(1)
+        return cls(order[1:], sources.excess.T[order].astype(kind), span, shares, tables)
 
     def take(self, rows: Array | slice) -> "OtherBands":
         def taken(table: Array) -> Array:
@@ -112,43 +97,45 @@ class OtherBands:
 
     def log_density(self, own_flux: Array, fluxes: Sequence[Array]) -> Array:
         """For a source of these fluxes, ``[source, ...]``, in the detection band and the others."""
-        result = np.empty(np.broadcast_shapes(own_flux.shape, *(flux.shape for flux in fluxes)))
-        terms = len(self.part_shares) * len(self.tables[0])
-        # A flux that overflows is as good as impossible.
-        with np.errstate(over="ignore", invalid="ignore"):
-            for rows in batches(len(result), _TERMS_AT_ONCE // (terms * result[0].size) + 1):
-                result[rows] = self.take(rows)._log_sum([f[rows] for f in (own_flux, *fluxes)])
-        return np.fmax(result, NOTHING, out=result)
+        shape = np.broadcast_shapes(own_flux.shape, *(flux.shape for flux in fluxes))
+        result, terms = np.empty(shape, own_flux.dtype), len(self.part_shares) * len(self.tables[0])
+        for rows in batches(len(result), VALUES_IN_CACHE // (terms * own_flux[0].size) + 1):
+            linear, found = self.take(rows)._linear(own_flux[rows]), result[rows]
+            for part in batches(len(found), VALUES_IN_CACHE // (terms * found[0].size) + 1):
+                log_sum = linear.log_sum(part, [flux[rows][part] for flux in fluxes])
+                np.fmax(log_sum, NOTHING, out=found[part])  # An overflow is as good as impossible.
+        return result
 
-    def _log_sum(self, fluxes: list[Array]) -> Array:
-        """Eq. M10, on arrays ``[part, class, source, ...]``."""
-        log_weight, mean, regression, whiten, *losses = self._at(fluxes[0])
-        excess = self.excess.reshape(len(fluxes), -1, *(1,) * (fluxes[0].ndim - 1))
-        # Only this difference needs double precision.
-        residuals = [np.asarray(e - f, mean.dtype) for e, f in zip(excess, fluxes, strict=True)]
-        scatters = []
-        for loss, rms in losses:
-            fluxes = [flux.astype(mean.dtype) for flux in fluxes]
-            residuals = list(map(np.add, residuals, map(np.multiply, fluxes, loss[:, :, None])))
-            scatters = _given_first(list(map(np.multiply, fluxes, rms[:, :, None])), regression)
-        departures = list(map(np.subtract, _given_first(residuals, regression), mean))
-        terms = _misfit(whiten, departures, scatters)
-        terms *= -0.5
-        terms += log_weight
-        if not losses:
-            return terms[0] if len(terms) == 1 else log_sum_exp(terms, 0)
-        terms += np.log(self.part_shares, dtype=mean.dtype).reshape(-1, *(1,) * (terms.ndim - 1))
-        return log_sum_exp(terms.reshape(-1, *terms.shape[2:]), 0)
+    def _linear(self, flux: Array) -> "_Terms":
+        """Eq. M10 at these fluxes in the detection band, as far as the other fluxes allow."""
+        log_weight, mean, regression, whiten, *losses = self._at(flux)
+        excess = self.excess.reshape(len(self.excess), 1, 1, -1, *(1,) * (flux.ndim - 1))
+        rows, residual = rows_of(whiten * _ROOT_HALF, len(mean)), excess[0] - flux
+        slopes, scatters = [list(row[:, None]) for row in rows], []
+        for loss, rms in (each[:, :, :, None] for each in losses):
+            residual = residual + loss[0] * flux
+            slopes = [list(map(np.multiply, row, 1 - loss[1:])) for row in rows]
+            rms = rms / _ROOT_HALF
+            own = -rms[0] * flux
+            scatters = [
+                [dot(row, regression) * own, *map(np.multiply, row, rms[1:])] for row in rows
+            ]
+        departures = [
+            e - m - k * residual for e, m, k in zip(excess[1:], mean, regression, strict=True)
+        ]
+        offsets = [[-dot(row, departures), *slope] for row, slope in zip(rows, slopes, strict=True)]
+        log_share = np.log(self.part_shares, dtype=flux.dtype).reshape(-1, *(1,) * log_weight.ndim)
+        return _Terms(log_weight + log_share, offsets, scatters)
 
     def _at(self, flux: Array) -> list[Array]:
         """The tables, at these fluxes ``[source, ...]`` in the detection band."""
         column, nodes = (-1,) + (1,) * (flux.ndim - 1), self.tables[0].shape[-1]
         if nodes == 1:
             return [table.reshape(*table.shape[:-2], *column) for table in self.tables]
-        low, high = self.span.reshape(2, *column)
+        low, high = self.span.reshape(2, *column).astype(flux.dtype)
         cell, fraction = split_position((np.sqrt(flux) - low) * ((nodes - 1) / (high - low)), nodes)
         cell += nodes * np.arange(len(cell)).reshape(column)
-        fraction, results = fraction.astype(np.float32), []
+        results = []
         for table in self.tables:
             flat = table.reshape(*table.shape[:-2], -1)
             values = np.diff(flat).take(cell, axis=-1, mode="clip")
@@ -158,45 +145,92 @@ class OtherBands:
         return results
 
     def simulate(
-        self, own_flux: Array, fluxes: Sequence[Array], uniform: Array, normal: Array
+        self, nodes: Array, own_flux: Array, fluxes: Array, uniform: Array, normal: Array
     ) -> Simulated:
         """Draws from `log_density`, in which the rare classes are common but have little weight.
 
-        Fluxes are ``[source, draw]``, ``uniform`` is ``[draw]``, and ``normal`` has a row a band.
+        ``own_flux[source, draw]`` repeats each of ``nodes`` in turn. ``uniform`` is ``[draw]``, and
+        ``normal`` has a row a band.
         """
-        log_weight, mean, regression, whiten, *losses = self._at(own_flux)
-        favour = 0.5 ** np.arange(len(log_weight))
-        favour /= favour.sum()
-        edges = running_sum(np.outer(favour, self.part_shares).ravel())
-        kind, part = np.divmod(np.searchsorted(edges, uniform) - 1, len(self.part_shares))
+        log_weight, mean, regression, whiten, *losses = self._at(nodes)
+        favour = 0.5 ** np.arange(len(log_weight), dtype=nodes.dtype)
+        edges = running_sum(np.outer(favour / favour.sum(), self.part_shares).ravel())
+        kind, part = np.divmod(np.searchsorted(edges[:-1], uniform) - 1, len(self.part_shares))
+        node = np.arange(len(uniform)) * nodes.shape[1] // len(uniform)
 
         def pick(table: Array, which: Array) -> Array:
-            return np.moveaxis(table[..., which, :, np.arange(len(which)) % table.shape[-1]], 0, -1)
+            flat = table.swapaxes(-2, -3).reshape(*table.shape[:-3], len(nodes), -1)
+            if flat.shape[-1] == 1:
+                return flat
+            return flat.take(which * nodes.shape[1] + node, axis=-1, mode="clip")
 
-        response = np.ones((len(fluxes) + 1, 1, 1))
+        response = np.ones((len(fluxes) + 1, 1, 1), nodes.dtype)
         if losses:
             loss, rms = pick(losses[0], part)
             response = 1 - loss + rms * normal[-1]
         residual = self.excess[0, :, None] - own_flux * response[0]
         background = pick(mean, kind) + pick(regression, kind) * residual
-        rows = [
-            [*row[:-1], np.where(row[-1] > 0, row[-1], 1.0)]
-            for row in rows_of(pick(whiten, kind), len(fluxes))
-        ]
-        weight = np.exp(pick(log_weight, kind) - sum(np.log(row[-1]) for row in rows))
-        weight = np.broadcast_to(weight / favour[kind], own_flux.shape)
-        excess = response[1:] * fluxes + background + solve_lower(rows, list(normal[:-1]))
+        rows = [[*row[:-1], row[-1] + (row[-1] == 0)] for row in rows_of(whiten, len(fluxes))]
+        weight = np.exp(log_weight - sum(np.log(row[-1]) for row in rows)) / favour[:, None, None]
+        weight = np.broadcast_to(pick(weight, kind), own_flux.shape)
+        noise = solve_lower([[pick(each, kind) for each in row] for row in rows], list(normal[:-1]))
+        excess = response[1:] * fluxes + background + noise
         return Simulated(excess, background, response[1:], weight / weight.sum(axis=1)[:, None])
 
 
-def _given_first(values: list[Array], regression: Array) -> list[Array]:
-    """Each of the others, less what the first leads one to expect of it."""
-    return [value - k * values[0] for value, k in zip(values[1:], regression, strict=True)]
+class _Terms(NamedTuple):
+    """Eq. M10's delta and u, whitened, as a constant and a factor on each other band's flux.
+
+    Every array is ``[part, class, source, ...]``. Delta is over the root of 2.
+    """
+
+    log_weight: Array
+    departures: list[list[Array]]
+    scatters: list[list[Array]]
+
+    def log_sum(self, rows: slice, fluxes: list[Array]) -> Array:
+        def value(coefficients: list[Array]) -> Array:
+            constant, *slopes = (each[:, :, rows] for each in coefficients)
+            return dot(slopes, fluxes) + constant
+
+        delta = list(map(value, self.departures))
+        misfit, inflation = dot(delta, delta), None
+        if self.scatters:  # Sherman and Morrison's formula, as a sum of squares for precision.
+            u = list(map(value, self.scatters))
+            for i, j in combinations(range(len(u)), 2):
+                misfit += (u[i] * delta[j] - u[j] * delta[i]) ** 2
+            inflation = dot(u, u) + 1
+            misfit /= inflation
+        terms = np.subtract(self.log_weight[:, :, rows], misfit, out=misfit)
+        if terms.shape[:2] == (1, 1):
+            return terms[0, 0]
+        top = terms.max(axis=(0, 1))
+        terms -= top
+        relative_exp(terms)
+        if inflation is not None:
+            terms /= np.sqrt(inflation, out=inflation)
+        return np.log(reduce(np.add, terms.reshape(-1, *top.shape))) + top
 
 
-def _by_node(values: Array) -> Array:
-    """``[source, node, term, ...]`` as ``[..., term, source, node]``."""
-    return np.moveaxis(values, (0, 1, 2), (-2, -1, -3))
+def _gaussian(model: Model, sources: Observations) -> tuple[Array, ...]:
+    """The paper's likelihood, as `_skewed` would give it."""
+    near = [b.confusion.companions(t) for b, t in zip(model.bands, sources.total.T, strict=True)]
+    covariance = np.moveaxis(sources.covariance, 0, -1)[:, :, None, :, None]
+    return np.ones((1, len(sources), 1)), np.array(near)[:, None, :, None], covariance
+
+
+def _skewed(
+    model: Model, joint: JointConfusion, sources: Observations, span: Array
+) -> tuple[Array, ...]:
+    """Each class's weight, mean ``[band, class, source, node]`` and covariance; 1 - mu and tau."""
+    d = joint.band
+    log_flux = 2 * np.log(np.maximum(np.linspace(span[0], span[1], _NODES, axis=1), 1e-30))
+    given = joint.given(sources.readings(d), log_flux)
+    gain, level = _gain_and_level(model, joint, sources, d)
+    noise = np.moveaxis(model.instrumental_covariance(sources, d), 0, -1)[:, :, None, :, None]
+    mean = gain * given.mean + level + noise[d] * given.pull
+    covariance = noise + given.covariance[_triangle(len(gain))] * (gain * gain[:, None])
+    return given.weight, mean, covariance, np.array([1 - given.response, given.scatter])
 
 
 def _triangle(size: int) -> Array:
@@ -208,11 +242,11 @@ def _triangle(size: int) -> Array:
 def _gain_and_level(
     model: Model, joint: JointConfusion, sources: Observations, detection: int
 ) -> Array:
-    """``[2, source, 1, 1, band]``: the scale and zero that fit the neighbours to each band.
+    """``[2, band, 1, source, 1]``: the scale and zero that fit the neighbours to each band.
 
     The scale is 1 unless the band's own counts, or its total noise, call for another confusion.
     """
-    result = np.empty((2, *sources.total.shape))
+    result = np.empty((2, *sources.total.T.shape))
     for b, (band, made) in enumerate(zip(model.bands, joint.confusion, strict=True)):
         total, own = sources.total[:, b], band.confusion
         gain = own_gain = np.ones(len(total))
@@ -223,8 +257,8 @@ def _gain_and_level(
             gain = own_gain if made is own else _gain(made, total, variance)
         level = made.mean(joint.log_faint_limit[b]) - made.mean(np.log(CLIP * total / gain))
         subtracted = own.map_mean - own.mean(np.log(CLIP * total / own_gain))
-        result[:, :, b] = gain, gain * level - band.restorer.is_centred * own_gain * subtracted
-    return result[:, :, None, None]
+        result[:, b] = gain, gain * level - band.restorer.is_centred * own_gain * subtracted
+    return result[:, :, None, :, None]
 
 
 def _gain(confusion: Confusion, total: Array, wanted: Array) -> Array:
@@ -243,25 +277,9 @@ def _condition(covariance: Array, present: Array) -> tuple[Array, Array, Array]:
     regression = covariance[1:, 0] / covariance[0, 0]
     remaining = covariance[1:, 1:] - regression[:, None] * covariance[0, 1:]
     identity = np.eye(len(remaining))[..., None, None, None]
-    root = cholesky(list(np.where((present[:, None] & present)[:, :, None], remaining, identity)))
+    both = (present[:, None] & present)[:, :, None]
+    root = cholesky(list(remaining * both + identity * ~both))
     inverse = solve_lower(root, list(identity * present[:, None]))
     whiten = [inverse[i][j] for i, j in zip(*np.tril_indices(len(root)), strict=True)]
     log_norm = -sum(np.log(np.sqrt(2 * np.pi) * row[-1]) for row in root)
     return regression, np.array(whiten), np.asarray(log_norm)
-
-
-def _misfit(whiten: Array, departures: list[Array], scatters: list[Array]) -> Array:
-    """-2 ln of eq. M10's normal density, less a constant, by the Sherman-Morrison formula."""
-    delta = _whitened(whiten, departures)
-    if not scatters:
-        return dot(delta, delta)
-    u = _whitened(whiten, scatters)
-    inflation = 1 + dot(u, u)
-    along = dot(u, delta) / inflation
-    # As a sum of squares, it loses no precision when u is large.
-    left = [along, *(value - along * scatter for value, scatter in zip(delta, u, strict=True))]
-    return dot(left, left) + np.log(inflation)
-
-
-def _whitened(whiten: Array, vector: list[Array]) -> list[Array]:
-    return [dot(row, vector) for row in rows_of(whiten, len(vector))]

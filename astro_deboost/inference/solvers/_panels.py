@@ -11,6 +11,7 @@ from ._marginal import Marginal
 
 _NODES = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 _SUBDIVISIONS = 4
+_BINS_A_PANEL = 8
 
 # Where the density is this many e-folds below its peak, the axis may end.
 _NEGLIGIBLE = 13.0
@@ -23,56 +24,102 @@ class Panels:
     edges: Array
 
     @cached_property
+    def widths(self) -> Array:
+        return np.diff(self.edges)
+
+    @property
+    def middles(self) -> Array:
+        return self.edges[:, :-1] + self.widths / 2
+
+    @cached_property
     def nodes(self) -> Array:
-        nodes = self.edges[:, :-1, None] + np.diff(self.edges)[:, :, None] * _NODES
-        return nodes.reshape(len(nodes), -1)
+        return _interleaved([self.edges[:, :-1] + self.widths * node for node in _NODES])
 
     @cached_property
     def weights(self) -> Array:
-        return np.repeat(np.diff(self.edges) / 2, 2, axis=1)
+        return _interleaved([self.widths / 2] * 2)
 
     def marginal(self, mass: Array) -> Marginal:
         """The distribution with these masses at the nodes, exponential within each panel."""
         first, second = mass[:, ::2] + 1e-300, mass[:, 1::2] + 1e-300
-        growth = np.clip(second / first, 1e-3, 1e3) ** (np.sqrt(3) / _SUBDIVISIONS)
-        shares = [np.ones_like(growth)]
+        growth = np.log(np.clip(second / first, 1e-3, 1e3)) * (np.sqrt(3) / _SUBDIVISIONS)
+        growth = np.exp(growth, out=growth)
+        below = [np.ones_like(growth)]
         for _ in range(_SUBDIVISIONS - 1):
-            shares.append(shares[-1] * growth)
-        scale = (first + second) / sum(shares)
-        masses = np.stack([share * scale for share in shares], axis=-1).reshape(len(mass), -1)
+            below.append(1 + below[-1] * growth)
+        ends = running_sum(first + second)
+        ends /= ends[:, -1:].copy()
+        start, scale = ends[:, :-1], np.diff(ends) / below.pop()
+        cdf = _interleaved([start, *(start + scale * each for each in below)], ends[:, -1])
         steps = np.arange(_SUBDIVISIONS) / _SUBDIVISIONS
-        edges = self.edges[:, :-1, None] + np.diff(self.edges)[:, :, None] * steps
-        edges = np.hstack([edges.reshape(len(mass), -1), self.edges[:, -1:]])
-        return Marginal.from_masses(edges, masses)
+        edges = [self.edges[:, :-1] + self.widths * step for step in steps]
+        return Marginal(_interleaved(edges, self.edges[:, -1]), cdf)
 
-    def moments(self, rise: Array, mass: Array, other_axis: int) -> tuple[Array, Array]:
-        """Mean and 12 times the variance in panels whose second node has ``rise`` more mass."""
-        width = np.expand_dims(np.diff(self.edges), other_axis)
-        middle = np.expand_dims(self.edges[:, :-1], other_axis) + width / 2
-        shift = rise / mass * width
-        return middle + shift / np.sqrt(12), np.maximum(width**2 - shift**2, 0.0)
-
-    def hidden(self, mass: Array) -> Array:
-        """The most mass that a step between two neighbouring nodes could misplace."""
-        density = mass / np.maximum(self.weights, 1e-300)
-        return (np.abs(np.diff(density)) * np.diff(self.nodes)).max(axis=1)
+    def hidden(self, density: Array) -> Array:
+        """The most mass that a step or a bend between neighbouring nodes could misplace."""
+        rise, run = np.diff(density), np.diff(self.nodes)
+        return np.abs(rise[:, 1:] * run[:, :-1] - rise[:, :-1] * run[:, 1:]).max(axis=1)
 
 
-def open_ends(edges: Array, log_density: Array, limits: tuple[float, float]) -> tuple[Array, Array]:
+def _interleaved(parts: list[Array], *last: Array) -> Array:
+    """A column of each part in turn."""
+    rows, size = parts[0].shape
+    result = np.empty((rows, size * len(parts) + len(last)))
+    for k, part in enumerate(parts):
+        result[:, k : size * len(parts) : len(parts)] = part
+    if last:
+        result[:, -1] = last[0]
+    return result
+
+
+def sum_of_axes(first: Panels, second: Panels, lever: float, height: Array) -> Marginal:
+    """The distribution of first + lever * second, from a density ``[source, node, node]``.
+
+    Each pair of panels becomes a cell with the mean and variance of its nodes.
+    """
+    kind = height.dtype
+    corners = height.reshape(len(height), -1, 2, height.shape[2] // 2, 2).transpose(2, 4, 0, 1, 3)
+    (low, up), (right, far) = np.ascontiguousarray(corners)
+    total = low + up + right + far
+    # The means of the nodes' places, which are -1 or 1 on each axis, and of their product.
+    x, y, xy = ((a + far) * (2 / total) - 1 for a in (right, up, low))
+    a, b = first.widths.astype(kind)[:, :, None], (lever * second.widths).astype(kind)[:, None]
+    mass = total * a * second.widths.astype(kind)[:, None]
+    # The narrower side blurs the wider. Were that left to the cells, they would overlap in ripples.
+    is_light = mass < 0.02 * mass.max(axis=(1, 2), keepdims=True)
+    blur = (np.minimum(a, np.abs(b)) + is_light * kind.type(1e3)).min(axis=(1, 2), keepdims=True)
+
+    shift = a * x + b * y  # the mean's, times the root of 12
+    spread = (a**2 - blur**2 + b**2 + (2 * a) * b * xy - shift**2).clip(1e-30, np.inf)
+    # As much of the shift as can be is made by unequal halves, which leave no gap between cells.
+    most = np.sqrt(2 * spread)
+    by_halves = np.maximum(np.minimum(shift, most), -most)
+    width = np.sqrt(spread + by_halves**2)
+    centre = (shift - by_halves) * 12**-0.5
+    centre += first.middles.astype(kind)[:, :, None]
+    centre += (lever * second.middles).astype(kind)[:, None]
+    centre, width, mass, tilt = (
+        values.reshape(len(height), -1)
+        for values in (centre, width, mass, by_halves / width * (4 * 12**-0.5))
+    )
+    cells = Marginal.from_cells(centre, width, mass, tilt, _BINS_A_PANEL * a.shape[1])
+    return cells.blurred(blur[:, 0] * 12**-0.5)
+
+
+def open_ends(edges: Array, density: Array, limits: tuple[float, float]) -> tuple[Array, Array]:
     """Whether the density is still high at each end of the axis, short of its limit."""
-    high = log_density[:, [0, -1]] > log_density.max(axis=1, keepdims=True) - 5.0
+    high = density[:, [0, -1]] > density.max(axis=1, keepdims=True) * np.exp(-5.0)
     return high[:, 0] & (edges[:, 0] > limits[0]), high[:, 1] & (edges[:, -1] < limits[1])
 
 
-def refine(nodes: Array, length: Array, log_density: Array, panels: int) -> Array:
+def refine(nodes: Array, length: Array, density: Array, panels: int) -> Array:
     """Edges that follow a density known at ``nodes``, whose first and last are the axis's ends.
 
     ``length`` is that of each interval, in units of the width that a mode there would have, and
     the density is per such unit. A low power of it gives a minor mode its share of the panels.
     """
-    relative = log_density - log_density.max(axis=1, keepdims=True)
-    root = np.exp(np.maximum(relative, -80.0) / 4)
-    live = np.maximum(relative[:, 1:], relative[:, :-1]) > -_NEGLIGIBLE
+    root = np.sqrt(np.sqrt(density / density.max(axis=1, keepdims=True)))
+    live = np.maximum(root[:, 1:], root[:, :-1]) > np.exp(-_NEGLIGIBLE / 4)
     breadth = np.minimum(length, 3.0) * (root[:, 1:] + root[:, :-1] + 0.04)
     breadth *= live
     # The second term finds a cliff, however short the interval that holds it.

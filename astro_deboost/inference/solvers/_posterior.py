@@ -1,7 +1,7 @@
 """The posterior of a batch of sources: a mixture of the populations and an empty element."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,7 +19,8 @@ from ._shared_size import solve_with_size
 Solution = GridSolution | SampledSolution
 
 # Smaller batches leave the threads queueing for the interpreter; larger ones cost memory.
-_POINTS_AT_ONCE = 2**18
+_POINTS_AT_ONCE = 2**20
+_SINGLE_PRECISION_HOLDS = 300.0  # S/N
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,8 @@ class Posterior:
             parts = [cls.solve(m, m.observe_again(sources), effort) for _, m in model.variants]
             return cls._averaged(parts, np.array([weight for weight, _ in model.variants]))
         detection, pivot = int(sources.detection[0]), int(sources.pivot[0])
-        others = OtherBands.of(model, sources, detection) if len(model.bands) > 1 else None
+        kind = float if _needs_double(sources)[0] else np.float32
+        others = OtherBands.of(model, sources, detection, kind) if len(model.bands) > 1 else None
         solutions: list[Solution] = [
             _solve(Density(model, component, sources, detection, pivot, others), effort)
             for component in model.bands[detection].components
@@ -78,6 +80,11 @@ class Posterior:
         return self.share.reshape(len(self.share), self.variants, -1).sum(axis=1)
 
     @property
+    def rank_error(self) -> Array:
+        """Roughly the rms error of a chance p, over the root of p (1 - p)."""
+        return np.vecdot(self.share, np.column_stack([s.rank_error for s in self.solutions]))
+
+    @property
     def detection(self) -> int:
         return self.solutions[0].density.detection
 
@@ -113,11 +120,17 @@ class Posterior:
         return flux, indices, population % (len(self.solutions) // self.variants)
 
 
+def _needs_double(sources: Observations) -> Array:
+    """Single precision is twice as fast, and rounds the others' densities by under 0.001."""
+    return (np.abs(sources.stated) > _SINGLE_PRECISION_HOLDS * sources.stated_noise).any(axis=1)
+
+
 def _solve(density: Density, effort: int) -> Solution:
-    if density.model.shares_size:
-        return solve_with_size(density, effort)
-    solver = solve_by_sampling if density.component.index.size > 1 else solve_on_grid
-    return solver(density, effort)
+    if density.component.index.size + density.model.shares_size < 2:
+        return solve_on_grid(density, effort)
+    # A sampler follows a diagonal ridge as well as any other, and so needs no pivot.
+    solver = solve_with_size if density.model.shares_size else solve_by_sampling
+    return solver(replace(density, pivot=density.detection), effort)
 
 
 def posteriors(
@@ -140,11 +153,13 @@ def _solved(
     model: Model, sources: Observations, effort: int, at_most: int | None
 ) -> Iterator[tuple[Array, Posterior]]:
     if model.variables > 1:
-        points = points_for(model.variables, effort)
+        points = 2 * points_for(model.variables, effort)
     else:
-        points = 800 * effort**2 if model.indices else 150 * effort
+        points = 800 * effort**2 if model.indices else 600 * effort
     size = max(min(_POINTS_AT_ONCE // points, at_most or _POINTS_AT_ONCE), 1)
     kind = sources.detection * len(model.bands) + sources.pivot
+    if len(model.bands) > 1:
+        kind = 2 * kind + _needs_double(sources)
     for value in np.unique(kind):
         group = np.flatnonzero(kind == value)
         for rows in (group[part] for part in batches(len(group), size)):

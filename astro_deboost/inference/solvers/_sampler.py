@@ -1,12 +1,10 @@
 """The posterior of several free indices, by adaptive importance sampling.
 
-The proposal is a mixture of Student-t distributions in (ln S_max, alpha), refitted to the
-weighted points a few times. The points come from one fixed, evenly spread sequence.
+The proposal is a mixture in (ln S_max, alpha), refitted to the weighted points a few times. The
+points come from one fixed, evenly spread sequence.
 """
 
-import math
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
@@ -14,35 +12,53 @@ from astro_deboost._support._arrays import (
     IMPOSSIBLE,
     NOTHING,
     Array,
-    even_points,
     relative_exp,
     running_sum,
     search_rows,
 )
+from astro_deboost.inference.sky._index import IndexPrior
 
 from ._density import Density, along
 from ._library_modes import library_modes
 from ._locate import locate
 from ._marginal import Marginal
+from ._proposal import Draws, Proposal, Terms
 
-_FREEDOM = 7.0
-_BLOCKS = 16  # each block of points is drawn from one term of the mixture
 _ENOUGH_POINTS = 800.0  # effective sample size
 
 
 @dataclass(frozen=True)
 class SampledSolution:
-    """``points[source, 1 + index, :]`` with ``weight[source, :]`` summing to 1."""
+    """``points[source, 1 + index, :]`` with ``weight[source, :]`` summing to 1.
+
+    The points go several times through the same values of ln S_max, unless ``spacing`` is None.
+    """
 
     density: Density
     points: Array
     weight: Array
+    spacing: Array | None  # [source, value]: the range that each stands for
     log_evidence: Array
     converged: Array
 
+    @property
+    def rank_error(self) -> Array:
+        """Roughly the rms error of a chance p, over the root of p (1 - p).
+
+        Evenly spread points converge faster than random ones, as far as their weights are even.
+        """
+        size = self.weight.shape[1]
+        return (size / _effective_size(self.weight)) ** 2 * size**-0.7
+
     def flux_marginal(self, band: int) -> Marginal:
         log_flux, *alpha = self.points.transpose(1, 0, 2)
-        return Marginal.from_points(along(log_flux, self.density.lever(band), alpha), self.weight)
+        if self.spacing is None or band != self.density.pivot:
+            return Marginal.from_points(
+                along(log_flux, self.density.lever(band), alpha), self.weight
+            )
+        rows, size = self.spacing.shape
+        mass = self.weight.reshape(rows, -1, size).sum(axis=1)
+        return Marginal.from_cells(log_flux[:, :size], self.spacing, mass, 0.0, bins=size)
 
     def index_marginal(self, index: int) -> Marginal:
         variable = self.density.component.variable(index)
@@ -53,99 +69,81 @@ class SampledSolution:
         cumulative = running_sum(self.weight)
         chosen = search_rows(cumulative, uniform[0]) % cumulative.shape[1]
         log_flux, *alpha = np.take_along_axis(self.points, chosen[:, None], 2).transpose(1, 0, 2)
-        return log_flux, alpha
+        if self.spacing is not None:
+            spacing = np.take_along_axis(self.spacing, chosen % self.spacing.shape[1], 1)
+            log_flux = np.clip(log_flux + spacing * (uniform[1] - 0.5), *self.density.flux_range())
+        return log_flux.astype(float), [values.astype(float) for values in alpha]
 
 
-def points_for(indices: int, effort: int) -> int:
+def points_for(variables: int, effort: int) -> int:
     """How many points the last round draws for each source."""
-    return (4096 if indices == 2 else 8192 if indices < 5 else 12288) * effort**2
+    return int(np.prod(_shape(variables, effort)))
+
+
+def _shape(variables: int, effort: int) -> tuple[int, int]:
+    """The points that share each ln S_max, and the values of that."""
+    return (16 if variables == 2 else 32 if variables < 5 else 48) * effort, 256 * effort
 
 
 def solve_by_sampling(density: Density, effort: int) -> SampledSolution:
     """Eq. M15 of docs/method.rst, after some rounds of eq. M16."""
-    indices = density.component.index.size
-    proposal = _first_proposal(density, effort)
-    size = points_for(indices, effort)
-    for _ in range((2 if indices == 2 else 4) * effort):
-        points, log_weight, membership = _weigh(density, proposal, min(size // 4, 2048 * effort**2))
-        proposal = proposal.refitted(points, _tempered(log_weight, 30 * (indices + 1)), membership)
-    points, log_weight, _ = _weigh(density, proposal, size)
-    weight, log_total = _normalised(log_weight)
+    variables = density.component.index.size
+    centre, covariance = locate(density)
+    proposal = _first_proposal(density, centre, covariance, effort)
+    blur = np.einsum("nii->in", np.linalg.inv(covariance))[1:] ** -0.5
+    repeats, nodes = _shape(variables, effort)
+    # Single precision would round a very narrow prior.
+    kind = (
+        density.kind
+        if np.diag(density.component.index.covariance).min() > 1e-5
+        else np.dtype(float)
+    )
+    for _ in range((2 if variables == 2 else 4) * effort):
+        draws = proposal.sample(repeats // 2, nodes // 4, kind)
+        terms = proposal.terms(draws)
+        weight = _tempered(_log_weight(density, draws, terms, blur), 30 * (variables + 1))
+        proposal = proposal.refitted(terms, weight.reshape(draws.alpha[:, 0].shape))
+    draws = proposal.sample(repeats, nodes, kind)
+    weight, log_total = _normalised(_log_weight(density, draws, proposal.terms(draws), blur))
     converged = (_effective_size(weight) >= _ENOUGH_POINTS) & (log_total > IMPOSSIBLE)
-    log_evidence = log_total - np.log(size)
-    return SampledSolution(density, points[:, _order(density)], weight, log_evidence, converged)
+    points = np.stack(np.broadcast_arrays(draws.log_flux, *_in_order(density, draws.alpha)), axis=1)
+    points = points.reshape(len(points), 1 + variables, -1)
+    log_evidence = log_total - np.log(weight.shape[1])
+    return SampledSolution(density, points, weight, draws.spacing[:, 0], log_evidence, converged)
 
 
-@dataclass(frozen=True)
-class _Proposal:
-    """A mixture: ``share[source, term]``, with a mean and a scale matrix for each term."""
-
-    share: Array
-    mean: Array
-    scale: Array
-
-    def sample(self, size: int) -> tuple[Array, Array]:
-        """Points ``[source, dimension, point]``, and the fraction of them drawn from each term."""
-        rows, terms, dimension = self.mean.shape
-        # Each term has one block, and the spare blocks go by share.
-        spare = (np.arange(_BLOCKS - terms) + 0.5) / (_BLOCKS - terms)
-        chosen = (np.cumsum(self.share, axis=1)[:, None, :-1] < spare[:, None]).sum(axis=2)
-        term = np.sort(np.hstack([np.tile(np.arange(terms), (rows, 1)), chosen]))
-        row = np.arange(rows)[:, None]
-        blocks = np.linalg.cholesky(self.scale)[row, term] @ _standard_points(dimension, size)
-        blocks += self.mean[row, term][..., None]
-        points = blocks.transpose(0, 2, 1, 3).reshape(rows, dimension, size)
-        return points, (term[:, :, None] == np.arange(terms)).mean(axis=1)
-
-    def log_terms(self, points: Array, fraction: Array) -> Array:
-        """``[source, term, point]``: ln of each term of eq. M15's q."""
-        root = np.linalg.cholesky(self.scale)
-        log_norm = np.log(fraction) - np.log(np.einsum("nkii->nki", root)).sum(axis=2)
-        log_norm += _log_student_norm(points.shape[1])
-        distance = np.empty((*fraction.shape, points.shape[2]))  # squared, in each term's scale
-        for k, whiten in enumerate(np.linalg.inv(root).swapaxes(0, 1)):
-            whitened = whiten @ (points - self.mean[:, k, :, None])
-            distance[:, k] = np.einsum("nip,nip->np", whitened, whitened)
-        result = np.log(np.add(distance, _FREEDOM, out=distance), out=distance)
-        result *= -(_FREEDOM + points.shape[1]) / 2
-        return np.add(result, log_norm[:, :, None], out=result)
-
-    def refitted(self, points: Array, weight: Array, membership: Array) -> "_Proposal":
-        """Eq. M16: one step of expectation-maximisation, shrunk towards the present terms."""
-        membership *= weight[:, None]
-        share = membership.sum(axis=2) + 1e-100
-        mean, scale = self.mean.copy(), self.scale.copy()
-        for k in range(share.shape[1]):
-            own = membership[:, k] / share[:, k, None]
-            effective = own.sum(axis=1) ** 2 / ((own**2).sum(axis=1) + 1e-100)
-            trust = effective / (effective + 2 * points.shape[1])
-            offset = points - self.mean[:, k, :, None]
-            weighted = offset * own[:, None]
-            move = trust[:, None] * weighted.sum(axis=2)
-            second = trust[:, None, None] * (weighted @ offset.mT)
-            mean[:, k] += move
-            scale[:, k] *= 1 - trust[:, None, None]
-            scale[:, k] += 0.9 * (second - move[:, :, None] * move[:, None, :])
-        return _Proposal(share / share.sum(axis=1, keepdims=True), mean, scale)
-
-
-def _log_student_norm(dimension: int) -> float:
-    """ln of the factor that normalises (freedom + distance**2) ** -((freedom + dimension) / 2)."""
-    gammas = math.lgamma((_FREEDOM + dimension) / 2) - math.lgamma(_FREEDOM / 2)
-    return gammas + (_FREEDOM * math.log(_FREEDOM) - dimension * math.log(math.pi)) / 2
-
-
-def _weigh(density: Density, proposal: _Proposal, size: int) -> tuple[Array, Array, Array]:
-    """Points, their ln weights, and each term's part of the proposal's density at them."""
-    points, fraction = proposal.sample(size)
-    membership, log_proposal = _normalised(proposal.log_terms(points, fraction))
+def _log_weight(density: Density, draws: Draws, terms: Terms, blur: Array) -> Array:
+    """``[source, point]``: eq. M15's w."""
     # The heavy tails reach fluxes that would overflow, where the prior is zero anyway.
-    reach = max(60.0, np.abs(density.component.index.bulk).max())
-    np.clip(points, -reach, reach, out=points)
-    log_flux, *alpha = points[:, _order(density)].transpose(1, 0, 2)
+    reach = max(60.0, float(np.abs(density.component.index.bulk).max()))
+    log_flux, alpha = (values.clip(-reach, reach, out=values) for values in draws[:2])
+    variables = _in_order(density, alpha)
+    window = _reflect(density.component.index, variables, blur)
     with np.errstate(over="ignore", invalid="ignore"):
-        log_target = np.fmax(density.log_density(log_flux, alpha), NOTHING)
-    return points, log_target - log_proposal, membership
+        result = density.log_density(log_flux, variables)
+    result = np.fmax(result, NOTHING, out=result) - terms.log_unit
+    result -= np.log(terms.density.sum(axis=1).clip(1e-37, np.inf)) - window
+    return result.reshape(len(result), -1)
+
+
+def _reflect(prior: IndexPrior, alpha: list[Array], blur: Array) -> Array | float:
+    """Reflect points at the prior's walls, in place, and give ln of eq. M15's window.
+
+    A point and its image share a weight, which turns a wall into a slope as wide as ``blur``.
+    """
+    result: Array | float = 0.0
+    for k in np.flatnonzero((prior.limits == prior.bulk).all(axis=0)):
+        low, high = prior.limits[:, k].tolist()
+        inside = np.minimum(alpha[k] - low, high - alpha[k])
+        width = 2 * blur[k].clip(1e-12, (high - low) / 2).astype(inside.dtype)[:, None, None]
+        alpha[k][...] = (2 * alpha[k].clip(low, high) - alpha[k]).clip(low, high)
+        window = (inside / width + 0.5).clip(0, 1)
+        result = result + np.log(window.clip(1e-30, 1)) + (window == 0) * inside.dtype.type(NOTHING)
+    return result
+
+
+def _in_order(density: Density, alpha: Array) -> list[Array]:
+    return [alpha[:, k - 1] for k in _order(density)[1:]]
 
 
 def _order(density: Density) -> Array:
@@ -156,9 +154,8 @@ def _order(density: Density) -> Array:
     return order
 
 
-def _first_proposal(density: Density, effort: int) -> _Proposal:
+def _first_proposal(density: Density, centre: Array, covariance: Array, effort: int) -> Proposal:
     """Terms around the mode near the data, at the confusion limit, and between the two."""
-    centre, covariance = locate(density)
     prior, band = density.component.index, density.model.bands[density.detection]
     counts = band.confusion.counts
     half_of_all = float(counts.number_above(np.array(counts.low))) / 2
@@ -180,10 +177,10 @@ def _first_proposal(density: Density, effort: int) -> _Proposal:
     nudge = np.linalg.cholesky(scale).sum(axis=3) / np.sqrt(len(faint))
     mean += nudge * np.resize([-0.6, 0.6], share.shape[1])[:, None]
     between = np.column_stack([(centre[:, 0] + faint[0]) / 2, (centre + faint)[:, 1:] / 2])
-    return _Proposal(
+    return Proposal(
         np.hstack([0.7 * share, np.full((len(centre), 2), 0.15)]),
         np.concatenate([mean, between[:, None], (faint + 0 * centre)[:, None]], axis=1),
-        np.concatenate([scale, faint_covariance + 0 * scale[:, :2]], axis=1),
+        np.linalg.cholesky(np.concatenate([scale, faint_covariance + 0 * scale[:, :2]], axis=1)),
     )
 
 
@@ -191,28 +188,18 @@ def _normalised(log_values: Array) -> tuple[Array, Array]:
     """The values as shares of their sum over axis 1, made in place, and ln of that sum."""
     top = log_values.max(axis=1)
     log_values -= top[:, None]
-    total = relative_exp(log_values).sum(axis=1)
-    return np.divide(log_values, total[:, None], out=log_values), top + np.log(total)
+    total = relative_exp(log_values.clip(-30, 0, out=log_values)).sum(axis=1)
+    return np.divide(log_values, total[:, None], out=log_values), top + np.log(total, dtype=float)
 
 
 def _effective_size(weight: Array) -> Array:
-    return 1 / (weight**2).sum(axis=1)
+    return 1 / np.vecdot(weight, weight)
 
 
 def _tempered(log_weight: Array, wanted: float) -> Array:
     """Weights, flattened where too few points would otherwise decide the next proposal."""
-    weight, rows = np.empty(log_weight.shape), np.arange(len(log_weight))
+    weight, rows = np.empty_like(log_weight), np.arange(len(log_weight))
     for power in (1.0, 0.6, 0.3, 0.1, 0.02):
         weight[rows], _ = _normalised(power * log_weight[rows])
         rows = rows[_effective_size(weight[rows]) < wanted]
     return weight
-
-
-@cache
-def _standard_points(dimension: int, size: int) -> Array:
-    """Student-t points ``[block, dimension, point]``; any run of blocks is evenly spread."""
-    from scipy.special import chdtri, ndtri
-
-    uniform = even_points(size, dimension + 1)
-    points = ndtri(uniform[:-1]) * np.sqrt(_FREEDOM / chdtri(_FREEDOM, uniform[-1]))
-    return points.reshape(dimension, _BLOCKS, -1).transpose(1, 0, 2).copy()

@@ -24,7 +24,7 @@ def solve_with_size(density: Density, effort: int) -> SampledSolution:
     straight = _Straightened.of(density)
     found = solve_by_sampling(straight, effort)
     points = straight.restored(found.points)[0]
-    return replace(found, density=density, points=points)
+    return replace(found, density=density, points=points, spacing=None)
 
 
 @dataclass(frozen=True)
@@ -75,12 +75,12 @@ class _Straightened(Density):
     def log_density(
         self, log_flux: Array, alpha: Sequence[Array], dimming: Sequence[Array] = ()
     ) -> Array:
-        points, deviate, dimming = self.restored(np.stack([log_flux, *alpha], axis=1))
+        points = np.stack(np.broadcast_arrays(log_flux, *alpha), axis=1)
+        points, deviate, dimming = self.restored(points.reshape(*points.shape[:2], -1))
         log_size = np.log(self.spread / np.sqrt(2 * np.pi)) - deviate**2 / 2
-        return (
-            self.plain.log_density(points[:, 0], list(points[:, 1:].swapaxes(0, 1)), dimming)
-            + log_size
-        )
+        result = self.plain.log_density(points[:, 0], list(points[:, 1:].swapaxes(0, 1)), dimming)
+        result += log_size
+        return result.reshape(alpha[0].shape)
 
 
 _IN_MJY = "flux", "excess", "instrumental", "total", "calibration"

@@ -24,7 +24,7 @@ def cholesky(matrix: Lower) -> list[list[Array]]:
     for i, entries in enumerate(matrix):
         row = solve_lower(root, list(entries[:i]))
         left = entries[i] - dot(row, row) if row else entries[i]
-        root.append([*row, np.sqrt(np.maximum(left, 1e-12 * entries[i]))])
+        root.append([*row, np.sqrt(np.maximum(left, 10 * np.finfo(left.dtype).eps * entries[i]))])
     return root
 
 
@@ -40,3 +40,13 @@ def solve(root: Lower, vector: Sequence[Array]) -> list[Array]:
     falling = range(len(root))[::-1]
     transposed = [[root[j][i] for j in falling if j >= i] for i in falling]
     return solve_lower(transposed, solve_lower(root, vector)[::-1])[::-1]
+
+
+def eliminate(matrix: Array, right: Array) -> Array:
+    """The inverse of a positive definite ``matrix[row, column, ...]`` times another."""
+    both, size = np.concatenate([matrix, right], axis=1), len(matrix)
+    for k in range(size):
+        row = both[k] / np.maximum(both[k, k], 1e-14 * matrix[k, k])
+        both -= both[:, k, None] * row
+        both[k] = row
+    return both[:, size:]

@@ -1,0 +1,136 @@
+"""The mixture that the sampler draws from: eqs. M15 and M16 of docs/method.rst.
+
+Each term is a logistic distribution of ln S_max times a Student-t distribution of the rest. Several
+points share each ln S_max, because most of the posterior's cost depends on that alone.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from astro_deboost._support._arrays import Array, lattice_points, running_sum
+
+from ._small_matrices import dot
+
+_LOGISTIC_SCALE = 0.65  # Like the Student-t, it leaves a term a fifth wider than its fitted rms.
+_LEAST_SHARE = 1 / 32
+
+
+class Draws(NamedTuple):
+    log_flux: Array  # [source, 1, node]
+    alpha: Array  # [source, variable, repeat, node]
+    spacing: Array  # [source, 1, node]: the range of ln S_max that each stands for
+    fraction: Array  # [source, term]: of the nodes
+
+
+class Terms(NamedTuple):
+    """The draws in the standard units of each term, and its part of the density at them."""
+
+    flux: Array  # [source, term, 1, node]
+    alpha: Array  # [source, term, variable, repeat, node]
+    density: Array  # [source, term, repeat, node]
+    log_unit: Array  # [source, 1, 1]: of that density
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """``share[source, term]``, with a mean and the Cholesky root of a covariance for each term."""
+
+    share: Array
+    mean: Array
+    root: Array
+
+    def sample(self, repeats: int, nodes: int, kind: np.dtype) -> Draws:
+        """Each term has a run of nodes, which are its quantiles in ln S_max."""
+        rows, terms, size = self.mean.shape
+        least = min(_LEAST_SHARE, 0.5 / terms)
+        ends = np.rint(nodes * running_sum(least + (1 - terms * least) * self.share))
+        counts = np.diff(ends).astype(np.intp)
+
+        def by_node(values: Array) -> Array:
+            return np.repeat(values.ravel(), counts.ravel()).reshape(rows, 1, nodes)
+
+        place = np.arange(nodes) + 0.5
+        before, after = place - by_node(ends[:, :-1]), by_node(ends[:, 1:]) - place
+        first = _LOGISTIC_SCALE * np.log(before / after, dtype=kind)
+        standard = [first, *_standard_points(size - 1, repeats, nodes).astype(kind)]
+        mean, root = self.mean.astype(kind), self.root.astype(kind)
+        alpha = np.empty((rows, size - 1, repeats, nodes), kind)
+        for i in range(1, size):
+            centre = by_node(mean[..., i]) + by_node(root[..., i, 0]) * first
+            slopes = (by_node(root[..., i, j]) for j in range(1, i + 1))
+            np.add(dot(slopes, standard[1:]), centre, out=alpha[:, i - 1])
+        rms = by_node(root[..., 0, 0])
+        spacing = _LOGISTIC_SCALE * rms * (1 / before + 1 / after)
+        return Draws(by_node(mean[..., 0]) + rms * first, alpha, spacing, counts / nodes)
+
+    def terms(self, draws: Draws) -> Terms:
+        """Eq. M15's q, term by term."""
+        (rows, terms, size), kind = self.mean.shape, draws.alpha.dtype
+        whiten = np.linalg.inv(self.root)
+        zero = (whiten @ self.mean[..., None]).astype(kind)
+        at_node = whiten[..., :1].astype(kind) * draws.log_flux[:, None] - zero
+        alpha = whiten[..., 1:, 1:].astype(kind).reshape(rows, -1, size - 1) @ draws.alpha.reshape(
+            rows, size - 1, -1
+        )
+        alpha = alpha.reshape(rows, terms, *draws.alpha.shape[1:])
+        alpha += at_node[:, :, 1:, None]
+
+        log_norm = np.log(draws.fraction * np.einsum("nkii->nki", whiten).prod(axis=2))
+        log_unit = log_norm.max(axis=1)[:, None]
+        tail = np.exp(-np.abs(at_node[:, :, :1] / _LOGISTIC_SCALE).clip(0, 40))
+        height = np.exp(log_norm - log_unit).astype(kind)[..., None, None] * tail / (1 + tail) ** 2
+        power, freedom = _student(size - 1)
+        falling = freedom / (dot(*[alpha.transpose(2, 0, 1, 3, 4)] * 2) + freedom).clip(0, 1e4)
+        density = falling * height
+        for _ in range(power - 1):
+            density *= falling
+        log_unit += math.lgamma(power) - math.lgamma(freedom / 2)
+        log_unit -= (size - 1) / 2 * math.log(math.pi * freedom) + math.log(_LOGISTIC_SCALE)
+        return Terms(at_node[:, :, :1], alpha, density, log_unit[..., None].astype(kind))
+
+    def refitted(self, terms: Terms, weight: Array) -> "Proposal":
+        """Eq. M16: one step of expectation-maximisation, shrunk towards the present terms."""
+        rows, count, size = self.mean.shape
+        own = terms.density * (weight / terms.density.sum(axis=1))[:, None]
+        own = own.clip(1e-18, np.inf).reshape(rows, count, 1, -1)
+        offset = np.empty((rows, count, size, *weight.shape[1:]), weight.dtype)
+        offset[:, :, 0], offset[:, :, 1:] = terms.flux, terms.alpha
+        offset = offset.reshape(rows, count, size, -1).clip(-1e3, 1e3)
+        share = own.sum(axis=3, keepdims=True).astype(float)
+        effective = share**2 / (own @ own.mT) * (share > 1e-12)
+        trust = effective / (effective + 2 * size)
+        move = trust / share * (offset @ own.mT)
+        second = trust / share * ((offset * own) @ offset.mT)
+        second += 1e-5 * np.eye(size) * second  # against rounding
+        covariance = (1 - trust) * np.eye(size) + second - move * move.mT
+        return Proposal(
+            (share / share.sum(axis=1, keepdims=True))[:, :, 0, 0],
+            self.mean + (self.root @ move)[..., 0],
+            self.root @ np.linalg.cholesky(covariance),
+        )
+
+
+def _student(dimension: int) -> tuple[int, int]:
+    """The power of its density, which is quick if whole, and its degrees of freedom."""
+    power = (dimension + 7) // 2
+    return power, 2 * power - dimension
+
+
+@cache
+def _standard_points(dimension: int, repeats: int, nodes: int) -> Array:
+    """Student-t points ``[dimension, repeat, node]``. Any run of nodes is evenly spread."""
+    from scipy.special import chdtrc, fdtri, ndtri
+
+    normal = ndtri(lattice_points(repeats * nodes, dimension))
+    square = (normal**2).sum(axis=0)
+    grid = np.geomspace(0.01 * dimension, 50 + 2 * dimension, 200)
+    wanted = dimension / fdtri(
+        _student(dimension)[1], dimension, chdtrc(dimension, grid).clip(0, 1 - 1e-15)
+    )
+    stretch = np.interp(np.log(square), np.log(grid), np.log(wanted / grid))
+    points = normal * np.exp(stretch / 2)
+    return points.reshape(dimension, nodes, repeats).swapaxes(1, 2).copy()
