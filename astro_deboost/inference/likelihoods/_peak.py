@@ -12,7 +12,6 @@ from astro_deboost._support._arrays import (
     log_sum_exp,
     relative_exp,
     running_sum,
-    safe_log,
 )
 from astro_deboost.inference.confusion._broadening import Broadening
 from astro_deboost.inference.confusion._clustered import Part
@@ -96,20 +95,24 @@ class PeakLikelihood(ExactLikelihood):
         return neighbour_cut(log_flux, total)
 
     def without_neighbour(
-        self, height: Array, width: float, flux: Array, distance: Array
+        self, height: Array, width: Array, flux: Array, distance: Array
     ) -> tuple[Array, Array]:
         """The rest of the map is a peak shaped like the beam, which the neighbour has moved."""
         beam, other = self._profile, self._neighbour
         rest = super().without_neighbour(height, width, flux, distance)[0]
-        bend = beam.curvature * np.hypot(np.maximum(rest, 0.0), width)
+        flatness = 1 / np.sqrt(rest.clip(0, np.inf) ** 2 + width**2)
         turn, shear = (
-            flux * other.at(values, distance) / bend for values in (other.turn, other.shear)
+            flux * other.at(each, distance) / beam.curvature for each in (other.turn, other.shear)
         )
-        moved = np.minimum(beam.curvature * (turn * distance) ** 2, 50.0)  # kappa r**2
-        along, across = np.maximum(1 - moved - turn - 2 * shear, 0.0), np.maximum(1 - turn, 0.0)
-        is_near = moved < beam.curvature * self._radius**2
-        without = rest + np.maximum(rest, width) * np.expm1(moved / 2)
-        return without, safe_log(along * across * is_near) + moved / 2
+        slope, lengthwise, crosswise = (
+            each.astype(rest.dtype) * flatness
+            for each in (np.sqrt(beam.curvature) * turn * distance, turn + 2 * shear, turn)
+        )
+        moved = (slope**2).clip(0, 50)  # kappa r**2
+        along, across = ((1 - each).clip(0, np.inf) for each in (moved + lengthwise, crosswise))
+        is_near = moved < float(beam.curvature * self._radius**2)
+        without = rest + np.maximum(rest, width) * (np.exp(moved / 2) - 1)
+        return without, np.log((along * across * is_near).clip(1e-37, np.inf)) + moved / 2
 
     def _flux_range(self, faintest: float) -> tuple[float, float]:
         low, high = super()._flux_range(faintest)
@@ -128,7 +131,7 @@ class PeakLikelihood(ExactLikelihood):
         peak = np.exp(log_flux - dimming)
         loss = np.interp(dimming, self._rungs, self._pixel_loss)
         scatter = np.interp(dimming, self._rungs, self._pixel_scatter)
-        return centre - peak * loss, np.hypot(width, peak * scatter)
+        return centre - peak * loss, np.sqrt(width**2 + (peak * scatter) ** 2)
 
     def _peak_frame(self, noise: float) -> tuple[Array, Array, Array]:
         """The centre and width of each row's maxima, and the part of the width that is blur."""
