@@ -295,6 +295,7 @@ def deboost(
     temperature: str | None = None,
     aperture_radius: u.Quantity | float | None = None,
     flux_kind: str | None = None,
+    integrated_flux: str | None = None,
     photometry: "PhotometryLike | None" = None,
     background: str | None = None,
     epoch: Hashable = None,
@@ -332,7 +333,7 @@ def deboost(
         The default is instrumental, unless `matched_filter` made the beam and found otherwise.
     flux_kind, photometry, background
         What the column holds, what made it, and what was taken from the map: see `Band`.
-    spectral, pixel_scale, flux_unit, temperature, aperture_radius, epoch
+    integrated_flux, spectral, pixel_scale, flux_unit, temperature, aperture_radius, epoch
         As in `Band`.
     likelihood, percentiles, association_radius, mean_subtracted, calibration, clustering, sizes
         As in `Debooster`.

@@ -183,7 +183,7 @@ def _fill(
     """``row_work`` is the bytes that solving one source takes, besides the solver's own."""
     step = _ROWS_AT_ONCE * (32 if measured.flux.shape[1] == 1 else 1)
     step = max(min(step, int(_PIECE_BYTES // row_work)), 1)
-    arrays = measured.flux, measured.noise, *extra
+    arrays = measured.with_totals, measured.noise, *extra
     for part, found in run_on_rows(solve, arrays, step, piece_bytes=_SOLVER_BYTES + row_work):
         values[part] = found
 
@@ -197,13 +197,13 @@ def _lazy(
     except ImportError:
         raise ImportError("chunks needs Dask: install astro_deboost with its dask extra.") from None
 
-    flux, noise = (da.from_array(a, (step, -1)) for a in (measured.flux, measured.noise))
+    flux, noise = (da.from_array(a, (step, -1)) for a in (measured.with_totals, measured.noise))
     axes = "cde"[: len(shape)]
     return da.blockwise(
         Task.__call__,
         "a" + axes,
         *(delayed(Task(solve), traverse=False), None),
-        *(flux, "ab", noise, "ab"),
+        *(flux, "ab", noise, "az"),
         new_axes=dict(zip(axes, shape, strict=True)),
         concatenate=True,
         meta=np.empty((0,) * (1 + len(shape))),

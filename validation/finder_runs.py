@@ -4,7 +4,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -37,6 +37,7 @@ class Sky:
     ripple: float  # the noise varies across each image by a factor of exp(2 * ripple)
     images: int
     seed: int
+    sizes: object = None
 
     @property
     def beam(self):
@@ -48,7 +49,8 @@ class Sky:
         noise = self.noise * np.exp(self.ripple * np.outer(wave, wave))
         band = adb.Band("map", None, beam=self.beam, noise=noise)
         rng = np.random.default_rng([self.seed, number])
-        return adb.simulate(band, self.counts, pixel_scale=self.pixel / FINER, rng=rng)[0]
+        how = {"pixel_scale": self.pixel / FINER, "sizes": self.sizes, "rng": rng}
+        return adb.simulate(band, self.counts, **how)[0]
 
     def header(self, shape):
         wcs = WCS(naxis=2)
@@ -67,6 +69,9 @@ SKIES = {
     "wide": Sky(gigahertz_counts(50 * u.mJy), *[15, 15, 3] * u.arcsec, 30 * u.uJy, 0.3, 24, 2),
     "coarse": Sky(STEEP, *[70, 50, 15] * u.arcsec, 5 * u.mJy, 0.0, 24, 3),
 }
+SKIES["resolved"] = replace(
+    SKIES["deep"], noise=6 * u.uJy, images=8, seed=4, sizes=adb.LogNormalSizes(4 * u.arcsec, 0.5)
+)
 
 
 def run_pybdsf(image, catalogue, **options):

@@ -26,6 +26,7 @@ PEAK_AND_RMS = {
     "sep": ("peak", "rms"),
     "fix_to_beam": ("Peak_flux", "Isl_rms"),  # PyBDSF with that option; run only if asked for
 }
+TOTALS = {"pybdsf": "Total_flux", "pybdsf.gaul": "Total_flux", "aegean": "int_flux"}
 
 
 def keywords(finder, sky):
@@ -43,10 +44,10 @@ def ranks(debooster, catalogue, truth, finder):
     return np.array([peak / rms, (levels < truth).sum(axis=0)])[:, np.isfinite(truth)]
 
 
-def score(name, finder, folder, scale):
+def score(name, finder, folder, scale, total=None):
     sky = SKIES[name]
-    band = adb.Band("flux", None, **keywords(finder, sky))
-    debooster = adb.Debooster(band, sky.counts, percentiles=PERCENTILES)
+    band = adb.Band("flux", None, integrated_flux=total, **keywords(finder, sky))
+    debooster = adb.Debooster(band, sky.counts, sizes=sky.sizes, percentiles=PERCENTILES)
     images = range(int(np.ceil(sky.images * scale)))
     found = (catalogue_and_truth(folder, name, finder, number) for number in images)
     snr, rank = np.hstack([ranks(debooster, *pair, finder) for pair in found])
@@ -57,6 +58,7 @@ def score(name, finder, folder, scale):
         is_good = ks <= 0.04 and abs(coverage - 68) <= 3
         print(
             f"{name:7} {finder:12} {low:3}-{high:<3} {len(chosen):7} {ks:6.3f} {coverage:8.1f}",
+            total or "",
             "" if is_good else "missed",
             flush=True,
         )
@@ -79,7 +81,8 @@ def main():
         is_good
         for name in options.skies
         for finder in options.finders
-        for is_good in score(name, finder, options.folder, options.scale)
+        for total in ([None, TOTALS[finder]] if SKIES[name].sizes and finder in TOTALS else [None])
+        for is_good in score(name, finder, options.folder, options.scale, total)
     ]
     return not all(results)
 

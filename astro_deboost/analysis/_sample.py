@@ -44,7 +44,7 @@ def select(
     square_arcsec, number = to_square_arcsec(area), survey.band_number(band)
     check_threshold(snr_min)
     job = survey.job(sources)
-    flux, noise = job.measured.flux, job.measured.noise
+    flux, noise = job.measured.with_totals, job.measured.noise
     rows = np.flatnonzero(np.isfinite(flux[:, number]) & ~job.measured.listed_again(number))
     snr = flux[rows, number] / job.model.bands[number].noise_levels(noise[rows, number])[1]
     if len(snr) >= 50 and snr.min() > snr_min + _gap(snr):

@@ -11,6 +11,7 @@ import numpy as np
 from astropy.table import QTable
 
 from astro_deboost._support._arrays import Array
+from astro_deboost._support._flags import warn_the_caller
 from astro_deboost._support._memory import require_memory
 from astro_deboost._support._parallel import run_on_rows
 from astro_deboost._support._types import FinderLike, NoiseLike, Seed
@@ -209,8 +210,18 @@ def _score(
     model = survey.summariser(trials.bands, found.noise).model
     bands = len(model.bands)
     truth = np.column_stack([found.true_flux, _true_indices(found, model)])
+    flux = np.hstack([found.flux, found.integrated])
+    if np.isnan(found.integrated).all():
+        flux = found.flux
+        if any(
+            b.integrated_flux or (b.has_sizes and b.flux_kind == "integrated") for b in survey.bands
+        ):
+            warn_the_caller(
+                "The finder gave no total flux, so the peaks alone are validated. Give a finder "
+                "whose table has the band's integrated_flux."
+            )
     arrays, step = (
-        (found.flux, found.noise, truth, rng.random(len(truth))),
+        (flux, found.noise, truth, rng.random(len(truth))),
         min(rows_at_once(model), 4096),
     )
     results = np.concatenate(

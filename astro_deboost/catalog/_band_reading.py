@@ -15,6 +15,7 @@ from astro_deboost.instrument._resolved import Noise, ResolvedBand
 from ._background import settle_reduction
 from ._flux_column import FluxColumn, choose_flux, classify, refuse_if_no_flux
 from ._index import TableIndex
+from ._integrated import as_peak_and_total, peak_beside, read_integrated
 from ._noise_column import NoiseColumn, choose_noise, own_error
 from ._notes import Notes
 from ._positions import Places, place_on
@@ -37,12 +38,14 @@ class BandReading:
     flux_column: str
     noise_column: str | None
     notes: Notes
+    integrated: Array | None = None
 
 
 def read_band(index: TableIndex, band: ResolvedBand, is_only_band: bool) -> BandReading:
     if not len(index.table):
         return _read_no_rows(index, band)
     notes, flags = Notes(), np.zeros(len(index.table), np.int32)
+    band = as_peak_and_total(index, band, notes)
     column = classify(index, choose_flux(index, band), band)
     if band.photometry is None:
         refuse_if_no_flux(column)
@@ -70,11 +73,25 @@ def read_band(index: TableIndex, band: ResolvedBand, is_only_band: bool) -> Band
     flags[_marked_bad(column, scale, notes) & np.isfinite(flux)] |= Flag.FINDER
     _check_stacking(column, flux, notes)
     _check_integrated(column, flux, noise, band, notes)
+    integrated = None
+    if band.has_sizes:
+        notes.say("The sources have sizes, so the results are total fluxes.")
+    if band.has_sizes and band.integrated_flux is not None:
+        integrated, is_absurd = read_integrated(column, flux, band, notes)
+        flags[is_absurd] |= Flag.POOR_FIT
     band = settle_search(band, column, values.unit, source, flux, noise)
     settled = _settle(band, column, source, notes)
     unit = plain_flux_unit(values.unit)
     return BandReading(
-        settled, flux, noise, flags, unit, column.name, source.name if source else None, notes
+        settled,
+        flux,
+        noise,
+        flags,
+        unit,
+        column.name,
+        source.name if source else None,
+        notes,
+        integrated,
     )
 
 
@@ -211,14 +228,12 @@ def _check_integrated(
 ) -> None:
     if column.kind is not Kind.INTEGRATED or not (faint := flux < UNBOOSTED * noise).any():
         return
-    origin = column.origin
-    peak = origin.name(
-        *(key for key, each in origin.finder.fluxes.items() if each.kind is Kind.PEAK)
-    )
+    peak = peak_beside(column)
     (notes.say if band.flux_kind else notes.doubt)(
         f"The column {column.name!r} is an integrated flux. Sources are found by their peaks, and "
         f"a fit of free size adds a bias, so {faint.sum()} faint rows will come out too high. "
-        f"Give {f'flux={peak!r}' if peak else 'the peak as flux'}, or confirm it with flux_kind."
+        f"Give {f'flux={peak!r}' if peak else 'the peak as flux'}, or sizes to use both, "
+        "or confirm it with flux_kind."
     )
 
 

@@ -36,6 +36,12 @@ class Measurements:
     columns: tuple[str, ...]
     noise_columns: tuple[str | None, ...]
     notes: tuple[Notes, ...]
+    integrated: Array  # [row, band or none]: a fit's total flux, NaN where it is not to be used
+
+    @property
+    def with_totals(self) -> Array:
+        """The fluxes as the solvers take them: each band's, and then any totals."""
+        return np.hstack([self.flux, self.integrated]) if self.integrated.size else self.flux
 
     @property
     def doubts(self) -> list[str]:
@@ -65,6 +71,11 @@ def read_measurements(sources: TableLike, bands: Sequence[ResolvedBand]) -> Meas
         flux[~usable, number] = noise[~usable, number] = np.nan
         n_usable += usable
         flags |= reading.flags
+    has_totals = any(reading.integrated is not None for reading in readings)
+    integrated = np.full((len(table), len(bands) * has_totals), np.nan)
+    for number, reading in enumerate(readings):
+        if reading.integrated is not None:
+            integrated[:, number] = np.where(np.isnan(flux[:, number]), np.nan, reading.integrated)
     flags[n_usable == 0] |= Flag.BAD_INPUT
     flags[(n_usable > 0) & (n_usable < len(bands))] |= Flag.MISSING_BAND
     ids, repeats = identify(index)
@@ -80,4 +91,5 @@ def read_measurements(sources: TableLike, bands: Sequence[ResolvedBand]) -> Meas
         columns=names,
         noise_columns=tuple(reading.noise_column for reading in readings),
         notes=tuple(reading.notes for reading in readings),
+        integrated=integrated,
     )

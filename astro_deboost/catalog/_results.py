@@ -11,7 +11,8 @@ from astropy.table import Column, QTable
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._flags import Flag
 from astro_deboost._support._types import Metadata
-from astro_deboost.inference.results._summary import POOR_FIT_CHANCE, Summary
+from astro_deboost.inference.results._summary import Summary
+from astro_deboost.inference.solvers._model import POOR_FIT_CHANCE
 
 _META_KEY = re.compile(
     r"DB(COLS|VERS|FORMAT|PRIOR|LIKE|DETECT|ALPHA|MEAN|NCORR|CALIB|(BAND|NOTE)\d+)"

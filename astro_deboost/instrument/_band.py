@@ -62,6 +62,10 @@ class Band:
     flux_kind : {"peak", "psf", "aperture", "sum", "integrated"}, optional
         What the flux column holds: a peak, a PSF fit's flux, a sum in an aperture or over all the
         source's pixels, or the total of a fit of free size. The default is from the table.
+    integrated_flux : str, optional
+        The column of a fitted Gaussian's total flux, such as PyBDSF's ``Total_flux``, to be used
+        beside the peak. It needs the Debooster's ``sizes``. With those, an integrated ``flux`` is
+        taken as this, and the finder's peak is read with it.
     photometry : photutils finder, ``PSFPhotometry``, aperture or callable, optional
         What made the table; a function takes an image and returns a table. It is run on the beam
         to find the column's scale, and on mock maps by ``likelihood="simulated"`` and `validate`.
@@ -123,6 +127,9 @@ class Band:
         "what the flux column is: peak, psf, aperture, sum or integrated (default: as it shows)",
         default=None,
     )
+    integrated_flux: str | None = option(
+        "text", "COL", "the column of a fit's total flux, to use beside its peak", default=None
+    )
     photometry: "PhotometryLike | None" = None
     background: str | None = option(
         ("mean", "clipped", "none"),
@@ -143,6 +150,8 @@ class Band:
                 f"flux must be a column's name, not {type(self.flux).__name__}. Give an array "
                 "of fluxes in place of the table."
             )
+        if not isinstance(self.integrated_flux, str | None):
+            raise TypeError("integrated_flux must be the name of a column of the table.")
         check_choices(Band, vars(self))
         spectral, scale, noise = self.spectral, self.pixel_scale, self.noise
         if spectral is not None:
@@ -179,6 +188,7 @@ class Band:
             self.background,
             epoch=_checked_epoch(self.epoch),
             measured_at=self.measured_at,
+            integrated_flux=self.integrated_flux,
         ).with_noise(noise)
         vars(self).update(
             _resolved=band,
@@ -195,6 +205,8 @@ class Band:
         parts = [repr(self.name), str(self.spectral), f"beam={self.beam!r}"]
         if self.flux is not None:
             parts.append(f"flux={self.flux!r}")
+        if self.integrated_flux is not None:
+            parts.append(f"integrated_flux={self.integrated_flux!r}")
         if isinstance(self.noise, str):
             parts.append(f"noise={self.noise!r}")
         elif isinstance(self.noise, u.Quantity):

@@ -99,6 +99,8 @@ class ResolvedBand:
     unfiltered: ResolvedBeam | None = None  # the map's beam, if the measurement is a filter
     epoch: Hashable = None
     search: Search | None = None  # what a table has shown of how its sources were found
+    integrated_flux: str | None = None
+    has_sizes: bool = False  # the survey's word: its sources are resolved
 
     @property
     def reduction(self) -> Reduction:
@@ -115,10 +117,10 @@ class ResolvedBand:
         return self.background or ("mean" if self.mean_subtracted else "none")
 
     def restorer(self, counts: CountsTable) -> Restorer:
-        pixels, confusion = None, self.beam.confusion(counts)
+        pixels, confusion, sizes = None, self.beam.confusion(counts), counts.structure.sizes
         if self.unfiltered is not None and self.pixel:
             ratio = np.sqrt(self.unfiltered.overlap(self.unfiltered)) / self.pixel
-            pixels = Unfiltered(self.unfiltered.response_to(counts.structure.sizes), ratio)
+            pixels = Unfiltered(self.unfiltered.response_to(sizes), ratio)
         return Restorer(
             self.reduction,
             confusion,
@@ -127,6 +129,7 @@ class ResolvedBand:
             is_centred=self.subtracted == "mean",
             noise_is_total=self.noise_is_total,
             unfiltered=pixels,
+            broadening=None if sizes is None else self.beam.broadening(sizes),
         )
 
     @property

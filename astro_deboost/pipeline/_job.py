@@ -34,4 +34,4 @@ class Job:
         return {"source": self.measured.ids, "band": np.array(self.labels.bands)}
 
     def default_grids(self) -> tuple[list[Array], Array, Array]:
-        return default_grids(self.model, self.measured.flux, self.measured.noise)
+        return default_grids(self.model, self.measured.with_totals, self.measured.noise)

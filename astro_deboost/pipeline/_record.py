@@ -42,6 +42,8 @@ def describe_setup(
             f"{'total' if band.noise_is_total else 'instrumental'} noise {noise}; {band.beam}; "
             f"likelihood {likelihood}{'; measured at the source' * band.at_source}"
         ) + ("" if band.epoch is None else f"; epoch {band.epoch}")
+        if band.integrated_flux is not None:
+            record[f"DBTOTAL{number + 1}"] = band.integrated_flux
     if uncertain:
         names = "; ".join(", ".join(counts.names) or "none" for counts in uncertain.counts)
         record["DBUNCERT"] = f"averaged over the covariance of {names}"

@@ -49,7 +49,7 @@ class Survey:
         self.prior = copy.deepcopy(prior)
         is_uncertain = self.options.prior_uncertainty
         self._uncertain = UncertainPrior(self.prior, bands) if is_uncertain else None
-        self.bands = [replace(band, mean_subtracted=self.options.mean_subtracted) for band in bands]
+        self.bands = [_in_survey(band, self.options) for band in bands]
         self.searched = _searched(bands, self.sky.has_own_counts, self.options.detection_band)
         indices = self.sky.levers.shape[1]
         pairs = [f"{a}_{b}" for a, b in pairwise(names)] if indices > 1 else ["_".join(names)]
@@ -103,7 +103,9 @@ class Survey:
         """`read`, with the warnings that need no posterior."""
         job = self.read(sources)
         measured = job.measured
-        self._warn(job, measured.flags | input_flags(job.model, measured.flux, measured.noise))
+        self._warn(
+            job, measured.flags | input_flags(job.model, measured.with_totals, measured.noise)
+        )
         return job
 
     def summariser(self, bands: Sequence[ResolvedBand], noise: Array) -> Summariser:
@@ -145,7 +147,7 @@ class Survey:
             name: np.empty((rows, *values.shape[1:]), values.dtype, order="F")
             for name, values in empty.items()
         }
-        arrays = measured.flux, measured.noise
+        arrays = measured.with_totals, measured.noise
         parts = run_on_rows(summariser, arrays, step, client, piece_bytes=work)
         label, total = f"Deboosting {rows:,} sources, part", len(batches(rows, step))
         for part, found in with_progress(parts, total, label, progress and total > 1):
@@ -168,13 +170,23 @@ class Survey:
     def _warn(self, job: Job, flags: Array) -> None:
         prior = implausible_prior(job.model, self.sky, job.measured)
         bands = job.measured.bands
-        peaked = [
-            bands[b] for b in self.searched if job.model.bands[b].likelihood.of_peaks.reads_peaks
-        ]
+        peaked = [bands[b] for b in self.searched if job.model.bands[b].likelihood.reads_peaks]
         places = doubtful_places(bands, peaked)
         for message in (*job.measured.doubts, count_flags(flags), prior, places):
             if message:
                 warn_the_caller(message)
+
+
+def _in_survey(band: ResolvedBand, options: Options) -> ResolvedBand:
+    sizes = options.structure.sizes
+    if sizes is not None:
+        band.beam.broadening(sizes)  # which refuses a pixel
+    elif band.integrated_flux is not None:
+        raise ValueError(
+            "integrated_flux needs sizes, which say how large a source is likely to be. Give them, "
+            "such as sizes=LogNormalSizes(1 * u.arcsec, 0.7), or --sizes on the command line."
+        )
+    return replace(band, mean_subtracted=options.mean_subtracted, has_sizes=sizes is not None)
 
 
 def _searched(bands: Sequence[ResolvedBand], has_counts: Sequence[bool], named: str) -> list[int]:

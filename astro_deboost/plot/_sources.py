@@ -255,13 +255,16 @@ class _Source:
         whole = job.measured
         if not -len(whole.flux) <= operator.index(row) < len(whole.flux):
             raise IndexError(f"There is no row {row}: the table has {len(whole.flux)} rows.")
-        one = {name: vars(whole)[name][[row]] for name in ("flux", "noise", "flags", "ids")}
-        self.summary = self._survey.summariser(whole.bands, whole.noise)(one["flux"], one["noise"])
+        one = {
+            name: vars(whole)[name][[row]]
+            for name in ("flux", "noise", "flags", "ids", "integrated")
+        }
+        self.job, values = replace(job, measured=replace(whole, **one)), whole.with_totals[[row]]
+        self.summary = self._survey.summariser(whole.bands, whole.noise)(values, one["noise"])
         if not np.isfinite(self.summary.flux[0, :, 0]).all():
             raise ValueError(f"Row {row} has no posterior. Its deboost_flags say why.")
-        self.job = replace(job, measured=replace(whole, **one))
         self.flux = one["flux"][0]
-        self.observed = job.model.observe(one["flux"], one["noise"])
+        self.observed = job.model.observe(values, one["noise"])
         self.error = np.sqrt(np.diag(self.observed.covariance[0]))
         self.detection = int(self.observed.detection[0])
 
@@ -280,7 +283,7 @@ class _Source:
             )
 
         return for_each_source(
-            self.job.model, measured.flux, measured.noise, (bands, 3), quantiles, 1
+            self.job.model, measured.with_totals, measured.noise, (bands, 3), quantiles, 1
         )[0]
 
     def smoothed(self, density: "xr.DataArray") -> "xr.DataArray":

@@ -29,6 +29,7 @@ class Detections(Rows):
     """Arrays are ``[detection, ...]``, in mJy."""
 
     flux: Array
+    integrated: Array  # NaN unless the finder gives the band's total flux
     noise: Array
     snr: Array
     band: Array  # in which it was found
@@ -76,7 +77,7 @@ class Detector:
         rms, restorers = [_at(rms, at) for rms in tile.noise], list(self.mock.restorers)
         noise = np.column_stack(list(map(Restorer.stated_noise, restorers, rms)))
 
-        band, finder = None, self.finders[d]
+        band, finder, integrated = None, self.finders[d], np.full(flux.shape, np.nan)
         if finder is not None and (calibration := finder.calibration) is not None:
             band, restorers[d] = calibration.band, calibration.restorer
             flux[:, d] = calibration.flux(table) if len(table) else np.nan
@@ -89,6 +90,8 @@ class Detector:
                 measured.noise[:, 0],
                 measured.bands,
             )
+            if measured.integrated.size:
+                integrated[:, d] = measured.integrated[:, 0]
             counts, key = restorers[d].confusion.counts, (d, band.reduction, band.noise_is_total)
             restorers[d] = self._restorers.get(key, lambda _: measured.bands[0].restorer(counts))
             if isinstance(reader.noise, Noise) and band.reduction.rms is not None:
@@ -108,6 +111,7 @@ class Detector:
             flux[kept, b] = tile.follow_up(b, source, x[kept], y[kept])
         found = Detections(
             flux[kept],
+            integrated[kept],
             noise[kept],
             snr[kept, d],
             np.full(len(source), d),
@@ -153,9 +157,14 @@ def _highest_pixels(data: u.Quantity, limit: Array, has_beams: bool) -> QTable |
 def _reader(band: ResolvedBand, table: QTable, noise: Array, pixel: float) -> ResolvedBand:
     """The band, made to read a finder's table in place of the user's own catalogue."""
     column = band.noise if isinstance(band.noise, str) else "flux_err" if band.noise is None else ""
+    is_lost_total = (
+        band.has_sizes and band.flux_kind == "integrated" and band.flux not in table.colnames
+    )
     return replace(
         band,
         flux=band.flux if band.flux in table.colnames else None,
+        flux_kind=None if is_lost_total else band.flux_kind,
+        integrated_flux=band.integrated_flux if band.integrated_flux in table.colnames else None,
         noise=column if column in table.colnames else Noise.of(noise * u.mJy),
         given_pixel=pixel,
         flux_unit=None,

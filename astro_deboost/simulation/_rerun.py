@@ -166,7 +166,9 @@ def _calibrate(
 ) -> Calibration:
     index, search = TableIndex(rows), band.search
     name = index.find(*filter(None, [band.flux, search.key if search else None]))
-    reader = replace(band, flux=name, noise=Noise.of(heights.min() / 10 * u.mJy))
+    reader = replace(
+        band, flux=name, integrated_flux=None, noise=Noise.of(heights.min() / 10 * u.mJy)
+    )
     measured = read_measurements(rows, [reader])
     (name,), (settled,) = measured.columns, measured.bands
     column, values = classify(index, name, reader), index.numbers(name)

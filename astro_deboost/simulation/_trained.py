@@ -68,7 +68,7 @@ class Trained:
             raise ValueError("A pixel has no finder to simulate. Use likelihood='exact'.")
         if not isinstance(noise, Noise) or not noise.usable().size:
             raise ValueError("Give the noise to simulate, such as noise=[1, 2] * u.mJy.")
-        band = replace(band, mean_subtracted=mean_subtracted)
+        band = replace(band, mean_subtracted=mean_subtracted, has_sizes=structure.sizes is not None)
         (table,) = build_sky(counts, [band.name], [band.frequency], structure=structure).counts
         rerun = (
             Rerun.of_band(band, table, noise, white_noise)

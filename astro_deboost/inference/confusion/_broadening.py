@@ -16,6 +16,7 @@ from ._profile import Profile
 _LOG_SIZES = np.linspace(np.log(1e-4), np.log(50.0), 1501)  # over the beam's FWHM
 # The shares of the sources, from the smallest up, that count as one size each when they confuse.
 _CLASSES = np.array([10, 20, 20, 10, 4])
+_ANY_SCATTER = 1.5
 _FADE = 4.0, 8.0  # cycles a FWHM, over which a sharp edge's ringing is taken out of a transform
 
 
@@ -37,8 +38,13 @@ class Broadening:
         dimming = np.maximum.accumulate(-np.log(np.clip(peak, 1e-12, 1.0)))
         self._log_dimming = np.log(dimming + 1e-9 * np.exp(_LOG_SIZES))
 
-    def dimming(self, deviate: Array | float) -> Array:
-        return self._at(np.log(self.sizes.median) + self.sizes.scatter * np.asarray(deviate))
+    def dimming(self, deviate: Array | float, is_large: Array | bool = False) -> Array:
+        """A source that ``is_large`` has shown that the sizes do not hold for it."""
+        return self._at(np.log(self.sizes.median) + self._scatter(is_large) * deviate)
+
+    def _scatter(self, is_large: Array | bool) -> Array:
+        scatter = max(self.sizes.scatter, 1e-6)
+        return np.where(is_large, max(scatter, _ANY_SCATTER), scatter)
 
     def of_size(self, fwhm: Array) -> Array:
         return self._at(np.log(np.maximum(fwhm, 1e-30), dtype=float))
@@ -52,9 +58,9 @@ class Broadening:
         log_dimming = np.log(np.maximum(dimming, 1e-300))
         return np.exp(np.interp(log_dimming, self._log_dimming, self._log_sizes))
 
-    def deviate(self, dimming: Array) -> Array:
+    def deviate(self, dimming: Array, is_large: Array | bool = False) -> Array:
         """The inverse of `dimming`; infinite where no size is so small or so large."""
-        found = np.log(self.size(dimming) / self.sizes.median) / max(self.sizes.scatter, 1e-12)
+        found = np.log(self.size(dimming) / self.sizes.median) / self._scatter(is_large)
         least, most = np.exp(self._log_dimming[[0, -1]])
         return np.where(dimming <= least, -np.inf, np.where(dimming >= most, np.inf, found))
 

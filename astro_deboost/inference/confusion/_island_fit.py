@@ -11,9 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from astro_deboost._support._arrays import Array
+from astro_deboost._support._arrays import Array, Rows
 from astro_deboost.inference.sky._counts import CountsTable
 
+from ._broadening import Broadening
 from ._noise import CLIP
 
 HEIGHTS = np.array([5.0, 7.0, 10.0, 15.0, 25.0, 50.0])
@@ -28,6 +29,7 @@ _MOST_GAUSSIANS = 3
 _FEWEST_PIXELS = 7  # more than a Gaussian has parameters
 _ROUNDS = 12
 _AT_ONCE = 200
+_MOST_DIMMING = np.log(4.0)  # of a source that a patch can hold
 
 
 @dataclass(frozen=True)
@@ -57,15 +59,27 @@ class Field:
     rms: float
     zero: float  # the map's, above the mean of the sources fainter than `CLIP` times ``total``
     total: float
+    broadening: Broadening | None = None
 
 
-def shortfall(fit: IslandFit, field: Field) -> tuple[Array, float]:
-    """How far an amplitude of each of `HEIGHTS` is below the maximum, and its extra scatter."""
+@dataclass(frozen=True)
+class Fits(Rows):
+    """Each source's own peak and dimming, the map's maximum, and the Gaussian that was fitted."""
+
+    peak: Array
+    dimming: Array
+    maximum: Array
+    amplitude: Array
+    area: Array  # over the beam's
+
+
+def mock_fits(fit: IslandFit, field: Field) -> Fits:
+    """Those of the sources that the finder would find."""
     from scipy import ndimage
 
     rng = np.random.default_rng(0)
     flux = np.geomspace(HEIGHTS[0] / 2, 1.5 * HEIGHTS[-1], _PATCHES)
-    maps, is_brightest = _patches(field, flux, rng)
+    maps, dimming, is_brightest = _patches(field, flux, rng)
     pixels = maps.reshape(_PATCHES, -1)
     is_summit = (maps == ndimage.maximum_filter(maps, (1, 3, 3))).reshape(pixels.shape)
     near = np.where(is_summit & (_X**2 + _Y**2 <= 0.5), pixels, 0.0)
@@ -76,29 +90,42 @@ def shortfall(fit: IslandFit, field: Field) -> tuple[Array, float]:
     island = labels == np.take_along_axis(labels, top[:, None], 1)
     size = island.sum(axis=1)
     is_found = (near.max(axis=1) > max(fit.flood, HEIGHTS[0] - 0.5)) & (size >= _FEWEST_PIXELS)
-    found = np.flatnonzero(is_found & is_brightest)
+    found = np.flatnonzero(is_found & is_brightest & (dimming < _MOST_DIMMING))
     if not found.size:
-        return np.zeros(len(HEIGHTS)), 0.0
+        return Fits(*np.empty((5, 0)))
     # Islands of like size are fitted together, so that little is spent on padding.
     found = found[np.argsort(size[found], kind="stable")]
-    amplitude = np.concatenate(
+    amplitude, _, _, a, b, c = np.concatenate(
         [
-            _amplitudes(fit, pixels[rows], island[rows], is_summit[rows], top[rows])
+            _gaussians(fit, pixels[rows], island[rows], is_summit[rows], top[rows])
             for rows in np.array_split(found, len(found) // _AT_ONCE + 1)
         ]
-    )
-    errors = np.array([_maxima(maps[found], top[found]), amplitude]) - flux[found]
-    distance = np.log(np.maximum(amplitude, 1.0) / HEIGHTS[:, None]) / 0.25
-    log_flux = np.log(flux[found] * field.rms)
+    ).T
+    area = _FALLOFF / np.sqrt(a * c - b**2 / 4)
+    return Fits(flux[found], dimming[found], _maxima(maps[found], top[found]), amplitude, area)
+
+
+def weights_near(fits: Fits, field: Field, reading: Array, spread: float = 0.25) -> Array:
+    """``[height, fit]``: how common each is in a catalogue, among readings near `HEIGHTS`."""
+    distance = np.log(np.maximum(reading, 1.0) / HEIGHTS[:, None]) / spread
+    log_flux = np.log(fits.peak * field.rms) + fits.dimming
     log_weight = field.counts.log_dnds_held(log_flux) + log_flux - distance**2 / 2
-    weight = np.exp(log_weight - log_weight.max(axis=1, keepdims=True))
-    (centre, fitted_centre), (width, fitted_width) = _centre_and_width(errors[:, None], weight)
+    return np.exp(log_weight - log_weight.max(axis=1, keepdims=True))
+
+
+def shortfall(fits: Fits, field: Field) -> tuple[Array, float]:
+    """How far an amplitude of each of `HEIGHTS` is below the maximum, and its extra scatter."""
+    if not len(fits):
+        return np.zeros(len(HEIGHTS)), 0.0
+    errors = np.array([fits.maximum, fits.amplitude]) - fits.peak
+    weight = weights_near(fits, field, fits.amplitude)
+    (centre, fitted_centre), (width, fitted_width) = centre_and_width(errors[:, None], weight)
     # The scatter changes less with height than its estimate does by chance, so one value serves.
     scatter = np.sqrt(max(np.mean(fitted_width**2 - width**2), 0.0))
     return centre - fitted_centre, float(scatter)
 
 
-def _centre_and_width(errors: Array, weight: Array) -> tuple[Array, Array]:
+def centre_and_width(errors: Array, weight: Array) -> tuple[Array, Array]:
     """Of the Gaussian in which the errors' ranks have the mean and variance of uniform ones.
 
     A mean and an rms would follow the few blends, which count for little in an interval.
@@ -115,25 +142,35 @@ def _centre_and_width(errors: Array, weight: Array) -> tuple[Array, Array]:
     return centre[..., 0], width[..., 0]
 
 
-def _patches(field: Field, flux: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-    """``[patch, y, x]`` around sources of these fluxes, and whether each is the brightest there."""
+def _patches(field: Field, flux: Array, rng: np.random.Generator) -> tuple[Array, ...]:
+    """``[patch, y, x]`` around sources with these peaks; their dimming; and which are S_max."""
     counts, size = field.counts, len(flux)
     area = (2 * _FIELD * field.fwhm) ** 2
     above = rng.standard_exponential((size, 3 * _NEIGHBOURS // 2)).cumsum(axis=1) / area
     drawn = min(_NEIGHBOURS / area, float(counts.number_above(np.array(counts.low))))
     fluxes = np.where(above < drawn, np.exp(counts.log_flux_at(above)) / field.rms, 0.0)
     x, y = rng.uniform(-_FIELD, _FIELD, (2, *fluxes.shape))
-    is_brightest = ~((x**2 + y**2 < 0.5) & (fluxes > flux[:, None])).any(axis=1)
-    fluxes[:, -1] = flux
+    areas = np.ones(fluxes.shape)
+    if field.broadening is not None:
+        areas = np.exp(field.broadening.dimming(rng.standard_normal(fluxes.shape)))
+    total = flux * areas[:, -1]
+    is_brightest = ~((x**2 + y**2 < 0.5) & (fluxes > total[:, None])).any(axis=1)
+    fluxes[:, -1] = total
     x[:, -1], y[:, -1] = rng.uniform(-0.5, 0.5, (2, size)) * (_AXIS[1] - _AXIS[0])
-    across, down = (np.exp(-_FALLOFF * (at[..., None] - _AXIS) ** 2) for at in (x, y))
-    maps = (fluxes[..., None] * down).mT @ across
+    across, down = (
+        np.exp(-_FALLOFF / areas[..., None] * (at[..., None] - _AXIS) ** 2) for at in (x, y)
+    )
+    maps = ((fluxes / areas)[..., None] * down).mT @ across
 
     faintest, beam = counts.log_flux_at(drawn), np.pi / _FALLOFF * field.fwhm**2
     first, faint = (counts.moment_below(1, cut) for cut in (faintest, np.log(CLIP * field.total)))
     rest = beam * (first - faint) - field.zero
-    rest = rest + np.sqrt(beam / 2 * counts.moment_below(2, faintest)) * _noise(size, 2**0.5, rng)
-    return maps + (rest + field.noise * _noise(size, 1.0, rng)) / field.rms, is_brightest
+    spread = 2 / np.mean(1 / areas)
+    rest = rest + np.sqrt(beam / spread * counts.moment_below(2, faintest)) * _noise(
+        size, spread**0.5, rng
+    )
+    maps += (rest + field.noise * _noise(size, 1.0, rng)) / field.rms
+    return maps, np.log(areas[:, -1]), is_brightest
 
 
 def _noise(size: int, width: float, rng: np.random.Generator) -> Array:
@@ -157,17 +194,15 @@ def _maxima(maps: Array, top: Array) -> Array:
     return np.exp(z[1, 1] + np.clip(rise, 0.0, (xx + yy) / 4))
 
 
-def _amplitudes(
-    fit: IslandFit, pixels: Array, island: Array, is_summit: Array, top: Array
-) -> Array:
-    """The amplitude of the Gaussian that starts at each island's pixel ``top``."""
+def _gaussians(fit: IslandFit, pixels: Array, island: Array, is_summit: Array, top: Array) -> Array:
+    """The parameters of the Gaussian that starts at each island's pixel ``top``."""
     order = np.argsort(~island, axis=1, kind="stable")[:, : island.sum(axis=1).max()]
     data, used, is_summit = (np.take_along_axis(a, order, 1) for a in (pixels, island, is_summit))
     x, y, data = _X[order], _Y[order], data * used
     weights = _weights(x, y, used, fit.correlation)
     summits = np.where(is_summit & (data > fit.seed), data, 0.0)
 
-    result, rows = np.empty(len(top)), np.arange(len(top))
+    result, rows = np.empty((len(top), 6)), np.arange(len(top))
     start, gaussians = (order == top[:, None]).argmax(axis=1), np.empty((len(top), 0, 6))
     residual = data
     for count in range(1, _MOST_GAUSSIANS + 1):
@@ -180,7 +215,7 @@ def _amplitudes(
         at = rows[ready]
         islands = x[at], y[at], data[at], weights[at]
         gaussians[ready] = _least_squares(gaussians[ready], fit.holds_size, *islands)
-        result[rows] = gaussians[:, 0, 0]
+        result[rows] = gaussians[:, 0]
         residual = used[rows] * (data[rows] - _model(gaussians, x[rows], y[rows])[0])
         start = np.where(ready, residual.argmax(axis=1), summits[rows].argmax(axis=1))
         more = ~ready | (fit.splits & (residual.max(axis=1) > fit.flood))

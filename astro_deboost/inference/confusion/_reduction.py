@@ -9,10 +9,12 @@ import numpy as np
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._cache import Cache
 
+from ._broadening import Broadening
 from ._clipping import Histogram, Statistic
-from ._island_fit import HEIGHTS, Field, IslandFit, shortfall
+from ._island_fit import HEIGHTS, Field, Fits, IslandFit, mock_fits, shortfall
 from ._noise import CLIP, LEAST_INSTRUMENTAL_SHARE, Confusion
 from ._response import Response
+from ._total_fit import USUAL_FIT, total_errors
 
 # Steps in ln noise. The lattices are fixed, so that no source's result depends on the others.
 _STEP, _FIT_STEP = 0.1, 1.0
@@ -52,6 +54,7 @@ class Restorer:
         is_centred: bool = False,
         noise_is_total: bool = False,
         unfiltered: Unfiltered | None = None,
+        broadening: Broadening | None = None,
     ) -> None:
         self.reduction, self.confusion, self.is_centred = reduction, confusion, is_centred
         # A finder's rms is turned into the instrumental noise, so that is what the rest sees.
@@ -59,7 +62,10 @@ class Restorer:
         self._response, self._fwhm, self._unfiltered = response, fwhm, unfiltered
         self._shares: Cache[int, Array] = Cache()
         self._statistics: Cache[int, Array] = Cache()
+        self._broadening = broadening
+        self._fits: Cache[int, tuple[Fits, Field]] = Cache()
         self._shortfalls: Cache[int, Array] = Cache()
+        self._total_errors: Cache[int, Array] = Cache()
 
     def noise_levels(self, noise: Array) -> tuple[Array, Array]:
         """The instrumental and the total noise, from the noise as the table has it."""
@@ -111,18 +117,33 @@ class Restorer:
 
     def shortfall(self, flux: Array, instrumental: Array) -> Array:
         """How far a fitted amplitude is below the map's maximum, and its extra scatter."""
+        in_noise = self._of_fits(self._shortfalls, self._shortfall, flux, instrumental)
+        return self.confusion.total_noise(instrumental) * in_noise
+
+    def total_errors(self, flux: Array, instrumental: Array) -> Array:
+        """The bias and the width of a fit's total, by eq. M35, where a table has these peaks."""
+        return self._of_fits(self._total_errors, self._total_error, flux, instrumental)
+
+    def _of_fits(
+        self,
+        cache: Cache[int, Array],
+        build: Callable[[int], Array],
+        flux: Array,
+        instrumental: Array,
+    ) -> Array:
+        """The two values that ``build`` gives at each of some heights, at any flux and noise."""
         total, result = self.confusion.total_noise(instrumental), np.empty((2, *flux.shape))
         below, fraction = np.divmod(np.log(instrumental) / _FIT_STEP, 1)
 
         def at(node: int, height: Array) -> Array:
-            heights, *moments = self._shortfalls.get(node, self._shortfall)
+            heights, *moments = cache.get(node, build)
             return np.array([np.interp(height, heights, values) for values in moments])
 
         for node in np.unique(below).astype(int).tolist():
             rows = below == node
             low, high = (at(k, flux[rows] / total[rows]) for k in (node, node + 1))
             result[:, rows] = low + fraction[rows] * (high - low)
-        return total * result
+        return result
 
     @cached_property
     def _histogram(self) -> Histogram:
@@ -164,16 +185,26 @@ class Restorer:
 
     def _shortfall(self, node: int) -> Array:
         """Amplitudes, and their shortfalls and scatter, all over the total noise."""
-        assert self.reduction.fit is not None
+        fits, field = self._fits.get(node, self._mock_fits)
+        in_rms = np.broadcast_arrays(HEIGHTS, *shortfall(fits, field))
+        return np.array(in_rms) * field.rms / field.total
+
+    def _total_error(self, node: int) -> Array:
+        """Peaks over the total noise, and the bias and the width of their totals."""
+        fits, field = self._fits.get(node, self._mock_fits)
+        reading = fits.maximum
+        if self.reduction.fit is not None:
+            reading = fits.amplitude + np.interp(fits.amplitude, HEIGHTS, shortfall(fits, field)[0])
+        return np.array([HEIGHTS * field.rms / field.total, *total_errors(fits, field, reading)])
+
+    def _mock_fits(self, node: int) -> tuple[Fits, Field]:
         noise, confusion = np.exp(node * _FIT_STEP), self.confusion
         total, rms = confusion.total_noise(noise), self._rms(noise)
         zero = self.level(noise) + self.is_centred * confusion.map_mean - self._faint_mean(total)
-        field = Field(confusion.counts, self._fwhm, noise, rms, float(zero), float(total))
-        return (
-            np.array(np.broadcast_arrays(HEIGHTS, *shortfall(self.reduction.fit, field)))
-            * rms
-            / total
+        field = Field(
+            confusion.counts, self._fwhm, noise, rms, float(zero), float(total), self._broadening
         )
+        return mock_fits(self.reduction.fit or USUAL_FIT, field), field
 
 
 def _interpolate(

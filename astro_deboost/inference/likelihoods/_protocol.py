@@ -2,7 +2,7 @@
 
 import abc
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -22,10 +22,10 @@ class Readings(Rows):
     instrumental: Array
     total: Array
 
-    def shaped(self, ndim: int) -> "Readings":
+    def shaped(self, ndim: int) -> Self:
         """The same, with trailing axes to broadcast against ``ndim`` dimensions."""
         shape = (-1,) + (1,) * (ndim - 1)
-        return Readings(*(a.reshape(shape) for a in (self.flux, self.instrumental, self.total)))
+        return type(self)(*(values.reshape(shape) for values in vars(self).values()))
 
 
 class BeamModel(Protocol):
@@ -75,7 +75,7 @@ def mean_profile(beam: BeamModel, sizes: Sizes | None) -> Profile:
 class Likelihood(abc.ABC):
     """P(measured flux | S_max) in the detection band. ``log_flux`` is ``[source, ...]``."""
 
-    reads_peaks: ClassVar[bool] = False  # and so needs a real beam, and seeks the source in a disc
+    reads_peaks = False  # and so needs a real beam, and seeks the source in a disc
 
     def __init__(self, conditions: Conditions) -> None:
         self.conditions = conditions
@@ -88,6 +88,10 @@ class Likelihood(abc.ABC):
     def log_density_at(self, readings: Readings, log_flux: Array, dimming: Array) -> Array:
         """`log_density` for a resolved source, whose peak is exp(-``dimming``) of its flux."""
         return self.log_density(readings, log_flux - dimming)
+
+    def log_integrated(self, readings: Readings, log_flux: Array, dimming: Array) -> Array | float:
+        """The part of `log_density_at` that is a finder's total flux, given its peak."""
+        return 0.0
 
     def reading_at(self, noise: Readings, log_flux: Array, dimming: Array) -> tuple[Array, Array]:
         """Roughly where the readings of such a source lie, and their width."""

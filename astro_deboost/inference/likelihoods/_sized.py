@@ -5,11 +5,13 @@ import numpy as np
 from astro_deboost._support._arrays import Array, gauss_legendre, log_sum_exp, safe_log
 from astro_deboost.inference.confusion._broadening import Broadening
 
+from ._integrated import FittedReadings
 from ._protocol import Likelihood, Readings
 
 _NODES, _WEIGHTS = gauss_legendre(16)
 _REACH = 4.5  # in sigma, of the prior or the reading: how far the integrand falls from its top
 _SKEW = 3.0  # in widths: how much further neighbours can raise a reading
+_TOTAL_ERROR = 1.7  # roughly, in the logarithm of a total over that of a peak
 _FEW = np.linspace(-4.0, 4.0, 21)  # deviates, for what varies slowly with the size
 _FEW_SHARES = np.exp(-(_FEW**2) / 2) / np.exp(-(_FEW**2) / 2).sum()
 
@@ -19,6 +21,7 @@ class SizedLikelihood(Likelihood):
 
     def __init__(self, of_peaks: Likelihood, broadening: Broadening) -> None:
         self.conditions, self.area = of_peaks.conditions, of_peaks.area
+        self.reads_peaks = of_peaks.reads_peaks
         self._inner, self._broadening = of_peaks, broadening
         self._has_scatter = broadening.sizes.scatter > 0
 
@@ -34,26 +37,52 @@ class SizedLikelihood(Likelihood):
 
     def log_density(self, readings: Readings, log_flux: Array) -> Array:
         """Eq. M32, with nodes between the sizes that could have made each reading."""
-        if not self._has_scatter:
+        is_large = _is_large(readings.shaped(log_flux.ndim + 1))
+        if not self._has_scatter and not isinstance(readings, FittedReadings):
             return self.log_density_at(readings, log_flux, np.array(self._broadening.typical))
         low, high = (end[..., None] for end in self._window(readings, log_flux))
         deviate = low + (high - low) * _NODES
         terms = self.log_density_at(
-            readings, log_flux[..., None], self._broadening.dimming(deviate)
+            readings, log_flux[..., None], self._broadening.dimming(deviate, is_large)
         )
         terms += np.log(_WEIGHTS / np.sqrt(2 * np.pi)) - deviate**2 / 2
         return log_sum_exp(terms) + safe_log(high - low)[..., 0]
 
     def log_density_at(self, readings: Readings, log_flux: Array, dimming: Array) -> Array:
-        return self._inner.log_density_at(readings, log_flux, dimming)
+        of_peak = self._inner.log_density_at(readings, log_flux, dimming)
+        return of_peak + self.log_integrated(readings, log_flux, dimming)
+
+    def log_integrated(self, readings: Readings, log_flux: Array, dimming: Array) -> Array | float:
+        if not isinstance(readings, FittedReadings):
+            return 0.0
+        own = readings.shaped(log_flux.ndim)
+        centre, width = self._inner.reading_at(own, log_flux, dimming)
+        return own.log_density(
+            self._broadening, np.exp(log_flux), dimming, own.flux - centre, width
+        )
 
     def reading_at(self, noise: Readings, log_flux: Array, dimming: Array) -> tuple[Array, Array]:
         return self._inner.reading_at(noise, log_flux, dimming)
 
     def bright_mode(self, readings: Readings) -> tuple[Array, Array]:
         peak, width = self._inner.bright_mode(readings)
-        low, middle, high = np.exp(self._broadening.dimming(np.array([-1.0, 0.0, 1.0])))
-        return peak * middle, np.hypot(width * middle, np.maximum(peak, 0.0) * (high - low) / 2)
+        low, middle, high = (
+            np.exp(self._broadening.dimming(z, _is_large(readings))) for z in (-1, 0, 1)
+        )
+        mode, error = (
+            peak * middle,
+            np.hypot(width * middle, np.maximum(peak, 0) * (high - low) / 2),
+        )
+        if not isinstance(readings, FittedReadings):
+            return mode, error
+        # The mean of the two, weighted by their fractional errors.
+        fractional = _TOTAL_ERROR * readings.total / np.maximum(peak, width)
+        share = 1 / (1 + (fractional * np.maximum(mode, error) / error) ** 2)
+        both = mode + share * (readings.integrated - mode)
+        has_total = np.isfinite(both)
+        return np.where(has_total, both, mode), np.where(
+            has_total, both * fractional * share**0.5, error
+        )
 
     def is_valid(self, readings: Readings) -> Array:
         return self._inner.is_valid(readings)
@@ -63,12 +92,15 @@ class SizedLikelihood(Likelihood):
         broadening, flux = self._broadening, np.exp(log_flux)
         shaped = readings.shaped(log_flux.ndim)
         peak, width = self._inner.bright_mode(shaped)
+        is_large = _is_large(shaped)
 
         def deviate_at(residual: Array | float) -> Array:
-            return broadening.deviate(-safe_log(np.maximum(peak - residual * width, 0.0) / flux))
+            return broadening.deviate(
+                -safe_log(np.maximum(peak - residual * width, 0.0) / flux), is_large
+            )
 
         def residual_at(deviate: Array) -> Array:
-            return (peak - flux * np.exp(-broadening.dimming(deviate))) / width
+            return (peak - flux * np.exp(-broadening.dimming(deviate, is_large))) / width
 
         # The integrand's top is at least as high as it is at either of these places.
         places = np.array([0 * flux, np.clip(deviate_at(0.0), -_REACH, 1e3)])
@@ -79,3 +111,7 @@ class SizedLikelihood(Likelihood):
         low = np.maximum(deviate_at(-reach), -np.minimum(farthest, _REACH + 1))
         high = np.minimum(deviate_at(reach + _SKEW), np.where(places[1] > 0, farthest, _REACH))
         return np.minimum(low, best), np.maximum(high, best + 1e-12)
+
+
+def _is_large(readings: Readings) -> Array | bool:
+    return readings.is_large if isinstance(readings, FittedReadings) else False

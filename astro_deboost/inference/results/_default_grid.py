@@ -19,7 +19,7 @@ def default_grids(model: Model, flux: Array, noise: Array) -> tuple[list[Array],
     bands = len(model.bands)
     rows = usable_rows(model, flux, noise)
     flux, noise = flux[rows], noise[rows]
-    rows = _representatives(flux, noise, 4 if model.variables > 1 else 32)
+    rows = _representatives(flux[:, :bands], noise, 4 if model.variables > 1 else 32)
 
     def quantiles(_: Array, posterior: Posterior) -> Array:
         fluxes = [np.exp(posterior.flux_marginal(b).quantiles(_LEVELS)) for b in range(bands)]
@@ -33,7 +33,7 @@ def default_grids(model: Model, flux: Array, noise: Array) -> tuple[list[Array],
         return [np.array([0.0, 1.0])] * bands, np.array([0.0, 1.0]), np.array([-5.0, 5.0])
 
     # A last, wide cell holds whatever a source that was not looked at has beyond the others.
-    top = 2 * max(found[:, :bands].max(), np.nanmax(flux + 10 * noise))
+    top = 2 * max(found[:, :bands].max(), np.nanmax(flux[:, :bands] + 10 * noise), np.nanmax(flux))
     most = 256 if model.indices else 1024
     each = [_flux_nodes(found[:, b], top, most // 2) for b in range(bands)]
     shared = _flux_nodes(found[:, :bands].reshape(-1, len(_LEVELS)), top, most)

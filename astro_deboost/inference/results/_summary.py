@@ -1,6 +1,7 @@
 """The numbers in the table: quantiles, probabilities and flags."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from astro_deboost._support._parallel import batches
 from astro_deboost.inference.likelihoods._gaussian import GaussianLikelihood
 from astro_deboost.inference.sky._library import LibraryFactor
 from astro_deboost.inference.solvers._marginal import Marginal
-from astro_deboost.inference.solvers._model import Model, Observations
+from astro_deboost.inference.solvers._model import POOR_FIT_CHANCE, Model, Observations
 from astro_deboost.inference.solvers._posterior import Posterior, posteriors
 
 from ._fit_check import p_fit
@@ -21,7 +22,6 @@ _FAR_BELOW_ZERO = -15.0  # in sigma: more likely a code for "no value" than a me
 _MODE_LEVELS = np.concatenate([[0.005, 0.02], np.linspace(0.05, 0.95, 19), [0.98, 0.995]])
 _SCALARS = 6
 _UNEXPLAINED = 5.0  # in sigma
-POOR_FIT_CHANCE = 0.0027  # the chance of 3 sigma
 _ROWS_TO_CHECK = 2**15
 _MOST_ERROR = 0.014  # the rms allowed, in error bars: 0.05 is then 3.5 sigma
 _RANK_STEP, _MOST_EFFORT = 0.02, 4
@@ -53,10 +53,7 @@ class Summariser:
     def __call__(self, flux: Array, noise: Array) -> Summary:
         rows, sources, flags = usable_sources(self.model, flux, noise)
         bands, indices, levels = len(self.model.bands), self.model.indices, len(self.levels)
-        if bands == 1:
-            found = self._lattice.interpolate(self._solve, self.model, levels, sources, noise[rows])
-        else:
-            found = self._solve(sources)
+        found = self._in_one_band(sources, noise[rows]) if bands == 1 else self._solve(sources)
         fit, two_modes, unconverged, impossible = found[:, -4:].T
 
         median = found[np.arange(len(found)), sources.detection * levels]
@@ -67,6 +64,7 @@ class Summariser:
         # The tenth allows for what a peak or a coarse pixel does to a very bright source.
         pulled = np.abs(at_face - median) > _SIGNIFICANT * error + median / 10
         is_poor = (fit < POOR_FIT_CHANCE) | self._is_between_templates(sources, found)
+        is_poor |= sources.is_large
         flags[rows] |= (
             Flag.TWO_MODES * (two_modes > 0.5)
             | Flag.NOT_CONVERGED * (unconverged > 0.5)
@@ -92,6 +90,14 @@ class Summariser:
             detection,
             flags,
         )
+
+    def _in_one_band(self, sources: Observations, noise: Array) -> Array:
+        """From the lattice, which has no axis for a fit's total flux."""
+        from_lattice = partial(self._lattice.interpolate, self._solve, self.model, len(self.levels))
+        if not (own := sources.has_total).any():
+            return from_lattice(sources, noise)
+        parts = self._solve(sources.take(own)), from_lattice(sources.take(~own), noise[~own])
+        return np.vstack(parts)[np.argsort(np.argsort(~own, kind="stable"))]
 
     def _is_between_templates(self, sources: Observations, found: Array) -> Array:
         """p_fit sees no gaps in a library, but a source in one is left with unexplained flux."""
@@ -161,6 +167,8 @@ class Summariser:
 def rows_at_once(model: Model) -> int:
     """How many sources make a piece of work worth a thread or a task, and no more."""
     size = model.variables
+    if not size and model.bands[0].likelihood.conditions.broadening is not None:
+        return 2**12  # Each row with a total flux is solved by itself.
     return 2**11 // size**2 + 1 if size > 1 else 2**12 if size else 2**17
 
 

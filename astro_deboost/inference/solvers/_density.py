@@ -70,7 +70,10 @@ class Density:
     def log_empty(self) -> Array:
         """The same for an element that holds no source at all, where S_max is zero."""
         nothing = np.full((len(self.sources), 1), NO_SOURCE)
-        log_measured = self._log_measured(nothing, [0 * nothing] * self.component.index.size)
+        dimming = [0 * nothing] * (len(self.model.bands) * self.model.shares_size)
+        log_measured = self._log_measured(
+            nothing, [0 * nothing] * self.component.index.size, dimming
+        )
         return log_measured[:, 0] - np.log(self.model.bands[self.detection].area)
 
     def _log_measured(
@@ -90,6 +93,9 @@ class Density:
         own += log_none_brighter(band.confusion.counts, band.area, log_detected)
         if self.others is None:
             return own + log_factor
+        for b in self.others.bands if dimming else ():
+            in_band = self.sources.readings(b), along(log_flux, self.lever(b), alpha), dimming[b]
+            own = own + self.model.bands[b].likelihood.log_integrated(*in_band)
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             # Ratios first: on a grid they are smaller arrays.
             flux, zero = np.exp(log_flux.astype(self.kind)), np.zeros((), self.kind)

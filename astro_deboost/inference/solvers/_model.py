@@ -11,10 +11,14 @@ from astro_deboost.inference.confusion._colours import Colours
 from astro_deboost.inference.confusion._noise import CLIP, Confusion
 from astro_deboost.inference.confusion._reduction import Restorer
 from astro_deboost.inference.likelihoods._exact import ExactLikelihood
+from astro_deboost.inference.likelihoods._integrated import FittedReadings
 from astro_deboost.inference.likelihoods._joint import JointConfusion
 from astro_deboost.inference.likelihoods._protocol import Likelihood, Readings, background
 from astro_deboost.inference.sky._counts import even_grid
 from astro_deboost.inference.sky._prior import Component, flux_correlation
+
+POOR_FIT_CHANCE = 0.0027  # the chance of 3 sigma
+_FAINTEST_FIT = 3.0  # in total noise: a fit of free size to a lower peak says nothing
 
 
 @dataclass(frozen=True)
@@ -53,14 +57,25 @@ class Observations(Rows):
     covariance: Array
     detection: Array
     pivot: Array  # the band whose flux is the integration variable
+    integrated: Array  # [source, band or none, :]: a fit's total flux or NaN, its bias and width
+    is_large: Array  # its total flux shows it to be plainly larger than the sizes allow
+
+    @property
+    def has_total(self) -> Array:
+        return np.isfinite(self.integrated[..., 0]).any(axis=1)
 
     def readings(self, band: int) -> Readings:
         calibration = self.calibration[:, band]
-        return Readings(
+        peak = Readings(
             self.flux[:, band],
             np.hypot(self.instrumental[:, band], calibration),
             np.hypot(self.total[:, band], calibration),
         )
+        if not self.integrated.shape[1] or np.isnan(self.integrated[:, band, 0]).all():
+            return peak
+        total, bias, scale = self.integrated[:, band].T
+        fitted = total, self.excess[:, band], calibration, bias, scale, self.is_large
+        return FittedReadings(peak.flux, peak.instrumental, peak.total, *fitted)
 
 
 @dataclass(frozen=True)
@@ -95,10 +110,10 @@ class Model:
         """Whether the source's size is a variable. One band's likelihood averages over it."""
         return len(self.bands) > 1 and self.bands[0].likelihood.conditions.broadening is not None
 
-    def dimming(self, deviate: Array) -> list[Array]:
+    def dimming(self, deviate: Array, is_large: Array | bool = False) -> list[Array]:
         """Each band's ln of total flux over peak, for sources of these sizes."""
         each = (band.likelihood.conditions.broadening for band in self.bands)
-        return [0 * deviate if own is None else own.dimming(deviate) for own in each]
+        return [0 * deviate if own is None else own.dimming(deviate, is_large) for own in each]
 
     def face_values(self, sources: Observations) -> tuple[Array, Array]:
         """``[source, band]``: the total flux that each band suggests, and its error."""
@@ -116,7 +131,11 @@ class Model:
         return np.where(present, np.column_stack(total), np.nan)
 
     def observe(self, flux: Array, noise: Array) -> Observations:
-        """Prepare sources that have at least one band which is not NaN."""
+        """Prepare sources that have at least one band which is not NaN.
+
+        ``flux`` has a column for each band, and may have as many again for the fits' totals.
+        """
+        flux, totals = np.split(flux, [len(self.bands)], axis=1)
         present = np.isfinite(flux)
         stated, noise = np.where(present, flux, 0.0), np.where(present, noise, 1.0)
         flux, stated_noise = stated.copy(), noise.copy()
@@ -152,7 +171,7 @@ class Model:
         is_weak = np.maximum(precision[rows, detection], 2.0) < 0.75 * precision.max(axis=1)
         pivot = np.where(is_weak, precision.argmax(axis=1), detection)
         calibration = np.abs(stated) * np.sqrt(np.diag(self.calibration))
-        return Observations(
+        sources = Observations(
             stated,
             stated_noise,
             flux,
@@ -164,11 +183,27 @@ class Model:
             covariance,
             detection,
             pivot,
+            np.empty((len(flux), 0, 3)),
+            np.zeros(len(flux), bool),
         )
+        return self._with_totals(sources, totals) if totals.size else sources
+
+    def _with_totals(self, sources: Observations, totals: Array) -> Observations:
+        is_used = np.isfinite(totals) & (sources.excess > _FAINTEST_FIT * sources.total)
+        integrated = np.stack([np.where(is_used, totals, np.nan), *np.ones((2, *totals.shape))], 2)
+        sources = replace(sources, integrated=integrated, is_large=np.zeros(len(totals), bool))
+        for b, (band, rows) in enumerate(zip(self.bands, is_used.T, strict=True)):
+            noise = band.noise_levels(sources.stated_noise[rows, b])[0]
+            integrated[rows, b, 1:] = band.restorer.total_errors(sources.stated[rows, b], noise).T
+            readings, broadening = sources.readings(b), band.likelihood.conditions.broadening
+            if isinstance(readings, FittedReadings) and broadening is not None:
+                sources.is_large[:] |= readings.chance_of_larger(broadening) < POOR_FIT_CHANCE
+        return sources
 
     def observe_again(self, sources: Observations) -> Observations:
         """Sources that another model has observed. They keep their detection band and pivot."""
-        own = self.observe(np.where(sources.present, sources.stated, np.nan), sources.stated_noise)
+        flux = np.where(sources.present, sources.stated, np.nan), sources.integrated[..., 0]
+        own = self.observe(np.hstack(flux), sources.stated_noise)
         return replace(own, detection=sources.detection, pivot=sources.pivot)
 
     def colours(self, detection: int) -> Colours:

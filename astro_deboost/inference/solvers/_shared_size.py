@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from astro_deboost._support._arrays import Array, relative_exp
+from astro_deboost.inference.likelihoods._integrated import FittedReadings
 from astro_deboost.inference.sky._index import GaussianFactor
 
 from ._density import Density
@@ -44,7 +45,7 @@ class _Straightened(Density):
         model, own, sources = density.model, density.component, density.sources
         gain, precision, misfit = _colour_fit(density)
         centre, spread = _likely_size(density, precision, misfit)
-        factor = np.exp(np.hstack(model.dimming(centre)))
+        factor = np.exp(np.hstack(model.dimming(centre, sources.is_large[:, None])))
         brightened = replace(
             sources,
             **{name: getattr(sources, name) * factor for name in _IN_MJY},
@@ -68,7 +69,9 @@ class _Straightened(Density):
     def restored(self, points: Array) -> tuple[Array, Array, list[Array]]:
         """The true variables ``[source, variable, point]``, the deviate and each band's dimming."""
         deviate = self.centre + self.spread * points[:, -1]
-        dimming, likely = map(self.plain.model.dimming, (deviate, self.centre))
+        dimming, likely = (
+            self.model.dimming(z, self.sources.is_large[:, None]) for z in (deviate, self.centre)
+        )
         more = np.stack(dimming, axis=1) - np.stack(likely, axis=1)
         return points[:, :-1] + self.gain @ more, deviate, dimming
 
@@ -106,13 +109,18 @@ def _colour_fit(density: Density) -> tuple[Array, Array, Array]:
 
 
 def _likely_size(density: Density, precision: Array, misfit: Array) -> tuple[Array, Array]:
-    """Roughly the mean and rms of the deviate, ``[source, 1]``, from the prior and the colours."""
+    """Roughly the mean and rms of the deviate, ``[source, 1]``, given colours and totals."""
+    model, sources = density.model, density.sources
     centre, spread = np.zeros((len(misfit), 1)), np.ones((len(misfit), 1))
     for _ in range(_ZOOMS):
         deviate = centre + spread * _SCAN
-        dimming = density.model.dimming(deviate)
+        dimming = model.dimming(deviate, sources.is_large[:, None])
         left = misfit[:, :, None] + np.stack(dimming, axis=1)
         log_weight = -(deviate**2 + (left * (precision @ left)).sum(axis=1)) / 2
+        for b, band in enumerate(model.bands):
+            readings, broadening = sources.readings(b), band.likelihood.conditions.broadening
+            if isinstance(readings, FittedReadings) and broadening is not None:
+                log_weight += readings.shaped(2).log_density_of_size(broadening, dimming[b])
         weight = relative_exp(log_weight - log_weight.max(axis=1, keepdims=True))
         weight /= weight.sum(axis=1, keepdims=True)
         centre = np.vecdot(weight, deviate)[:, None]
