@@ -20,9 +20,9 @@ SIDE, FINER = 1024, 2
 PER_MJY = 1 / (u.mJy * u.deg**2)
 
 
-def gigahertz_counts(s_max):
+def gigahertz_counts(s_max, s_min=0.1 * u.uJy):
     """Like those at 1.4 GHz: star-forming galaxies with a knee at 30 uJy, and active ones."""
-    limits = {"s_min": 0.1 * u.uJy, "s_max": s_max}
+    limits = {"s_min": s_min, "s_max": s_max}
     galaxies = adb.DoublePowerLawCounts(1.5e4 / u.deg**2, 30 * u.uJy, 1.5, 2.5, **limits)
     return galaxies + adb.PowerLawCounts(50 * PER_MJY, 1 * u.mJy, 1.7, **limits)
 

@@ -3,12 +3,17 @@
 import numpy as np
 
 from astro_deboost._support._arrays import Array, gauss_legendre, log_sum_exp, safe_log
+from astro_deboost._support._parallel import batches
 from astro_deboost.inference.confusion._broadening import Broadening
 
 from ._integrated import FittedReadings
 from ._protocol import Likelihood, Readings
 
-_NODES, _WEIGHTS = gauss_legendre(16)
+# Two panels: of sizes that the reading cannot tell apart, and of the rest.
+_NODES, _WEIGHTS = np.hstack([gauss_legendre(5), gauss_legendre(12)])
+_PANEL = np.repeat([0, 1], [5, 12])
+_ALIKE = 0.3  # in widths
+_FLUXES_AT_ONCE = 2**11  # whose nodes the processor's cache holds
 _REACH = 4.5  # in sigma, of the prior or the reading: how far the integrand falls from its top
 _SKEW = 3.0  # in widths: how much further neighbours can raise a reading
 _TOTAL_ERROR = 1.7  # roughly, in the logarithm of a total over that of a peak
@@ -37,16 +42,25 @@ class SizedLikelihood(Likelihood):
 
     def log_density(self, readings: Readings, log_flux: Array) -> Array:
         """Eq. M32, with nodes between the sizes that could have made each reading."""
-        is_large = _is_large(readings.shaped(log_flux.ndim + 1))
         if not self._has_scatter and not isinstance(readings, FittedReadings):
             return self.log_density_at(readings, log_flux, np.array(self._broadening.typical))
-        low, high = (end[..., None] for end in self._window(readings, log_flux))
-        deviate = low + (high - low) * _NODES
-        terms = self.log_density_at(
-            readings, log_flux[..., None], self._broadening.dimming(deviate, is_large)
+        result = np.empty(
+            np.broadcast_shapes(readings.shaped(log_flux.ndim).flux.shape, log_flux.shape)
         )
-        terms += np.log(_WEIGHTS / np.sqrt(2 * np.pi)) - deviate**2 / 2
-        return log_sum_exp(terms) + safe_log(high - low)[..., 0]
+        log_flux = np.broadcast_to(log_flux, result.shape)
+        for rows in batches(len(result), _FLUXES_AT_ONCE // max(result[:1].size, 1) + 1):
+            own = readings.take(rows) if len(readings) > 1 else readings
+            result[rows] = self._over_sizes(own, log_flux[rows])
+        return result
+
+    def _over_sizes(self, readings: Readings, log_flux: Array) -> Array:
+        is_large = _is_large(readings.shaped(log_flux.ndim + 1))
+        ends = self._window(readings, log_flux)
+        start, length = ends[..., _PANEL], np.diff(ends)[..., _PANEL]
+        deviate = start + length * _NODES
+        dimming = self._broadening.dimming(deviate, is_large)
+        terms = self.log_density_at(readings, log_flux[..., None], dimming)
+        return log_sum_exp(terms + np.log(length * _WEIGHTS / np.sqrt(2 * np.pi)) - deviate**2 / 2)
 
     def log_density_at(self, readings: Readings, log_flux: Array, dimming: Array) -> Array:
         of_peak = self._inner.log_density_at(readings, log_flux, dimming)
@@ -87,8 +101,8 @@ class SizedLikelihood(Likelihood):
     def is_valid(self, readings: Readings) -> Array:
         return self._inner.is_valid(readings)
 
-    def _window(self, readings: Readings, log_flux: Array) -> tuple[Array, Array]:
-        """The deviates beyond which the prior or a Gaussian reading leaves nothing."""
+    def _window(self, readings: Readings, log_flux: Array) -> Array:
+        """The panels' three edges. Beyond them the prior or a Gaussian reading leaves nothing."""
         broadening, flux = self._broadening, np.exp(log_flux)
         shaped = readings.shaped(log_flux.ndim)
         peak, width = self._inner.bright_mode(shaped)
@@ -110,7 +124,9 @@ class SizedLikelihood(Likelihood):
         farthest = np.hypot(np.minimum(np.abs(places[1]), reach), _REACH)
         low = np.maximum(deviate_at(-reach), -np.minimum(farthest, _REACH + 1))
         high = np.minimum(deviate_at(reach + _SKEW), np.where(places[1] > 0, farthest, _REACH))
-        return np.minimum(low, best), np.maximum(high, best + 1e-12)
+        low, high = np.minimum(low, best), np.maximum(high, best + 1e-9)
+        middle = np.clip(deviate_at(residual_at(low) + _ALIKE), low + 1e-10, (low + high) / 2)
+        return np.stack([low, middle, high], axis=-1)
 
 
 def _is_large(readings: Readings) -> Array | bool:
