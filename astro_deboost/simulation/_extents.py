@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from astro_deboost._support._arrays import Array
-from astro_deboost.inference.sky._structure import Sizes, taper
+from astro_deboost.inference.sky._structure import Sizes, power_left, taper
 
 from ._sources import MockSources, deposit, lagrange
 from ._telescope import Telescope
@@ -43,9 +43,7 @@ class Extents:
 
         if sizes is None:
             return white
-        frequency = np.hypot(*self._frequencies)
-        nodes = np.append(0.0, np.geomspace(1e-4, 1, 400) * frequency.max())
-        gain = np.interp(frequency, nodes, np.sqrt(sizes.mean_taper(nodes, power=2)))
+        gain = np.sqrt(power_left(sizes, *self._frequencies))
         return fft.irfft2(fft.rfft2(white) * gain, self.telescope.shape)
 
     def spread(self, image: Array, size: float) -> Array:

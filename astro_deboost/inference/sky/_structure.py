@@ -71,11 +71,15 @@ class Sizes:
     def draw(self, number: int, rng: np.random.Generator) -> Array:
         return self.at(rng.standard_normal(number))
 
-    def mean_taper(self, frequency: Array, power: int = 1) -> Array:
-        """The mean over the sizes of a power of `taper`."""
-        deviate = np.linspace(-5.0, 5.0, 61)
-        weight = np.exp(-(deviate**2) / 2)
-        return taper(self.at(deviate), frequency[..., None]) ** power @ (weight / weight.sum())
+
+def power_left(sizes: Sizes | None, kx: Array, ky: Array) -> Array | float:
+    """The mean square of `taper`: the sources' power at these frequencies, over that of points."""
+    if sizes is None:
+        return 1.0
+    deviate, nodes = np.linspace(-5.0, 5.0, 61), np.geomspace(1e-4, 1e3, 600) / sizes.median
+    weight = np.exp(-(deviate**2) / 2)
+    mean = taper(sizes.at(deviate), nodes[:, None]) ** 2 @ (weight / weight.sum())
+    return np.interp(np.hypot(kx, ky), nodes, mean)
 
 
 def taper(fwhm: Array | float, frequency: Array) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 from astro_deboost._support._arrays import Array
 from astro_deboost.inference.confusion._noise import CLIP
 from astro_deboost.inference.sky._counts import CountsTable
+from astro_deboost.inference.sky._structure import Sizes, power_left
 from astro_deboost.instrument.beams._resolved import ResolvedBeam
 from astro_deboost.instrument.beams._shapes import SIGMA_PER_FWHM
 
@@ -27,18 +28,21 @@ class Filter:
     noise: NoiseSpectrum
     sources: float = 0.0
     floor: float = 0.0
+    sizes: Sizes | None = None
 
     @classmethod
     def best(cls, noise: NoiseSpectrum, counts: CountsTable | None, matrix: Array) -> "Filter":
         """The one with the least total noise, for pixels that `matrix` maps to the sky."""
-        best = cls(noise, floor=1e-3 * noise.pixels * (not noise.is_white))
+        sizes = None if counts is None else counts.structure.sizes
+        best = cls(noise, floor=1e-3 * noise.pixels * (not noise.is_white), sizes=sizes)
         if best.is_plain and counts is None:
             return best
         kx, ky, cell = _plane(noise.beam, matrix)
         signal, power = abs(noise.beam.transfer(kx, ky)) ** 2, noise(kx, ky)
+        of_sources = signal * power_left(sizes, kx, ky)
 
         def spectrum(each: Filter) -> Array:
-            return cell * signal / (power + each.floor + each.sources * signal)
+            return cell * signal / (power + each.floor + each.sources * of_sources)
 
         def width(each: Filter) -> float:
             k_squared = np.average(kx**2 + ky**2, weights=spectrum(each))
@@ -71,7 +75,8 @@ class Filter:
 
     def power(self, kx: Array, ky: Array) -> Array:
         """N."""
-        return self.noise(kx, ky) + self.floor + self.sources * abs(self.beam.transfer(kx, ky)) ** 2
+        sources = self.sources * power_left(self.sizes, kx, ky)
+        return self.noise(kx, ky) + self.floor + sources * abs(self.beam.transfer(kx, ky)) ** 2
 
     @cached_property
     def response(self) -> ResolvedBeam:

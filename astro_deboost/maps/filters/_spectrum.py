@@ -10,6 +10,7 @@ import numpy as np
 
 from astro_deboost._support._arrays import Array
 from astro_deboost.inference.sky._counts import CountsTable
+from astro_deboost.inference.sky._structure import power_left
 from astro_deboost.instrument._grid import Grid
 from astro_deboost.instrument.beams._resolved import ResolvedBeam
 from astro_deboost.instrument.beams._shapes import SIGMA_PER_FWHM
@@ -91,11 +92,12 @@ def measure_spectrum(
         return None
     kx, ky, tiles, bins = found
     k, modes, most = np.hypot(kx, ky), np.bincount(bins), np.inf
-    clumps: Array | float = 0.0
+    of_sources: Array | float = 1.0
     if counts is not None:  # The median tile has no source rarer than about one in its area.
         brightest = counts.log_flux_at(0.3 * np.hypot(kx, ky).min() ** 2 / _LOWEST_MODE**2)
         most = _MOST_SOURCES * float(counts.moment_below(2, brightest)) * _area(beam) ** 2
-        clumps = _clustered_over_shot(counts, brightest, k)
+        of_sources = 1 + _clustered_over_shot(counts, brightest, k)
+        of_sources = of_sources * power_left(counts.structure.sizes, kx, ky)
 
     def binned(values: Array) -> Array:
         return np.bincount(bins, values) / modes
@@ -119,13 +121,13 @@ def measure_spectrum(
     without_sources = clipped_rms(values[:: 1 + values.size // 100_000]) ** 2
     # The sources that stand out are there whatever the counts say.
     bright = np.sum(values[values > 4 * without_sources**0.5] ** 2) / values.size
-    most += 2 * bright * grid.pixel**2 / np.mean(shape**2)
+    most += 2 * bright * grid.pixel**2 / np.mean(shape**2 * np.minimum(of_sources, 1))
     best = np.inf, MeasuredSpectrum(NoiseSpectrum(beam, 0.0), 0.0)
     for smoothing, is_like_beam, extra in product(
         smoothings, (False, True), [red] if red else [None, *reds]
     ):
         rough = NoiseSpectrum(beam, 1.0, smoothing)(kx, ky)
-        terms = [rough, shape**2 * (1 + clumps), shape * is_like_beam, extra(k) if extra else 0 * k]
+        terms = [rough, shape**2 * of_sources, shape * is_like_beam, extra(k) if extra else 0 * k]
         design, model = np.column_stack(list(map(binned, terms))), power
         norm = np.maximum(design.max(axis=0), 1e-300)
         for _ in range(2):  # Weights from the data alone would pull the fit down.

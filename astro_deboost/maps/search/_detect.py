@@ -155,7 +155,10 @@ def detect(
     ]
 
     powers = _one_a_map(noise_power, len(names))
-    plans = [make_plan(m, sky.counts[b] if sky else None, powers[b]) for b, m in enumerate(listed)]
+    plans = [
+        make_plan(m, sky.counts[b] if sky else None, powers[b], structure.sizes)
+        for b, m in enumerate(listed)
+    ]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "No sources were found|Sources were found, but none")
         # Background2D silences this itself, but not reliably when it runs in several threads.

@@ -3,6 +3,7 @@
 import numpy as np
 
 from astro_deboost._support._arrays import Array
+from astro_deboost.inference.sky._structure import Sizes
 from astro_deboost.instrument.beams._resolved import ResolvedBeam
 
 
@@ -17,7 +18,7 @@ def away_from_edges(data: Array, fwhm: float) -> Array:
     return ~gaps
 
 
-def extended_emission(snr: Array, beam: ResolvedBeam, pixel: float) -> Array:
+def extended_emission(snr: Array, beam: ResolvedBeam, pixel: float, sizes: Sizes | None) -> Array:
     """Where the map stays high over several beams, with no peak to explain it."""
     from scipy import ndimage
 
@@ -35,6 +36,9 @@ def extended_emission(snr: Array, beam: ResolvedBeam, pixel: float) -> Array:
     scatter = 1.48 * np.median(abs(median[is_full]))
     # A point source's wings raise a block too, but only to a small part of its peak.
     wings = np.interp(1.3 * beam.fwhm, *beam.shape.profile).clip(0)
+    if sizes is not None:  # Those of a rather large source, so long as something is still flat.
+        large = beam.broadening(sizes).profile(float(beam.broadening(sizes).dimming(2.0)))
+        wings = max(wings, np.interp(1.3 * beam.fwhm, large.radius, large.response).clip(0, 0.2))
     is_flat = median > (0.08 + 2 * wings) * ndimage.maximum_filter(top, 3)
     core = is_flat & (median > max(6 * scatter, 1.0))
     region = ndimage.binary_propagation(core, mask=median > 2.5 * scatter)

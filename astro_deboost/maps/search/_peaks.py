@@ -17,6 +17,7 @@ from ._prepare import Prepared
 _LOWEST_PIXEL = 0.7  # of the maximum: no pixel of a resolved peak's top is lower
 EXTENDED, MISSHAPEN = 1, 2  # the bits of detect_flags
 _ODD_WIDTH = 0.12  # of the peak, at half the FWHM from it: a width that is wrong by a fifth
+_LARGEST = 3.0  # in standard deviations of ln size
 _SAME_PEAK = 0.4  # in FWHM
 # No beam is known well enough to rule out lobes of this much of the peak, at r FWHM from it. The
 # bound is a little above the rings of an Airy pattern.
@@ -35,13 +36,21 @@ class Readings(Rows):
     noise: Array
     searched: Array
     flags: Array
+    widening: Array  # how far it is above a point source, half a FWHM out, over its height
 
     @classmethod
     def of(cls, tile: Prepared | None, x: Array, y: Array) -> "Readings":
         if tile is None:
             nothing, no = np.full(len(x), np.nan), np.zeros(len(x), bool)
             return cls(
-                x, y, nothing, nothing.copy(), np.full((len(x), 2), np.nan), no, no.astype(np.int32)
+                x,
+                y,
+                nothing,
+                nothing.copy(),
+                np.full((len(x), 2), np.nan),
+                no,
+                no.astype(np.int32),
+                0 * x,
             )
         total, *noise, searched, extended = (
             tile.nearest(each, x, y)
@@ -51,7 +60,14 @@ class Readings(Rows):
         for nudge in (-1e-4, 1e-4):
             searched &= tile.nearest(tile.searched, x + nudge, y + nudge)
         return cls(
-            x, y, tile.flux_at(x, y), total, np.column_stack(noise), searched, EXTENDED * extended
+            x,
+            y,
+            tile.flux_at(x, y),
+            total,
+            np.column_stack(noise),
+            searched,
+            EXTENDED * extended,
+            0 * x,
         )
 
 
@@ -71,24 +87,43 @@ def find_maxima(
         x, y, step = x + move[:, 0], y + move[:, 1], 0.6 * step
     found = Readings.of(tile, x, y)
     found = found.take(found.flux > _LOWEST_PIXEL * threshold * found.total)
-    return replace(found, flags=found.flags | MISSHAPEN * _is_misshapen(plan, tile, found))
+    across = _above_a_point(plan, tile, found)
+    flags = found.flags | MISSHAPEN * _is_misshapen(plan, found, across)
+    return replace(found, flags=flags, widening=across.min(axis=1) / found.flux)
 
 
-def _is_misshapen(plan: Plan, tile: Prepared, peaks: Readings) -> Array:
-    """Whether a peak is, or is beside, one too wide or narrow all round, as a blend is not."""
-    from scipy.spatial import KDTree
-
+def _above_a_point(plan: Plan, tile: Prepared, peaks: Readings) -> Array:
+    """``[peak, direction]``: the map's excess over a point source, half a FWHM to either side."""
     angle = np.arange(8) * np.pi / 4
     ring = plan.response.fwhm / 2 * np.array([np.cos(angle), np.sin(angle)])
     matrices = np.nan_to_num(plan.grid.jacobian(peaks.x, peaks.y))
     dx, dy = np.moveaxis(np.linalg.pinv(matrices) @ ring, 1, 0)
     excess = tile.flux_at(peaks.x[:, None] + dx, peaks.y[:, None] + dy)
     excess -= peaks.flux[:, None] * plan.response.evaluate(*ring)
-    across, allowed = (excess[:, :4] + excess[:, 4:]) / 2, _ODD_WIDTH * peaks.flux + 3 * peaks.total
-    is_odd = (across.min(axis=1) > allowed) | (across.max(axis=1) < -allowed)
+    return (excess[:, :4] + excess[:, 4:]) / 2
+
+
+def _is_misshapen(plan: Plan, peaks: Readings, across: Array) -> Array:
+    """Whether a peak is, or is beside, one too wide or narrow all round, as a blend is not."""
+    from scipy.spatial import KDTree
+
+    allowed = _ODD_WIDTH * peaks.flux + 3 * peaks.total
+    widest = allowed + _resolved_profiles(plan)[1][-1] * peaks.flux
+    is_odd = (across.min(axis=1) > widest) | (across.max(axis=1) < -allowed)
     # The corners of a saturated core are maxima too.
     places = np.column_stack([peaks.x, peaks.y])
     return KDTree(places[is_odd]).query(places)[0] < 1.2 * plan.fwhm
+
+
+def _resolved_profiles(plan: Plan) -> tuple[Array, Array]:
+    """What sources up to the largest usual size add to a point's profile, and their widening."""
+    point = plan.response.profile
+    if plan.sizes is None:
+        return np.zeros((1, len(point.radius))), np.zeros(1)
+    broadening = plan.response.broadening(plan.sizes)
+    dimmings = np.linspace(0, 1, 40) ** 2 * broadening.dimming(_LARGEST)
+    added = np.array([broadening.profile(each).response for each in dimmings]) - point.response
+    return added, added[:, np.abs(point.radius - plan.response.fwhm / 2).argmin()]
 
 
 def _candidates(
@@ -133,6 +168,10 @@ def sources_among(plan: Plan, maxima: Readings, threshold: float) -> Readings:
 
     least = 0.05 * total / flux  # the response below which a source changes nothing
     reach = np.fmax(np.interp(least, envelope, radii), width * (_FAR_LOBES / least) ** (1 / 3))
+    added, widening = _resolved_profiles(plan)
+    size = np.abs(np.nan_to_num(maxima.widening)[:, None] - widening).argmin(axis=1)
+    profile_radii = response.profile.radius
+    reach = np.fmax(reach, (size > 0) * profile_radii[-1])
     for j, within in enumerate(tree.query_ball_point(tree.data, np.nan_to_num(reach / steps))):
         if len(within) < 2 or left[j] - doubt[j] < threshold * total[j]:
             continue
@@ -141,7 +180,8 @@ def sources_among(plan: Plan, maxima: Readings, threshold: float) -> Readings:
         distance = np.hypot(*offsets)
         doubt[near[distance < _SAME_PEAK * response.fwhm]] = np.inf
         faint = left[j] > NEIGHBOUR_RATIO * flux[near] + NEIGHBOUR_NOISE * total[near]
-        left[near[faint]] -= left[j] * response.evaluate(*offsets[:, faint])
+        wings = np.interp(distance[faint], profile_radii, added[size[j]], right=0.0)
+        left[near[faint]] -= left[j] * (response.evaluate(*offsets[:, faint]) + wings)
         lobes = np.minimum(
             _NEAR_LOBES, _FAR_LOBES * (width / np.maximum(distance[faint], 1e-9)) ** 3
         )

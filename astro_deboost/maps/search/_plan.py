@@ -10,6 +10,7 @@ from astro_deboost._support._arrays import Array
 from astro_deboost.inference.confusion._clipping import Statistic
 from astro_deboost.inference.confusion._reduction import Reduction, Restorer
 from astro_deboost.inference.sky._counts import CountsTable
+from astro_deboost.inference.sky._structure import Sizes
 from astro_deboost.instrument._grid import Grid
 from astro_deboost.instrument.beams._resolved import ResolvedBeam
 from astro_deboost.maps._sky_map import ResolvedMap, SkyMap, findings_of, resolve_map
@@ -42,6 +43,7 @@ class Plan:
     response: ResolvedBeam
     restorer: Restorer | None  # of a clipped level and rms, if there are counts
     background: str
+    sizes: Sizes | None
 
     @cached_property
     def tiles(self) -> list[Patch]:
@@ -70,7 +72,9 @@ class Plan:
         return _widened(tile, min(int(reach / step), _TILE_PIXELS), self.grid.shape)
 
 
-def make_plan(sky: SkyMap, counts: CountsTable | None, noise_power: NoisePowerLike | None) -> Plan:
+def make_plan(
+    sky: SkyMap, counts: CountsTable | None, noise_power: NoisePowerLike | None, sizes: Sizes | None
+) -> Plan:
     grid, beam = findings_of(sky).grid, resolve_map(sky[:1, :1]).beam
     if beam is None:
         raise ValueError(
@@ -84,9 +88,9 @@ def make_plan(sky: SkyMap, counts: CountsTable | None, noise_power: NoisePowerLi
     rows, columns = (np.linspace(0, n, int(np.ceil(n / side)) + 1).astype(int) for n in grid.shape)
     given = findings_of(sky).background
     background = given if given in ("mean", "none") else "clipped"
-    plan = Plan(sky, grid, beam, (rows, columns), None, beam, None, background)
+    plan = Plan(sky, grid, beam, (rows, columns), None, beam, None, background, sizes)
 
-    chosen = _choose_filter(*_sample(plan), background, counts, noise_power)
+    chosen = _choose_filter(*_sample(plan), plan, counts, noise_power)
     response = beam if chosen is None else chosen.response
     response = replace(response, map_pixel=None, noise_kind=None, is_interpolated=True)
     restorer, both = None, Reduction(Statistic(), Statistic())
@@ -96,15 +100,15 @@ def make_plan(sky: SkyMap, counts: CountsTable | None, noise_power: NoisePowerLi
     return replace(plan, chosen=chosen, response=response, restorer=restorer)
 
 
-def levelled(sky: ResolvedMap, data: Array, background: str) -> tuple[Array, Array]:
+def levelled(sky: ResolvedMap, data: Array, plan: Plan) -> tuple[Array, Array]:
     """The data, less their median unless their zero is known; and where they are extended."""
     assert sky.beam is not None
     assert sky.grid.pixel
-    if background == "clipped":
+    if plan.background == "clipped":
         data = data - np.nanmedian(thinned(data))
     snr = data / relative_depth(sky)
     spread = clipped_rms(snr[np.isfinite(snr)][:: 1 + snr.size // 100_000])
-    return data, extended_emission(snr / (spread or 1), sky.beam, sky.grid.pixel)
+    return data, extended_emission(snr / (spread or 1), sky.beam, sky.grid.pixel, plan.sizes)
 
 
 def relative_depth(sky: ResolvedMap) -> Array:
@@ -142,14 +146,14 @@ def _sample(plan: Plan) -> tuple[ResolvedMap, Array]:
 def _choose_filter(
     sky: ResolvedMap,
     data: Array,
-    background: str,
+    plan: Plan,
     counts: CountsTable | None,
     noise_power: NoisePowerLike | None,
 ) -> Filter | None:
     assert sky.beam is not None
     if sky.error is None and not np.nanmax(data) > np.nanmin(data):
         raise ValueError(f"The map {sky.name!r} shows no noise to measure. Give its noise.")
-    data, extended = levelled(sky, data, background)
+    data, extended = levelled(sky, data, plan)
     measured = noise_spectrum(sky, np.where(extended, np.nan, data), noise_power, counts)
     if not _is_rough(sky, measured):
         return None

@@ -87,7 +87,7 @@ def prepare(plan: Plan, tile: Patch) -> Prepared | None:
     fewest = _FEWEST_CELLS * cell * (1 if len(plan.tiles) == 1 else 5)
     if not searched[core].any() or searched.sum() < fewest:
         return None
-    data, extended = levelled(sky, data, plan.background)
+    data, extended = levelled(sky, data, plan)
     flux, depth, is_absolute = _filtered(plan, sky, data)
     searched &= np.isfinite(depth) & (np.isfinite(flux) | (plan.chosen is None))
     plain = searched & np.isfinite(flux) & ~extended
