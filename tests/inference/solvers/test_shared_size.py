@@ -36,7 +36,7 @@ def test_two_bands_match_brute_force(peak):
 
 
 def test_three_peaks_of_a_bright_power_law_measure_its_size():
-    ghz, size = np.array([1, 2, 4]), 6.0
+    ghz, size = np.array([1, 2, 4]), 1.5
     flux = 2e4 * ghz**-0.6
     peaks = flux / (1 + (size * ghz / 10) ** 2)
     debooster = adb.Debooster(bands(ghz, measured_at="detection"), PRIOR, sizes=SIZES)
