@@ -75,7 +75,8 @@ def read_pixels(image: ImageLike, sample: Sample, depths: Depths) -> MapPixels:
     snr = (flux - np.nanmedian(thinned(flux))) / depths.total_at(noise)
     spread = _rms(snr)
     if not band.beam.is_pixel:
-        snr[extended_emission(snr / spread, band.beam, pixel)] = np.nan
+        sizes = sample.job.model.bands[sample.band].confusion.counts.structure.sizes
+        snr[extended_emission(snr / spread, band.beam, pixel, sizes)] = np.nan
     areas = sky.grid.pixel_areas() if sky.grid.pixel else pixel**2
     share = float(np.broadcast_to(areas, snr.shape)[np.isfinite(snr)].sum() / sample.area)
     if share > 1.5:

@@ -185,7 +185,8 @@ def _linear(
     table: Array, cell: Array, down: Array, across: Array, up: Array | None = None
 ) -> Array:
     if up is not None:
-        lower, upper = (_linear(rungs, cell, down, across) for rungs in (table, table[1:]))
+        rung = table.shape[-2] * table.shape[-1]
+        lower, upper = (_linear(table, each, down, across) for each in (cell, cell + rung))
         return lower + up * (upper - lower)
     stride = table.shape[-1]
     flat = table.ravel()
