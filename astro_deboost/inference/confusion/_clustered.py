@@ -69,17 +69,14 @@ class SkyDeflections:
 class JointGlow:
     """What the clustering of the common sources adds to several bands at once (eq. M28)."""
 
-    def __init__(self, confusion: Sequence[Confusion], clustering: Clustering) -> None:
+    def __init__(self, confusion: Sequence[Confusion], band: int, clustering: Clustering) -> None:
         edges = ring_edges(*(each.response for each in confusion))
-        glow = np.array(
-            [
-                each.response.in_rings(edges)
-                * each.counts.moment_below(1, np.array(each.log_common))
-                for each in confusion
-            ]
-        )
-        self._companions = glow @ clustering.between_rings(edges)[0]
-        self.covariance = self._companions @ glow.T
+        number = confusion[band].counts.number_above(np.array(confusion[band].log_common))
+        intensity = [c.counts.moment_below(1, c.counts.log_flux_at(number)) for c in confusion]
+        glow = np.array(intensity)[:, None] * [c.response.in_rings(edges) for c in confusion]
+        excess = clustering.between_rings(edges)[0]
+        self._companions, about_source = glow @ excess, glow * (1 + excess[0])
+        self.covariance = about_source @ excess @ about_source.T
         self._radius = np.sqrt((edges[1:] ** 2 + edges[:-1] ** 2) / 2)
         # In a pixel, the source is typically this far from the middle.
         self._least = np.sqrt(confusion[0].response.flat_area / (2 * np.pi))

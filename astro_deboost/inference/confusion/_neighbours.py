@@ -63,6 +63,11 @@ class Neighbours:
         self._rings, self._ring_edges = distance, edges
         self._is_inside, self._bands = self.distance < disc, len(profiles)
 
+    @property
+    def deflections(self) -> Array:
+        """``[group, band]``: the mean that each group adds."""
+        return self.moments[:, :, 1 : 1 + self._bands].sum(axis=1)
+
     def allowed(self, log_flux: Array) -> Array:
         """``[flux, group]``: the part of each that leaves a source the brightest of its disc."""
         low, high = self._log_edges

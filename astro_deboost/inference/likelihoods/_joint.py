@@ -74,9 +74,12 @@ class JointConfusion:
         self._deflection = self._neighbours.flux * own.at(own.response, self._neighbours.distance)
         self.band, self._glow, self._crowding = band, None, np.ones(len(self._deflection))
         if clustering := confusion[band].counts.structure.clustering:
-            self._glow = JointGlow(confusion, clustering)
-            is_rare = np.log(self._neighbours.flux) > confusion[band].log_common
-            self._crowding += is_rare * clustering(self._neighbours.distance)
+            self._glow = JointGlow(confusion, band, clustering)
+            excess = clustering(self._neighbours.distance)
+            is_common = np.log(self._neighbours.flux) <= confusion[band].log_common
+            self._crowding += excess
+            # The glow has this part of the mean too.
+            self._counted = (is_common * excess) @ self._neighbours.deflections
         self._rows = likelihood.rows[_ROWS]
         has_narrow = likelihood.reads_peaks and (_NARROW * widths[~at_source] < widths[band]).any()
         self._parts = _PARTS if has_narrow else _ONE_PART
@@ -128,7 +131,7 @@ class JointConfusion:
         if self._glow is not None:  # It is one more noise, though it is brighter near a source.
             near = self._glow.companions(offset).mean(axis=2)
             near = np.where(self._at_source, self._glow.companions(np.zeros(())), near)
-            mean += (near + self._glow.covariance[self.band] * pull)[:, :, None]
+            mean += (near - self._counted + self._glow.covariance[self.band] * pull)[:, :, None]
             covariance += self._glow.covariance[np.tril_indices(len(self._profiles))]
         fields = [weight, mean, covariance, pull, *self._responses(offset)]
         shape = (len(self._rows), len(_RESIDUALS), -1)
