@@ -67,6 +67,8 @@ class TableIndex:
 
     def forms_of(self, key: str, others: Iterable[str]) -> list[Affixes]:
         """The affixes that `key` has here, leaving out columns that a longer key explains."""
+        if not self.holding(key):
+            return []
         longer = {name for other in others if len(other) > len(key) for name in self.holding(other)}
         return [affixes for name, affixes in self.holding(key).items() if name not in longer]
 

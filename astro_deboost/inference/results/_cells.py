@@ -13,12 +13,13 @@ from astro_deboost.inference.solvers._panels import Panels
 from astro_deboost.inference.solvers._posterior import Posterior, Solution, posteriors
 from astro_deboost.inference.solvers._sampler import SampledSolution
 
+from ._smoothing import smooth_cells
 from ._summary import usable_sources
 
 VALUES_AT_ONCE = 2**19  # of the result, unless one source has more
 _EFFORT = 2
 _MOST_LOG_SHARE = 300.0  # against overflow, where the solver's own grid missed the mode
-_HISTOGRAM_DRAWS = 2**17
+_HISTOGRAM_DRAWS = 2**15
 
 
 def cell_edges(nodes: Array) -> Array:
@@ -120,7 +121,7 @@ def _flux_and_index(
         return _integrate(solution, row, 1, index_edges, (1.0, lever[0]), log_edges).T
     log_flux, alpha, weight = _points(solution, row)
     values = along(log_flux, lever, alpha), alpha[solution.density.component.variable(index)]
-    return np.histogram2d(*values, bins=(log_edges, index_edges), weights=weight)[0]
+    return smooth_cells(values, weight, (log_edges, index_edges))
 
 
 def _two_fluxes(solution: Solution, row: int, pair: tuple[int, int], edges: list[Array]) -> Array:
@@ -132,13 +133,12 @@ def _two_fluxes(solution: Solution, row: int, pair: tuple[int, int], edges: list
         return cells.T if outer else cells
     log_flux, alpha, weight = _points(solution, row)
     first, second = (along(log_flux, density.lever(band), alpha) for band in pair)
-    return np.histogram2d(first, second, bins=edges, weights=weight)[0]
+    return smooth_cells((first, second), weight, (edges[0], edges[1]))
 
 
 def _points(solution: Solution, row: int) -> tuple[Array, list[Array], Array]:
     if isinstance(solution, SampledSolution):
-        log_flux, *alpha = solution.points[row]
-        return log_flux, alpha, solution.weight[row]
+        return solution.spread_out(row)
     log_flux, alpha = solution.take(row).draw(even_points(_HISTOGRAM_DRAWS, 2)[:, None])
     return log_flux[0], [alpha[0][0]], np.full(_HISTOGRAM_DRAWS, 1 / _HISTOGRAM_DRAWS)
 

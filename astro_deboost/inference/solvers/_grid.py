@@ -1,6 +1,6 @@
 """The posterior on a grid that adapts to each source, for no index or one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -185,7 +185,8 @@ class _Axis:
 
 def _first_edges(density: Density, axes: list[_Axis]) -> list[Array]:
     """Each axis's panels, from the posterior at the pilot nodes."""
-    heights = evaluate(density, [(axis.pilot, np.gradient(axis.pilot, axis=1)) for axis in axes])
+    rough = replace(density, others=density.others and density.others.rough())
+    heights = evaluate(rough, [(axis.pilot, np.gradient(axis.pilot, axis=1)) for axis in axes])
     rows = np.arange(len(density.sources))
     return [
         axis.refined(rows, axis.pilot, axis.marginal(rows, axis.pilot, heights)) for axis in axes

@@ -5,7 +5,7 @@ distribution. The paper's likelihood is the case of one term that does not depen
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import combinations
 from typing import NamedTuple
@@ -93,6 +93,18 @@ class OtherBands:
             self.span[:, rows],
             self.part_shares,
             tuple(map(taken, self.tables)),
+        )
+
+    def rough(self) -> "OtherBands":
+        """With the parts merged into one, which serves to find where a posterior lies."""
+        if len(self.part_shares) == 1:
+            return self
+        *tables, (loss, rms) = self.tables
+        shares = self.part_shares.astype(loss.dtype)[:, None, None]
+        mean = dot(shares, loss.swapaxes(0, 1))[:, None]
+        variance = dot(shares, (rms**2 + (loss - mean) ** 2).swapaxes(0, 1))[:, None]
+        return replace(
+            self, part_shares=np.ones(1), tables=(*tables, np.array([mean, np.sqrt(variance)]))
         )
 
     def log_density(self, own_flux: Array, fluxes: Sequence[Array]) -> Array:

@@ -157,6 +157,9 @@ def _solved(
     else:
         points = 800 * effort**2 if model.indices else 600 * effort
     size = max(min(_POINTS_AT_ONCE // points, at_most or _POINTS_AT_ONCE), 1)
+    sizes = (each.index.size for band in model.bands for each in band.components)
+    if min(sizes) + model.shares_size > 1:  # Only a grid has a pivot.
+        sources = replace(sources, pivot=sources.detection)
     kind = sources.detection * len(model.bands) + sources.pivot
     if len(model.bands) > 1:
         kind = 2 * kind + _needs_double(sources)

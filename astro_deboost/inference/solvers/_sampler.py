@@ -4,7 +4,7 @@ The proposal is a mixture in (ln S_max, alpha), refitted to the weighted points 
 points come from one fixed, evenly spread sequence.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -64,6 +64,16 @@ class SampledSolution:
         variable = self.density.component.variable(index)
         return Marginal.from_points(self.points[:, 1 + variable], self.weight)
 
+    def spread_out(self, row: int) -> tuple[Array, list[Array], Array]:
+        """One source's ln S_max, indices and weights, with no two points on one ln S_max."""
+        log_flux, *alpha = self.points[row].astype(float)
+        if self.spacing is not None:
+            repeats = len(log_flux) // self.spacing.shape[1]
+            log_flux += np.outer(
+                (np.arange(repeats) + 0.5) / repeats - 0.5, self.spacing[row]
+            ).ravel()
+        return np.clip(log_flux, *self.density.flux_range()), alpha, self.weight[row].astype(float)
+
     def draw(self, uniform: Array) -> tuple[Array, list[Array]]:
         """ln S_max in the pivot band and the indices, from ``uniform[2, source, draw]``."""
         cumulative = running_sum(self.weight)
@@ -98,10 +108,11 @@ def solve_by_sampling(density: Density, effort: int) -> SampledSolution:
         if np.diag(density.component.index.covariance).min() > 1e-5
         else np.dtype(float)
     )
+    rough = replace(density, others=density.others and density.others.rough())
     for _ in range((2 if variables == 2 else 4) * effort):
         draws = proposal.sample(repeats // 2, nodes // 4, kind)
         terms = proposal.terms(draws)
-        weight = _tempered(_log_weight(density, draws, terms, blur), 30 * (variables + 1))
+        weight = _tempered(_log_weight(rough, draws, terms, blur), 30 * (variables + 1))
         proposal = proposal.refitted(terms, weight.reshape(draws.alpha[:, 0].shape))
     draws = proposal.sample(repeats, nodes, kind)
     weight, log_total = _normalised(_log_weight(density, draws, proposal.terms(draws), blur))
