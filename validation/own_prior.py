@@ -20,7 +20,7 @@ import astro_deboost as adb
 GEACH = adb.published_counts("geach2017", s_min=0.1 * u.mJy, s_max=100 * u.mJy)
 HOPKINS = adb.published_counts("hopkins2003", s_min=0.01 * u.mJy, s_max=1 * u.Jy)
 GLENN = adb.published_counts("glenn2010_250", s_min=0.5 * u.mJy, s_max=1 * u.Jy)
-CLUSTERING = adb.PowerLawClustering(1, 5 * u.arcsec, 0.8)
+CLUSTERING = adb.PowerLawClustering(0.05, 1 * u.arcmin, 0.8)
 SIZES = adb.LogNormalSizes(5 * u.arcsec, 0.5)
 
 
@@ -51,9 +51,9 @@ class Case:
         none = np.full(field.shape, 1e-6) * u.mJy
         band = adb.Band("a", None, beam=beam, noise=none, pixel_scale=pixel)
         tile = adb.simulate(band, self.truth, rng=rng, white_noise=True, **self.structure)[0]
-        table = tile.sources
+        table = tile.truth
         places = field.wcs.pixel_to_world_values(table["x"], table["y"])
-        return (*places, table["flux_a"].to_value(u.mJy)), tile.maps["a"].to_value(u.mJy)
+        return (*places, table["flux"].to_value(u.mJy)), tile.maps["a"].to_value(u.mJy)
 
     def observe(self, area, rng):
         side = 2 * round(1800 * area**0.5 / self.pixel / 16) * 16

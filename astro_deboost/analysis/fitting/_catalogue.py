@@ -59,7 +59,8 @@ class BinnedCatalogue:
             each[:, None, None] for each in (self._depths.total, self._depths.log_cut, noise, zero)
         )
         middle = (self._flux_edges[:, 1:, None] + self._flux_edges[:, :-1, None]) / 2
-        height = middle + zero + self.subtracted(trial)[:, None, None]
+        level = self.subtracted(trial) - confusion.companions(self._depths.total)
+        height = middle + zero + level[:, None, None]
         excess = np.maximum(height - confusion.mean(log_cut), total)
 
         faintest = np.maximum(np.log(_FAINTEST * total), counts.low - self._dimming)

@@ -10,7 +10,7 @@ from astro_deboost._support._parallel import with_progress
 
 from ._joint import Joint
 
-_MOST_STEPS, _MOST_ROUNDS = 60, 16
+_MOST_STEPS, _MOST_ROUNDS, _MOST_SLOPES = 60, 12, 3
 # Squared distances, in standard deviations.
 _CONVERGED, _ROUGHLY, _NEAR, _SETTLED = 0.005, 0.2, 4.0, 0.1
 
@@ -35,25 +35,23 @@ def maximise(joint: Joint, start: Array, progress: bool) -> tuple[Point, bool]:
 
 def _rounds(joint: Joint, start: Array) -> Iterator[tuple[Point, bool]]:
     point = descend(joint, np.clip(start, joint.low, joint.high))
-    theta, moved, sloped_at = point.theta, np.inf, None
-    best = np.inf, theta
+    theta, moved, reach, least = point.theta, np.inf, 1.0, np.inf
+    sloped_at: list[Array] = []
     for number in range(_MOST_ROUNDS):
         yield point, False
         joint.correct(theta)
         cost = joint.cost(theta, joint.log_expected(theta))
-        overshot = cost > best[0] + 0.5
-        if overshot:
-            theta = (theta + best[1]) / 2
-            joint.correct(theta)
-            cost = joint.cost(theta, joint.log_expected(theta))
-        best = min(best, (cost, theta), key=lambda each: each[0])
-        is_stale = sloped_at is None or _distance(point, sloped_at) > _NEAR
-        if overshot or (is_stale and (moved < 4 * _NEAR or number >= 3)):
+        overshot, least = cost > least + 0.5, min(least, cost)
+        reach = max(reach / 2, 0.25) if overshot else min(1.5 * reach, 1.0)
+        is_stale = not sloped_at or _distance(point, sloped_at[-1]) > _NEAR
+        is_worth_it = overshot or moved < 4 * _NEAR or number >= 3
+        if is_stale and is_worth_it and len(sloped_at) < _MOST_SLOPES:
             joint.correct_slopes()
-            sloped_at = theta
-        point = descend(joint, theta, _ROUGHLY if sloped_at is None else _CONVERGED)
-        theta, moved = point.theta, _distance(point, theta)
-        if sloped_at is not None and moved < _SETTLED and _distance(point, sloped_at) <= _NEAR:
+            sloped_at.append(theta)
+            is_stale = False
+        point = descend(joint, theta, _CONVERGED if sloped_at else _ROUGHLY)
+        theta, moved = theta + reach * (point.theta - theta), _distance(point, theta)
+        if moved < _SETTLED and (not is_stale or len(sloped_at) == _MOST_SLOPES):
             break
     yield point, moved < 1 and point.promise < 0.2
 
