@@ -12,6 +12,7 @@ from astro_deboost._support._types import MapLike
 from astro_deboost.debooster import Debooster, survey_of, within_workers
 from astro_deboost.inference.results._cells import for_each_source
 from astro_deboost.inference.results._selection import (
+    NOISE_STEP,
     detection_chance,
     noise_groups,
     same_threshold,
@@ -90,8 +91,14 @@ class Selection:
 
     @classmethod
     def of(
-        cls, survey: Survey, band: str | None, snr_min: float, depth: "MapLike | None"
+        cls,
+        survey: Survey,
+        band: str | None,
+        snr_min: float,
+        depth: "MapLike | None",
+        step: float = NOISE_STEP,
     ) -> "Selection":
+        """``step`` is the width in ln noise of the groups."""
         check_threshold(snr_min)
         number = survey.band_number(band)
         if survey.bands[number].at_source:
@@ -105,7 +112,7 @@ class Selection:
                 "The noise over the searched area is not known: the sources' own noise favours its "
                 "deep parts. Give depth, as a map, one level, or values for equal patches."
             )
-        noise, size, _ = noise_groups(levels)
+        noise, size, _ = noise_groups(levels, step)
         are_pixels = len(survey.bands) > 1 and survey.bands[number].beam.is_pixel
         if are_pixels and survey.options.likelihood == "auto":
             # The default for several bands would leave out the skew of this one's confusion.

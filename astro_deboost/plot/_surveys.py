@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+_NOISE_STEP = 0.015  # wider groups of noise would leave teeth in the purity
 _MANY_POINTS = 5000  # above which a vector file would be slow to open
 
 
@@ -82,7 +83,7 @@ def completeness(
     -------
     `~matplotlib.axes.Axes`
     """
-    selection = Selection.of(survey_of(debooster), band, snr_min, depth)
+    selection = Selection.of(survey_of(debooster), band, snr_min, depth, _NOISE_STEP)
     # A map's ragged edge would stretch the axis.
     deep, shallow = selection.total_noise[np.searchsorted(np.cumsum(selection.share), [0, 0.95])]
     true = np.geomspace(snr_min * deep / 5, (snr_min + 6) * shallow, 150)

@@ -9,7 +9,7 @@ from astro_deboost.inference.likelihoods._protocol import Readings
 from astro_deboost.inference.sky._prior import CROWDED, NO_SOURCE, log_none_brighter
 from astro_deboost.inference.solvers._model import BandModel
 
-_NOISE_STEP = 0.1
+NOISE_STEP = 0.1
 
 
 def detection_chance(band: BandModel, noise: float, threshold: float, log_flux: Array) -> Array:
@@ -74,9 +74,9 @@ def detection_rate(band: BandModel, noise: float, threshold: float) -> float:
     return float(detection_chance(band, noise, threshold, np.append(NO_SOURCE, middle)) @ sources)
 
 
-def noise_groups(noise: Array) -> tuple[Array, Array, Array]:
+def noise_groups(noise: Array, step: float = NOISE_STEP) -> tuple[Array, Array, Array]:
     """Narrow groups of noise: each one's typical noise and size, and each value's group."""
     _, group, size = np.unique(
-        np.rint(np.log(noise) / _NOISE_STEP), return_inverse=True, return_counts=True
+        np.rint(np.log(noise) / step), return_inverse=True, return_counts=True
     )
     return np.exp(np.bincount(group, np.log(noise)) / size), size, group

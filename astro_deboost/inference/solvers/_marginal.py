@@ -53,8 +53,8 @@ class Marginal:
         """The sum of ``parts`` with ``weights[source, part]``, at every ``stride``-th edge."""
         if len(parts) == 1:
             return parts[0]
-        edges = np.sort(np.hstack([part.edges for part in parts]), axis=1)
-        edges = edges[:, np.append(np.arange(0, edges.shape[1] - 1, stride), -1)]
+        inner = (part.edges[:, 1 + 2 * k % stride : -1 : stride] for k, part in enumerate(parts))
+        edges = np.sort(np.hstack([*inner, *(part.edges[:, [0, -1]] for part in parts)]), axis=1)
         cdf = sum(weights[:, k, None] * part.below(edges) for k, part in enumerate(parts))
         return cls(edges, np.asarray(cdf))
 
