@@ -2,6 +2,7 @@
 
 python benchmarks/maps.py --pybdsf
 python benchmarks/maps.py 5000 10000 20000 [--products] [--workers 2]
+python benchmarks/maps.py 1800 --fit-counts
 """
 
 import argparse
@@ -12,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -30,6 +32,7 @@ COUNTS = {
     "s_min": f"{FAINTEST} mJy",
     "s_max": f"{BRIGHTEST} mJy",
 }
+WRONG = COUNTS | {"amplitude": f"{2.5 * ABOVE_1_MJY} / (mJy deg2)", "slope": 2.3}
 SIGMA = FWHM / PIXEL / np.sqrt(8 * np.log(2))
 REACH, STRIP = 12, 100  # pixels from a source to where it has faded, and rows made at once
 
@@ -104,6 +107,26 @@ def on_dask(image, catalogue, workers):
     Path(catalogue).with_suffix(".json").write_text(json.dumps(usage.tolist()))
 
 
+def time_fits(image):
+    """fit_counts alone, from counts that are too high and too steep."""
+    import astropy.units as u
+
+    import astro_deboost as adb
+
+    start = adb.PowerLawCounts(**{k: u.Quantity(v) for k, v in WRONG.items() if k != "model"})
+    knots = [FAINTEST, 0.15, 0.3, 0.5, 1, 2, 5, 20, 100, BRIGHTEST] * u.mJy
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", adb.DeboostWarning)
+        found = adb.detect(adb.read_map(image), 5, start)
+        for model in (start, adb.SplineCounts(knots, start(knots))):
+            wall, cpu = time.perf_counter(), time.process_time()
+            how = {"area": found.area, "snr_min": 5, "model": model, "image": found.maps}
+            adb.fit_counts(adb.Debooster(found.bands, start), found.sources, **how)
+            wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+            name = type(model).__name__
+            print(f"fit_counts of a {name} in {found.area:.2f}: {wall:.1f} s, {cpu:.1f} CPU s")
+
+
 def measure(name, side, command, catalogue):
     start = time.perf_counter()
     with subprocess.Popen([sys.executable, *command], stdout=subprocess.DEVNULL) as process:
@@ -130,13 +153,17 @@ def run(side, folder, arguments):
         name = f"{arguments.workers} on Dask"
         command = [__file__, f"--workers={arguments.workers}", "--child", image, ours]
     else:
-        counts = ", ".join(f"{key}={json.dumps(value)}" for key, value in COUNTS.items())
+        given = WRONG if arguments.fit_counts else COUNTS
+        counts = ", ".join(f"{key}={json.dumps(value)}" for key, value in given.items())
         name = "astro-deboost"
         command = ["-c", COMMAND, "run", image, "--counts", f"{{{counts}}}", "-o", ours]
+        command += ["--fit-counts"] * arguments.fit_counts
         if arguments.products:
             command += ["--filtered-map", folder / "filtered.fits", "--snr-map"]
             command += [folder / "snr.fits", "--report", folder / "report.pdf"]
     times = measure(name, side, command, ours)
+    if arguments.fit_counts:
+        time_fits(image)
     if arguments.pybdsf:
         wall, cpu = times / measure("PyBDSF", side, ["-c", PYBDSF, image, theirs], theirs)
         print(f"astro-deboost takes {wall:.2f} of PyBDSF's time, and {cpu:.2f} of its CPU time.")
@@ -148,6 +175,7 @@ def main():
     parser.add_argument("--pybdsf", action="store_true", help="run PyBDSF on each image too")
     how = parser.add_mutually_exclusive_group()
     how.add_argument("--products", action="store_true", help="write the maps and the report too")
+    how.add_argument("--fit-counts", action="store_true", help="start from wrong counts, and fit")
     how.add_argument("--workers", type=int, help="use a Dask cluster on this machine")
     parser.add_argument("--folder", help="for the files: 4 bytes a pixel, or 16 with --products")
     parser.add_argument("--child", nargs=2, help=argparse.SUPPRESS)
