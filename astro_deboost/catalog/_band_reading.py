@@ -77,7 +77,7 @@ def read_band(index: TableIndex, band: ResolvedBand, is_only_band: bool) -> Band
     if band.has_sizes:
         notes.say("The sources have sizes, so the results are total fluxes.")
     if band.has_sizes and band.integrated_flux is not None:
-        integrated, is_absurd = read_integrated(column, flux, band, notes)
+        integrated, is_absurd = read_integrated(column, flux, noise, band, notes)
         flags[is_absurd] |= Flag.POOR_FIT
     band = settle_search(band, column, values.unit, source, flux, noise)
     settled = _settle(band, column, source, notes)

@@ -17,6 +17,7 @@ from .finders._entry import Kind
 
 # Of the total over the peak: no fit to a source gives less or more.
 _LEAST, _MOST = 0.2, 900.0
+_SHORT, _FAR = 0.9, 8.0  # nor a total this many times the noise below this part of its peak
 _USUAL = 0.5, 100.0  # the same, for a whole table
 _PEAK_NAMES = "peak_flux", "flux_peak", "peak", "Speak", "S_peak", "Fpeak"
 _GAUSSIAN = 0.03  # of the peak: how far a beam may depart from one
@@ -56,7 +57,7 @@ def peak_beside(column: FluxColumn) -> str | None:
 
 
 def read_integrated(
-    column: FluxColumn, peak: Array, band: ResolvedBand, notes: Notes
+    column: FluxColumn, peak: Array, noise: Array, band: ResolvedBand, notes: Notes
 ) -> tuple[Array, Array]:
     """Each row's total in mJy, NaN where it is not to be used, and whether it is absurdly large."""
     assert band.integrated_flux is not None
@@ -82,11 +83,11 @@ def read_integrated(
         f"The column {name!r} is taken for the total of a Gaussian fit of free size, and is used "
         "with the peak. Its error given the peak's comes from fits to mock sources."
     )
-    is_usable = (ratio > _LEAST) & (ratio < _MOST)
+    is_usable = (ratio > _LEAST) & (ratio < _MOST) & (total > _SHORT * peak - _FAR * noise)
     if lost := int((~is_usable & np.isfinite(peak)).sum()):
         notes.say(
-            f"In {lost} rows it is missing, or is not {_LEAST:g} to {_MOST:g} times the peak, so "
-            "the peak alone is used."
+            f"In {lost} rows it is missing, far below the peak or over {_MOST:g} times it, so the "
+            "peak alone is used."
         )
     return np.where(is_usable, total, np.nan), np.isfinite(ratio) & (ratio >= _MOST)
 

@@ -57,13 +57,20 @@ def test_a_bright_source_comes_out_at_its_total_and_a_huge_one_is_flagged(deboos
 
 
 def test_a_missing_or_absurd_total_leaves_the_peak(debooster):
-    sources = table_of([20.0] * 9, [np.nan, -3, 0, 1, 1e30, 22, 23, 24, 25])
+    sources = table_of([20.0] * 9, [np.nan, -3, 0, 8, 1e30, 22, 23, 24, 25])
     table = debooster(sources)
     alone = adb.deboost(sources, COUNTS, sizes=SIZES, **HOW)
     assert_allclose(interval(table)[:5], interval(alone)[:5])
     assert (np.diff(interval(table)[5:, 1]) > 0.2).all()
     assert list(np.flatnonzero(table["deboost_flags"])) == [4]
     assert "In 5 rows it is missing" in str(debooster.explain(sources))
+
+
+def test_a_calibration_error_moves_the_peak_and_the_total_together(debooster):
+    band, sources = debooster.bands[0], table_of([1000.0] * 2, [1100.0, 1600.0])
+    table = adb.Debooster(band, COUNTS, sizes=SIZES, calibration=[[0.05**2]])(sources)
+    assert_allclose(interval(table), np.outer([1100, 1600], [0.95, 1, 1.05]), rtol=0.012)
+    assert not table["deboost_flags"].any()
 
 
 def test_cubes_and_draws_use_the_total(debooster):

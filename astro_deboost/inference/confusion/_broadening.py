@@ -25,6 +25,13 @@ def ring_frequencies(fwhm: float) -> Array:
     return np.geomspace(1e-4, _FADE[1], 700) / fwhm
 
 
+def _even_deviates() -> Array:
+    from scipy.special import ndtri
+
+    size = 16 * _CLASSES.sum()
+    return ndtri((np.arange(size) + 0.5) / size)
+
+
 class Broadening:
     """``transform`` is the beam's, averaged round each of `ring_frequencies`."""
 
@@ -72,14 +79,16 @@ class Broadening:
     @cached_property
     def classes(self) -> tuple[Array, Array]:
         """A few dimmings and their shares, which keep the sources' mean peak."""
-        from scipy.special import ndtri
-
         if not self.sizes.scatter:
             return np.array([self.typical]), np.ones(1)
-        number = 16 * _CLASSES
-        peak = np.exp(-self.dimming(ndtri((np.arange(number.sum()) + 0.5) / number.sum())))
+        number, peak = 16 * _CLASSES, np.exp(-self.dimming(_even_deviates()))
         mean = np.add.reduceat(peak, np.cumsum(number) - number) / number
         return -np.log(mean), number / number.sum()
+
+    def shares(self, dimmings: Array) -> Array:
+        """The part of the sources that each of these stands for, between its neighbours."""
+        own = self.dimming(_even_deviates())
+        return np.array([np.interp(own, dimmings, one).mean() for one in np.eye(len(dimmings))])
 
     def profile(self, dimming: float) -> Profile:
         """That of one source, with a peak of 1."""

@@ -30,7 +30,7 @@ def expected_total(
     broadening: Broadening, flux: Array, dimming: Array, residual: Array, variances: Variances
 ) -> tuple[Array, Array]:
     """Eq. M34: the mean of the total, and its rms over the fitted area, given a peak's residual."""
-    raised = np.maximum(residual, 0.0)
+    raised = np.maximum(residual, 0.0) * (variances.noise + variances.confusion) / sum(variances)
     area = (flux + raised) / (flux * np.exp(-dimming) + raised + 1e-300)
     variance = covariance = variances.calibration
     dimmings, shares = broadening.classes

@@ -30,6 +30,8 @@ _PIXEL_PHASES, _OFFSET_RINGS = 12, 32
 
 _CORE = slice(*np.searchsorted(RESIDUALS, [-7.0, 13.0]))  # the columns that eq. M3 is summed for
 _LOG_STEPS = np.log(np.gradient(RESIDUALS))
+_FLANK, _FLANK_RINGS = 1.5, gauss_legendre(4)  # out to 1.5 disc radii, stretched like the source
+_FLANK_HEIGHTS = np.arange(-2.0, 15.0, 0.5)  # in total noise
 _RUNGS = 0.7 * np.expm1(0.25 * np.arange(10))  # dimmings, to sources 20 times as wide as the beam
 
 
@@ -147,6 +149,9 @@ class PeakLikelihood(ExactLikelihood):
         around, tables = self._background(point_centre, peak_width, noise, blur), []
         maxima = [refine_columns(self._log_maxima(s, peak_width, *around)) for s in self._sources]
         surplus = self._log_surplus(maxima[0], peak_width)[:, None]
+        if self.conditions.broadening is not None:
+            on_flanks = self._log_on_flanks(noise, point_centre, peak_width, *around)
+            maxima = list(map(np.logaddexp, maxima, on_flanks))
         for dimming, source, log_maxima in zip(self._rungs, self._sources, maxima, strict=True):
             peak_centre = point_centre - (self._sources[0].peak - source.peak)
             centre, width = self.frame(self._rows, np.array(noise), dimming)
@@ -175,6 +180,54 @@ class PeakLikelihood(ExactLikelihood):
         # Far out in the tails, being a maximum matters as much as it does at the core's edge.
         log_fixed = log_pofd[:, ::REFINE]
         return log_fixed + _beyond_core(log_maxima - log_fixed[:, _CORE])
+
+    def _log_on_flanks(
+        self, noise: float, centre: Array, width: Array, log_pofd: Array, background: Moments
+    ) -> list[Array]:
+        """Eq. M33, at each rung and refined column: the maxima on the flanks of large neighbours.
+
+        Those beyond the disc may be above the cut on neighbours, and yet too flat to remove one.
+        """
+        counts, total = self._confusion.counts, self._confusion.total_noise(np.array(noise))
+        # About them is the usual sky: a bright source's own maximum is counted already.
+        usual = np.full(len(width), np.abs(self._rows - counts.log_flux_at(1 / self.area)).argmin())
+        around = width[usual], log_pofd[usual], Moments(*(moment[usual] for moment in background))
+        rate = self._flank_rate(total, *around)
+        first = np.searchsorted(self._rows, np.log(neighbour_cut(self._rows, total)))
+        log_rate = np.log(self.area * running_sum(rate[::-1].T).T[::-1][first] + 1e-300)
+
+        level, results = centre - self._sources[0].peak, []
+        above = (level - level[usual])[:, None] + width[:, None] * refine_columns(RESIDUALS[None])
+        for peak, profile, _ in self._sources:
+            seen = profile.over_rings(np.array([0, self._radius]), profile.response) / self.area
+            heights = (above + (peak * (1 - seen))[:, None]) / total
+            each = zip(heights, log_rate, strict=True)
+            results.append(
+                np.array([np.interp(h, _FLANK_HEIGHTS, own, -700, -700) for h, own in each])
+            )
+        return results
+
+    def _flank_rate(self, total: Array, width: Array, log_pofd: Array, given: Moments) -> Array:
+        """``[row, flank height]``: the maxima beyond the discs of that row's sources."""
+        broadening, heights = self.conditions.broadening, total * _FLANK_HEIGHTS
+        assert broadening is not None
+        rate = np.zeros((len(width), len(heights)))
+        for source, share in zip(self._sources, broadening.shares(self._rungs), strict=True):
+            stretch = np.sqrt(self._profile.curvature / source.profile.curvature)
+            span = self._radius * max(_FLANK * stretch - 1, 0.1)
+            offset, thickness = self._radius + span * _FLANK_RINGS[0], span * _FLANK_RINGS[1]
+            terms = self._log_kac_rice(source, offset[:, None], width, log_pofd, given)
+            log_maxima = log_sum_exp(terms + np.log(2 * np.pi * offset * thickness)[:, None], 1)
+            residual = (heights - source.peak[:, None]) / width[:, None]
+            # A finder is to remove those beside a much higher peak.
+            is_kept = source.peak[:, None] < neighbour_cut(
+                np.log(heights.clip(1e-9 * total)), total
+            )
+            is_kept &= (residual > RESIDUALS[_CORE][0]) & (residual < RESIDUALS[_CORE][-1])
+            rate += share * is_kept * np.exp(read_rows([_beyond_core(log_maxima)], residual)[0])
+        edges = self._rows[:, None] + (self._rows[1] - self._rows[0]) * np.array([0.5, -0.5])
+        fade = np.interp(_FLANK_HEIGHTS, _FLANK_HEIGHTS[[-10, -1]], [1, 1e-3])  # and leave no cliff
+        return rate * np.diff(self._confusion.counts.number_above(edges)) * fade
 
     def _background(
         self, centre: Array, width: Array, noise: float, blur: Array

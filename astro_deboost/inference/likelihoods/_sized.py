@@ -17,6 +17,7 @@ _FLUXES_AT_ONCE = 2**11  # whose nodes the processor's cache holds
 _REACH = 4.5  # in sigma, of the prior or the reading: how far the integrand falls from its top
 _SKEW = 3.0  # in widths: how much further neighbours can raise a reading
 _TOTAL_ERROR = 1.7  # roughly, in the logarithm of a total over that of a peak
+_TOTAL_REACH = 8.0
 _FEW = np.linspace(-4.0, 4.0, 21)  # deviates, for what varies slowly with the size
 _FEW_SHARES = np.exp(-(_FEW**2) / 2) / np.exp(-(_FEW**2) / 2).sum()
 
@@ -125,6 +126,17 @@ class SizedLikelihood(Likelihood):
         low = np.maximum(deviate_at(-reach), -np.minimum(farthest, _REACH + 1))
         high = np.minimum(deviate_at(reach + _SKEW), np.where(places[1] > 0, farthest, _REACH))
         low, high = np.minimum(low, best), np.maximum(high, best + 1e-9)
+        if isinstance(shaped, FittedReadings):
+            # A calibration error frees the peak and the total, but their ratio still sets the size.
+            without = np.sqrt(np.maximum(width**2 - shaped.calibration**2, 0.0))
+            margin = _TOTAL_REACH * without / np.maximum(peak, width)
+            log_ratio = np.log(shaped.integrated / np.maximum(peak, width))
+            least, most = (
+                broadening.deviate(log_ratio + each, is_large) for each in (-margin, margin)
+            )
+            least, most = np.maximum(least, -_REACH - 1), np.minimum(most, _REACH + 1)
+            is_set = (shaped.calibration > 2 * without) & (most > least + 1e-9)
+            low, high = np.where(is_set, least, low), np.where(is_set, most, high)
         middle = np.clip(deviate_at(residual_at(low) + _ALIKE), low + 1e-10, (low + high) / 2)
         return np.stack([low, middle, high], axis=-1)
 
