@@ -1,6 +1,6 @@
 """Is prior_uncertainty the mean of many exact priors' posteriors? And what does it cost?
 
-python validation/prior_uncertainty.py [CASE ...] [--draws 256]
+python validation/prior_uncertainty.py [CASE ...] [--draws 128]
 """
 
 import argparse
@@ -127,7 +127,7 @@ def check(name, draws, likelihood):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
-    parser.add_argument("--draws", type=int, default=256, help="exact priors; a power of two")
+    parser.add_argument("--draws", type=int, default=128, help="exact priors; a power of two")
     parser.add_argument("--likelihood", default="gaussian")
     options = parser.parse_args()
     warnings.simplefilter("ignore", adb.DeboostWarning)

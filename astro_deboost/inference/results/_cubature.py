@@ -12,7 +12,7 @@ from astro_deboost._support._arrays import Array, running_sum, safe_log
 from astro_deboost.inference.confusion._noise import CLIP, LEAST_INSTRUMENTAL_SHARE
 from astro_deboost.inference.solvers._model import BandModel
 
-MOST_KEPT = 7
+MOST_KEPT = 6
 _READINGS = np.array([2.5, 3.5, 4.25, 5.0, 7.0, 12.0])  # in total noise
 _EDGES = np.append(np.geomspace(0.02, 1.0, 14)[:-1], np.arange(1.0, 17.0, 0.25))  # likewise
 _TAIL = 0.02  # a chance below this counts no more than one of this size

@@ -53,7 +53,7 @@ class Marginal:
         """The sum of ``parts`` with ``weights[source, part]``, at every ``stride``-th edge."""
         if len(parts) == 1:
             return parts[0]
-        inner = (part.edges[:, 1 + 2 * k % stride : -1 : stride] for k, part in enumerate(parts))
+        inner = (part.edges[:, 1 + k % stride : -1 : stride] for k, part in enumerate(parts))
         edges = np.sort(np.hstack([*inner, *(part.edges[:, [0, -1]] for part in parts)]), axis=1)
         cdf = sum(weights[:, k, None] * part.below(edges) for k, part in enumerate(parts))
         return cls(edges, np.asarray(cdf))

@@ -91,11 +91,11 @@ class Posterior:
     def flux_marginal(self, band: int) -> Marginal:
         """The distribution of ln S_max."""
         parts = [solution.flux_marginal(band) for solution in self.solutions]
-        return Marginal.mixture(parts, self.share, 2 * self.variants - 1).with_empty(self.empty)
+        return Marginal.mixture(parts, self.share, self.variants).with_empty(self.empty)
 
     def index_marginal(self, index: int) -> Marginal:
         parts = [solution.index_marginal(index) for solution in self.solutions]
-        return Marginal.mixture(parts, self.share, 2 * self.variants - 1)
+        return Marginal.mixture(parts, self.share, self.variants)
 
     def draw(self, uniform: Array) -> tuple[Array, Array, Array]:
         """Fluxes ``[source, band, draw]``, indices likewise, and populations.
