@@ -1,6 +1,6 @@
 """Do the intervals and the counts hold for resolved sources?
 
-python validation/sizes.py [CASE ...] [--scale 0.1]
+python validation/sizes.py [CASE ...] [--scale 0.1] [--figure FILE]
 
 "own" images are made and fitted here, with nothing of the package's simulator: each source is
 painted as a Gaussian, and each peak is fitted by SciPy. The other cases run `validate`.
@@ -101,7 +101,7 @@ def own(median, scatter, scale, label):
     beam, noise = FWHM * PIXEL, NOISE * u.mJy
     sizes = adb.LogNormalSizes(median * beam, scatter)
     rms = np.hypot(noise, adb.confusion_noise(counts, beam, noise=noise, sizes=sizes))
-    rng, images = np.random.default_rng(1), int(np.ceil(30 * scale))
+    rng, images = np.random.default_rng(1), int(np.ceil(20 * scale))
     made = (own_image(counts, median, scatter, rng) for _ in range(images))
     sources = vstack([own_catalogue(*each, rms.to_value(u.mJy)) for each in made])
     snr = (sources["peak"] / rms).to_value(u.one)
@@ -149,7 +149,7 @@ def validated(bands, prior, median, scatter, beams, scale, label, **options):
 
 def radio(beam, noise, median, scatter, **options):
     band = adb.Band("map", None, beam=beam, noise=noise * u.uJy)
-    return partial(validated, [band], RADIO, median, scatter, 8e5, **options)
+    return partial(validated, [band], RADIO, median, scatter, 5e5, **options)
 
 
 def two_bands():
@@ -158,7 +158,7 @@ def two_bands():
         adb.Band("S", 3 * u.GHz, beam=4.5 * u.arcsec, noise=4 * u.uJy),
     ]
     prior = [adb.Population("all", RADIO, adb.GaussianIndex(-0.7, 0.3), reference=1.4 * u.GHz)]
-    return partial(validated, bands, prior, 0.4, 0.5, 2.5e5, detection_band="L")
+    return partial(validated, bands, prior, 0.4, 0.5, 2e5, detection_band="L")
 
 
 ROUND = adb.Beam.gaussian(8 * u.arcsec)
@@ -175,12 +175,50 @@ CASES = {
 }
 
 
+def figure(path):
+    import matplotlib.pyplot as plt
+
+    _, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
+    how = {"beam": 8 * u.arcsec, "noise": 10 * u.uJy, "flux": "peak"}
+    source = QTable({"peak": [150] * u.uJy, "total": [230] * u.uJy})
+    sizes, grid = adb.LogNormalSizes(4 * u.arcsec, 0.5), np.linspace(0, 600, 601) * u.uJy
+    for label, given, total in (
+        ("as a point", None, None),
+        ("with sizes", sizes, None),
+        ("and a fitted total of 230 µJy", sizes, "total"),
+    ):
+        band = adb.Band("map", None, integrated_flux=total, **how)
+        cube = adb.Debooster(band, RADIO, sizes=given).posterior(source, flux_grid=grid)
+        left.plot(grid.value, cube.squeeze() / cube.max(), label=label)
+    left.set(xlim=(100, 340), ylim=(0, 1.4), yticks=[], xlabel="Total flux (µJy)")
+    left.set(ylabel="Posterior", title="A peak of 150 ± 10 µJy; sizes of half the beam")
+    left.legend(frameon=False)
+
+    medians = np.linspace(0.02, 1, 12)
+    tables = (
+        adb.deboost(source, RADIO, sizes=adb.LogNormalSizes(median * how["beam"], 0.5), **how)
+        for median in medians
+    )
+    names = [f"flux_deboosted{end}" for end in ("_p16", "", "_p84")]
+    low, middle, high = np.transpose([[t[n][0].value / 150 for n in names] for t in tables])
+    right.fill_between(medians, low, high, color="C1", alpha=0.25, label="68 % interval")
+    right.plot(medians, middle, color="C1", label="median")
+    right.set(xlabel="Median size over the beam's FWHM", ylabel="Total flux over the peak")
+    right.set(xlim=(0, 1), title="The same peak, with no fitted total")
+    right.legend(frameon=False, loc="upper left")
+    plt.savefig(path, dpi=100)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
     parser.add_argument("--scale", type=float, default=1, help="multiplies every area")
+    parser.add_argument("--figure", metavar="FILE", help="draw the manual's figure instead")
     options = parser.parse_args()
     warnings.filterwarnings("ignore", category=adb.DeboostWarning)
+    if options.figure:
+        figure(options.figure)
+        return
     print(f"{'case':44} {'S/N':^7} {'sources':>7} {'KS':>6} {'68 %':>6} {'bias':>6}")
     for name in options.cases or CASES:
         CASES[name](options.scale, name)

@@ -17,7 +17,7 @@ _FLUXES_AT_ONCE = 2**11  # whose nodes the processor's cache holds
 _REACH = 4.5  # in sigma, of the prior or the reading: how far the integrand falls from its top
 _SKEW = 3.0  # in widths: how much further neighbours can raise a reading
 _TOTAL_ERROR = 1.7  # roughly, in the logarithm of a total over that of a peak
-_TOTAL_REACH = 8.0
+_TOTAL_REACH = 8.0  # in the same units: how far that ratio can err
 _FEW = np.linspace(-4.0, 4.0, 21)  # deviates, for what varies slowly with the size
 _FEW_SHARES = np.exp(-(_FEW**2) / 2) / np.exp(-(_FEW**2) / 2).sum()
 
@@ -129,8 +129,8 @@ class SizedLikelihood(Likelihood):
         if isinstance(shaped, FittedReadings):
             # A calibration error frees the peak and the total, but their ratio still sets the size.
             without = np.sqrt(np.maximum(width**2 - shaped.calibration**2, 0.0))
-            margin = _TOTAL_REACH * without / np.maximum(peak, width)
             log_ratio = np.log(shaped.integrated / np.maximum(peak, width))
+            margin = _TOTAL_REACH * without / np.maximum(peak, width) * np.exp(-log_ratio / 2)
             least, most = (
                 broadening.deviate(log_ratio + each, is_large) for each in (-margin, margin)
             )
