@@ -9,10 +9,11 @@ from astro_deboost.inference.confusion._broadening import Broadening
 from ._integrated import FittedReadings
 from ._protocol import Likelihood, Readings
 
-# Two panels: of sizes that the reading cannot tell apart, and of the rest.
-_NODES, _WEIGHTS = np.hstack([gauss_legendre(5), gauss_legendre(12)])
-_PANEL = np.repeat([0, 1], [5, 12])
-_ALIKE = 0.3  # in widths
+# Three panels: sizes that the reading cannot tell apart or finds too small, its core, and the rest.
+_POINTS = 5, 9, 5
+_NODES, _WEIGHTS = np.hstack(list(map(gauss_legendre, _POINTS)))
+_PANEL = np.repeat([0, 1, 2], _POINTS)
+_ALIKE, _CORE = 0.3, 2.2  # in widths
 _FLUXES_AT_ONCE = 2**11  # whose nodes the processor's cache holds
 _REACH = 4.5  # in sigma, of the prior or the reading: how far the integrand falls from its top
 _SKEW = 3.0  # in widths: how much further neighbours can raise a reading
@@ -103,7 +104,7 @@ class SizedLikelihood(Likelihood):
         return self._inner.is_valid(readings)
 
     def _window(self, readings: Readings, log_flux: Array) -> Array:
-        """The panels' three edges. Beyond them the prior or a Gaussian reading leaves nothing."""
+        """The panels' edges. Beyond them the prior or a Gaussian reading leaves nothing."""
         broadening, flux = self._broadening, np.exp(log_flux)
         shaped = readings.shaped(log_flux.ndim)
         peak, width = self._inner.bright_mode(shaped)
@@ -126,19 +127,29 @@ class SizedLikelihood(Likelihood):
         low = np.maximum(deviate_at(-reach), -np.minimum(farthest, _REACH + 1))
         high = np.minimum(deviate_at(reach + _SKEW), np.where(places[1] > 0, farthest, _REACH))
         low, high = np.minimum(low, best), np.maximum(high, best + 1e-9)
-        if isinstance(shaped, FittedReadings):
-            # A calibration error frees the peak and the total, but their ratio still sets the size.
-            without = np.sqrt(np.maximum(width**2 - shaped.calibration**2, 0.0))
-            log_ratio = np.log(shaped.integrated / np.maximum(peak, width))
-            margin = _TOTAL_REACH * without / np.maximum(peak, width) * np.exp(-log_ratio / 2)
-            least, most = (
-                broadening.deviate(log_ratio + each, is_large) for each in (-margin, margin)
-            )
-            least, most = np.maximum(least, -_REACH - 1), np.minimum(most, _REACH + 1)
-            is_set = (shaped.calibration > 2 * without) & (most > least + 1e-9)
+        if isinstance(shaped, FittedReadings) and shaped.calibration.any():
+            is_set, least, most = self._set_by_total(shaped, np.maximum(peak, width))
             low, high = np.where(is_set, least, low), np.where(is_set, most, high)
-        middle = np.clip(deviate_at(residual_at(low) + _ALIKE), low + 1e-10, (low + high) / 2)
-        return np.stack([low, middle, high], axis=-1)
+        first = residual_at(low)
+        start = deviate_at(np.maximum(first + _ALIKE, -_CORE)).clip(low + 1e-11, (low + high) / 2)
+        end = deviate_at(first.clip(0) + _CORE).clip(start + 1e-11, (start + 3 * high) / 4)
+        return np.stack([low, start, end, high], axis=-1)
+
+    def _set_by_total(self, readings: FittedReadings, peak: Array) -> tuple[Array, Array, Array]:
+        """Where calibration frees both peak and total, the deviates that their ratio allows."""
+        total = np.where(np.isnan(readings.integrated), peak, readings.integrated)
+        dimming = np.log(np.maximum(total / peak, 1.0))
+        centre, width = self._inner.reading_at(readings, np.log(peak) + dimming, dimming)
+        peak = np.maximum(peak + readings.flux - centre, width)
+        without = np.sqrt(np.maximum(width**2 - readings.calibration**2, 0.0))
+        margin = _TOTAL_REACH * without / peak * np.exp(-dimming / 2)
+        least, most = (
+            self._broadening.deviate(np.log(total / peak) + each, readings.is_large)
+            for each in (-margin, margin)
+        )
+        least, most = np.maximum(least, -_REACH - 1), np.minimum(most, _REACH + 1)
+        is_set = np.isfinite(readings.integrated) & (readings.calibration > 2 * without)
+        return is_set & (most > least + 1e-9), least, most
 
 
 def _is_large(readings: Readings) -> Array | bool:

@@ -1,4 +1,4 @@
-"""Several bands that see one source of unknown size: eq. M33 of docs/method.rst.
+"""Several bands that see one source of unknown size: eq. M36 of docs/method.rst.
 
 The size is one more variable for the sampler. A larger source must be brighter to give the same
 peaks, so the posterior is a thin, curved ridge. It is sampled in variables that straighten it.
