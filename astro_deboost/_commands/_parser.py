@@ -24,7 +24,8 @@ _RUN_EXAMPLES = """examples:
 """
 _OF_A_MAP = """Give only what the file lacks. For a map, --beam is that of the map as it is given,
 --noise is a pixel's rms (a value, a file or an extension), and --background may also be a
-value or a map to subtract. --flux, --flux-kind, --noise-kind and --aperture-radius do not apply.
+value or a map to subtract. --flux, --flux-kind, --integrated-flux, --noise-kind and
+--aperture-radius do not apply.
 """
 
 
