@@ -43,11 +43,12 @@ class BinnedCatalogue:
             sample.job.measured.bands[b].beam.profile.curvature
         )
 
-    def log_rate(self, trial: Trial, noise: Array, zero: Array) -> Array:
-        """ln of the detections in each square arcsecond, by the debooster's likelihood."""
+    def log_rate(self, trial: Trial, noise: Array, zero: Array, rows: Array) -> Array:
+        """ln of the detections in each square arcsecond at some depths, by the likelihood."""
         nodes, weights = gauss_legendre(2)
-        widths = np.diff(self._flux_edges)
-        flux = (self._flux_edges[:, :-1] + zero[:, None])[..., None] + widths[..., None] * nodes
+        edges, noise = (self._flux_edges + zero[:, None])[rows], noise[rows]
+        widths = np.diff(edges)
+        flux = edges[:, :-1, None] + widths[..., None] * nodes
         rate = log_rate(trial.model, flux.reshape(-1, 1), np.repeat(noise, flux[0].size)[:, None])
         rate = np.nan_to_num(rate, nan=_LEAST).reshape(flux.shape)
         return np.logaddexp(log_sum_exp(rate + np.log(weights)) + np.log(widths), _LEAST)

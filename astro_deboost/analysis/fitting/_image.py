@@ -58,7 +58,7 @@ def read_pixels(image: ImageLike, sample: Sample, depths: Depths) -> MapPixels:
     flux = usable_flux(sky)[0]
     pixel = sky.grid.pixel or np.sqrt(sample.area / np.isfinite(flux).sum())
     fwhm = band.beam.fwhm / pixel
-    _check_beam(sky, band, isinstance(image, SkyMap))
+    _check_beam(sky, band)
     if not (band.beam.is_pixel or findings_of(whole).tiles):  # as detect has done already
         flux[~away_from_edges(flux, fwhm)] = np.nan
     if (beams := np.isfinite(flux).sum() / fwhm**2) < _FEWEST_BEAMS:
@@ -179,7 +179,7 @@ def _highest_peaks(snr: Array, fwhm: float, number: int) -> tuple[Array, ...]:
     return np.unravel_index(found[np.argsort(-filled.flat[found])[:number]], snr.shape)
 
 
-def _check_beam(sky: ResolvedMap, band: ResolvedBand, is_sky_map: bool) -> None:
+def _check_beam(sky: ResolvedMap, band: ResolvedBand) -> None:
     if band.unfiltered is not None:
         raise ValueError(
             f"The fluxes of band {band.name!r} are fits or sums over many pixels, so no map has "
@@ -192,7 +192,9 @@ def _check_beam(sky: ResolvedMap, band: ResolvedBand, is_sky_map: bool) -> None:
         _refuse(
             band, f"its beam is {sky.beam.fwhm:.4g} arcsec, and the band's {band.beam.fwhm:.4g}"
         )
-    if is_sky_map and band.beam.is_filtered and not (sky.beam.is_filtered or sky.is_filtered):
+    # A filter for confusion can keep the width. A header's ellipse lacks a filter's negative ring.
+    is_raw = band.beam.is_filtered and not (sky.beam.is_filtered or sky.is_filtered)
+    if is_raw and abs(band.beam.solid_angle / sky.beam.solid_angle - 1) > 4 * _SAME_BEAM:
         _refuse(band, "the band's beam is filtered, and the image's is not")
 
 

@@ -18,6 +18,7 @@ from ._parameters import Parameters
 from ._trial import Depths, Trial
 
 _STEP = 0.01
+_FEW = 0.2  # detections expected at one depth
 NUISANCE_UNIT = 0.2  # in ln noise, or in total noise: as telling as 1 in ln counts
 # The rms of ln noise that all depths share, and of each one's own.
 STATED_NOISE, FREE_NOISE = (0.02, 0.01), (0.3, 0.05)
@@ -63,6 +64,7 @@ class Joint:
         first = self.trial(parameters.start)
         self.catalogue = BinnedCatalogue(sample, self.depths, first)
         self.observed, self.histogram = self.catalogue.observed, None
+        self._matters = self.observed.any(axis=1)
         self.weight = np.ones(self.observed.shape)
         if image is not None:
             pixels, response = read_pixels(image, sample, self.depths), first.confusion.response
@@ -122,7 +124,9 @@ class Joint:
         return float(of_data + change @ self.precision @ change / 2)
 
     def correct(self, theta: Array) -> None:
-        """Make the catalogue's rate exact here."""
+        """Make the catalogue's rate exact here, but for noisy rims that are not worth a table."""
+        expected = np.exp(self.catalogue.log_expected(self.log_rate(theta))).sum(axis=1)
+        self._matters |= expected > _FEW
         self.correction = replace(self.correction, theta=theta, value=self._shortfall(theta))
 
     def correct_slopes(self) -> None:
@@ -143,5 +147,7 @@ class Joint:
     def _shortfall(self, theta: Array) -> Array:
         trial, noise, _, zero = self.conditions(theta)
         given = self.depths.stated if self.histogram is None else noise
-        exact = self.catalogue.log_rate(trial, given, zero)
-        return exact - self.catalogue.rough_log_rate(trial, noise, zero)
+        rough, rows = self.catalogue.rough_log_rate(trial, noise, zero), self._matters
+        shortfall = np.zeros(rough.shape)
+        shortfall[rows] = self.catalogue.log_rate(trial, given, zero, rows) - rough[rows]
+        return shortfall
