@@ -51,7 +51,7 @@ class Options:
         "the sources' FWHM, as in '{median=\"1arcsec\", scatter=0.5}', or an ASDF file",
     )
     prior_uncertainty: bool = option(
-        "boolean", help="average over the covariance of the counts, as stored in their ASDF file"
+        "boolean", help="average over the covariance of the counts, as stored in their file"
     )
     workers: int | None = option("count")
 
