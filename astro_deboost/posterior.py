@@ -11,11 +11,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from astro_deboost._support._arrays import Array
+from astro_deboost._support._flags import warn_the_caller
 from astro_deboost._support._memory import require_memory
 from astro_deboost._support._parallel import Task, run_on_rows
 from astro_deboost._support._types import Seed
 from astro_deboost.catalog._measurements import Measurements
 from astro_deboost.inference.results import _cells
+from astro_deboost.inference.results._default_grid import DefaultGrids
 from astro_deboost.inference.solvers._model import Model
 from astro_deboost.pipeline._job import Job
 
@@ -40,9 +42,13 @@ def cube(
     if alpha_grid is not None and not has_index:
         raise ValueError("One band has no spectral index: leave alpha_grid out.")
     if flux_grid is None or (alpha_grid is None and has_index):
-        _, shared, indices = job.default_grids()
-        flux_grid = (shared * u.mJy).to(job.unit) if flux_grid is None else flux_grid
-        alpha_grid = indices if alpha_grid is None else alpha_grid
+        grids, bands = job.default_grids(), len(job.labels.bands)
+        chosen = dict.fromkeys(range(bands), grids.shared) if flux_grid is None else {}
+        if alpha_grid is None:
+            chosen |= dict.fromkeys(range(bands, bands + job.model.indices), grids.index)
+        _warn_if_unresolved(grids, chosen)
+        flux_grid = (grids.shared * u.mJy).to(job.unit) if flux_grid is None else flux_grid
+        alpha_grid = grids.index if alpha_grid is None else alpha_grid
     flux = _flux_nodes(flux_grid)
     alpha = _nodes(u.Quantity(alpha_grid, u.one).value, "alpha_grid") if has_index else np.zeros(1)
 
@@ -64,8 +70,9 @@ def flux_pair(
     chunks: int | str | None,
 ) -> "xr.DataArray":
     if flux_grid is None:
-        defaults = job.default_grids()[0]
-        flux_grid = [(defaults[band] * u.mJy).to(job.unit) for band in pair]
+        defaults = job.default_grids()
+        _warn_if_unresolved(defaults, {band: defaults.each[band] for band in pair})
+        flux_grid = [(defaults.each[band] * u.mJy).to(job.unit) for band in pair]
     is_pair = isinstance(flux_grid, list | tuple) and len(flux_grid) == 2
     first, second = map(_flux_nodes, flux_grid if is_pair else (flux_grid, flux_grid))
     coords: dict[str, object] = {"source": job.measured.ids}
@@ -76,6 +83,15 @@ def flux_pair(
     solve = partial(_cells.flux_pair, job.model, pair=pair, grids=grids)
     unit = (first.unit * second.unit) ** -1
     return _labelled(job, solve, (len(first), len(second)), unit, coords, chunks)
+
+
+def _warn_if_unresolved(grids: DefaultGrids, nodes: dict[int, Array]) -> None:
+    if count := grids.unresolved(nodes):
+        warn_the_caller(
+            f"The default grid is too coarse for at least {count} of these sources, whose 68 % "
+            "intervals span under two cells. Each cell's average is still right. For moments or "
+            "plots, pass fewer rows at a time, or give the grid."
+        )
 
 
 def _variable_name(name: str) -> str:

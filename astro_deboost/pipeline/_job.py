@@ -9,7 +9,7 @@ from astro_deboost._support._arrays import Array
 from astro_deboost._support._types import Metadata
 from astro_deboost.catalog._measurements import Measurements
 from astro_deboost.catalog._results import Labels
-from astro_deboost.inference.results._default_grid import default_grids
+from astro_deboost.inference.results._default_grid import DefaultGrids, default_grids
 from astro_deboost.inference.solvers._model import Model
 
 
@@ -33,5 +33,5 @@ class Job:
     def coordinates(self) -> dict[str, object]:
         return {"source": self.measured.ids, "band": np.array(self.labels.bands)}
 
-    def default_grids(self) -> tuple[list[Array], Array, Array]:
+    def default_grids(self) -> DefaultGrids:
         return default_grids(self.model, self.measured.with_totals, self.measured.noise)

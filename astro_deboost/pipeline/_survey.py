@@ -134,7 +134,7 @@ class Survey:
     ) -> Summary:
         summariser = self.summariser(measured.bands, measured.noise)
         rows, empty = len(measured.flux), vars(summariser.nothing())
-        step = rows_at_once(summariser.model)
+        step = rows_at_once(summariser.model, 0 if client else rows)
         work = _SAMPLER_BYTES if summariser.model.variables > 1 else _GRID_BYTES
         work += _BYTES_A_ROW * min(rows, step)
         require_memory(

@@ -115,7 +115,8 @@ def flux_alpha(
     """
     source = _several_bands(debooster, sources, row)
     b, job = source.band(band), source.job
-    fluxes, _, alpha = job.default_grids()
+    grids = job.default_grids()
+    fluxes, alpha = grids.each, grids.index
     grid = (_even(fluxes[b]) * u.mJy).to(job.unit)
     density = _labelled.cube(job, grid, np.linspace(alpha[0], alpha[-1], _NODES), None)[0, b]
 
@@ -169,7 +170,7 @@ def flux_flux(
     if bands is not None and (len(bands) != 2 or len(set(bands)) != 2):
         raise ValueError(f"bands must name two different bands, not {bands!r}.")
     x, y = (0, 1) if bands is None else map(source.band, bands)
-    job, defaults = source.job, source.job.default_grids()[0]
+    job, defaults = source.job, source.job.default_grids().each
     grids = [(_even(defaults[b]) * u.mJy).to(job.unit) for b in (x, y)]
     density = _labelled.flux_pair(job, (x, y), grids, None)[0]
     ax = _contours(source.smoothed(density), levels, source.flux[[x, y]] * u.mJy.to(job.unit), ax)

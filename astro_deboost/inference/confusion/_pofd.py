@@ -93,7 +93,8 @@ class Sources:
             share = np.clip(headroom / _LOG_WIDTH + 0.5, 0.0, 1.0)
             return terms[:, 0] + safe_log(share * _LOG_WIDTH)
         top = terms.max(axis=1)
-        summed = running_sum(np.exp(terms - top[:, None]))
+        terms -= top[:, None]
+        summed = running_sum(np.exp(terms.clip(-700, 0)) * (terms > -700))  # Underflow is slow.
         bins = np.arange(len(ATTENUATION_EDGES))
         cell, fraction = split_position(np.interp(headroom, ATTENUATION_EDGES, bins), len(bins))
         cell += len(bins) * np.arange(len(top))

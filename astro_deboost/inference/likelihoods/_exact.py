@@ -4,17 +4,18 @@ from functools import cached_property
 
 import numpy as np
 
-from astro_deboost._support._arrays import Array, log_sum_exp
+from astro_deboost._support._arrays import Array, log_sum_exp, running_sum
 from astro_deboost.inference.confusion._clustered import Part, SkyDeflections
 from astro_deboost.inference.confusion._noise import CLIP
 from astro_deboost.inference.confusion._profile import Profile
-from astro_deboost.inference.sky._counts import even_grid
+from astro_deboost.inference.sky._counts import CountsTable, even_grid
 from astro_deboost.inference.sky._prior import CROWDED
 
 from ._interpolated import RESIDUALS, InterpolatedLikelihood
 from ._protocol import Conditions, Readings
 
-_FLUX_STEP = 0.125
+_FINEST_STEP, _COARSEST_STEP = 0.125, 0.3  # between rows, in ln S_max
+_FALL = 0.6  # the most that ln dN/dS changes between rows, unless they are at their finest
 _BRIGHTEST_ROW = np.log(1e7)
 
 
@@ -26,7 +27,7 @@ class ExactLikelihood(InterpolatedLikelihood):
         self._confusion = confusion = conditions.confusion
         counts, area = confusion.counts, self.area
         low, high = self._flux_range(float(counts.log_flux_at(CROWDED / area)))
-        self._rows = even_grid(low, high, _FLUX_STEP)
+        self._rows = _row_fluxes(counts, low, high)
         self._zero_level = confusion.map_mean if conditions.mean_subtracted else 0.0
         self._deflections = SkyDeflections(confusion, self._parts())
         self._core_variance = float(confusion.shot_variance(counts.log_flux_at(CROWDED / 3 / area)))
@@ -44,7 +45,7 @@ class ExactLikelihood(InterpolatedLikelihood):
         """The ln S_max of its tables' rows."""
         return self._rows
 
-    def offsets(self, noise: float, row: slice, column: slice, size: int) -> Array:
+    def offsets(self, noise: float, row: Array, column: slice, size: int) -> Array:
         """``[row, column, size]``: equally likely distances from source to reading, rising."""
         return np.zeros((len(self._rows[row]), len(RESIDUALS[column]), size))
 
@@ -98,6 +99,16 @@ class ExactLikelihood(InterpolatedLikelihood):
 
     def _resolution(self, noise: float) -> float:
         return np.sqrt(noise**2 + self._core_variance)
+
+
+def _row_fluxes(counts: CountsTable, low: float, high: float) -> Array:
+    """Closest where the counts are steep or end, since P(D) changes most there with S_max."""
+    grid = even_grid(low, high, _FINEST_STEP)
+    slope = np.abs(np.gradient(counts.log_dnds(grid), grid))
+    step = np.clip(_FALL / (slope + 1e-9), _FINEST_STEP, _COARSEST_STEP)
+    step = (step + 0.1 * np.abs(grid - grid[:, None])).min(axis=1)  # It changes gradually.
+    rank = running_sum(np.diff(grid) / step[1:])
+    return np.interp(even_grid(0.0, rank[-1], 1.0), rank, grid)
 
 
 LIKELIHOOD = ExactLikelihood

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from astro_deboost._support._parallel import run
 from ._protocol import Conditions, Likelihood, Readings
 
 # The lattice of noise levels is fixed, so that no source's result depends on the others.
-NOISE_STEP = 0.15
+NOISE_STEP = 0.3
 _STENCIL = np.arange(-1, 3)
 
 # Residuals are evenly spaced out to _LINEAR widths, and logarithmically beyond.
@@ -48,7 +49,7 @@ class LevelTables:
 class InterpolatedLikelihood(Likelihood):
     """Makes tables at the noise levels that readings need, and interpolates between them."""
 
-    _rows: Array  # evenly spaced ln S_max, which a subclass sets
+    _rows: Array  # ln S_max, in steps that change gradually, which a subclass sets
     _rungs = np.zeros(1)  # the dimmings that have a table each
 
     def __init__(self, conditions: Conditions) -> None:
@@ -106,11 +107,14 @@ class InterpolatedLikelihood(Likelihood):
         tables = tables.reshape(-1, *tables.shape[-2:])
         return np.array([refine_columns(refine_columns(each.T).T) for each in tables], np.float32)
 
+    @cached_property
+    def _fine_rows(self) -> Array:
+        return refine_columns(self._rows[None])[0]
+
     def _locate(self, log_flux: Array, residual: Array, dimming: Array) -> tuple[Array, ...]:
         """The flat index of a cell, and the fractions down it, across it and to any next rung."""
-        rows, columns = ((len(axis) - 1) * REFINE + 1 for axis in (self._rows, RESIDUALS))
-        step = (self._rows[1] - self._rows[0]) / REFINE
-        row, down = split_position((log_flux - self._rows[0]) / step, rows)
+        rows, columns = len(self._fine_rows), (len(RESIDUALS) - 1) * REFINE + 1
+        row, down = split_position(np.interp(log_flux, self._fine_rows, np.arange(rows)), rows)
         column, across = split_position(REFINE * column_position(residual), columns)
         if len(self._rungs) == 1 or not dimming.any():
             return row * columns + column, down, across
@@ -162,10 +166,9 @@ def read_rows(tables: Sequence[Array], residual: Array, refine: int = 1) -> list
     rows, columns = tables[0].shape
     cell, fraction = split_position(refine * column_position(residual), columns)
     cell += columns * np.arange(rows).reshape((-1,) + (1,) * (cell.ndim - 1))
-    return [
-        (1 - fraction) * t.take(cell, mode="clip") + fraction * t.take(cell + 1, mode="clip")
-        for t in tables
-    ]
+    far = fraction.astype(float)
+    near, flat = 1 - far, [table.ravel() for table in tables]
+    return [near * t.take(cell, mode="clip") + far * t[1:].take(cell, mode="clip") for t in flat]
 
 
 def read_log_density(refined: Array, residual: Array) -> Array:
@@ -174,7 +177,8 @@ def read_log_density(refined: Array, residual: Array) -> Array:
 
 
 def column_position(residual: Array) -> Array:
-    return (_LINEAR * arcsinh(residual / _LINEAR) - _COLUMNS[0]) / _COLUMN_STEP
+    angle = arcsinh((residual.clip(-1e6, 1e6) / _LINEAR).astype(np.float32))
+    return angle * (_LINEAR / _COLUMN_STEP) - float(_COLUMNS[0] / _COLUMN_STEP)
 
 
 def _beyond_table(residual: Array) -> Array:

@@ -16,10 +16,9 @@ from ._exact import ExactLikelihood
 from ._interpolated import NOISE_STEP, RESIDUALS, LevelTables, column_position
 from ._protocol import BeamModel, Readings, mean_profile
 
-_LEVELS = 2  # of the likelihood's noise, between one table and the next
 _SINGLE_PRECISION_HOLDS = 1e3  # S/N
 # Of the likelihood's own tables. The columns are residuals of -4.4 to 12.
-_ROWS, _COLUMNS = slice(0, None, 2), slice(12, 42, 2)
+_ROW_STEP, _COLUMNS = 0.25, slice(12, 42, 2)
 _RESIDUALS = RESIDUALS[_COLUMNS]
 _FINE_STEP = 0.2
 _FINE = np.arange(-9.0, 20.0, _FINE_STEP)  # the residuals at which the likelihood is read
@@ -80,7 +79,9 @@ class JointConfusion:
             self._crowding += excess
             # The glow has this part of the mean too.
             self._counted = (is_common * excess) @ self._neighbours.deflections
-        self._rows = likelihood.rows[_ROWS]
+        wanted = np.arange(likelihood.rows[0], likelihood.rows[-1] + _ROW_STEP, _ROW_STEP)
+        self._chosen = np.unique(np.abs(likelihood.rows - wanted[:, None]).argmin(axis=1))
+        self._rows = likelihood.rows[self._chosen]
         has_narrow = likelihood.reads_peaks and (_NARROW * widths[~at_source] < widths[band]).any()
         self._parts = _PARTS if has_narrow else _ONE_PART
         self.part_shares = self._parts / self._parts.sum()
@@ -91,9 +92,9 @@ class JointConfusion:
         residual = self._likelihood.standardise(readings, log_flux)[0]
         position = (column_position(residual) - _COLUMNS.start) / _COLUMNS.step
         column, across = split_position(position, len(_RESIDUALS))
-        position = (log_flux - self._rows[0]) / (self._rows[1] - self._rows[0])
+        position = np.interp(log_flux, self._rows, np.arange(len(self._rows)))
         row, down = split_position(position, len(self._rows))
-        below, up = np.divmod(np.log(readings.instrumental)[:, None] / (_LEVELS * NOISE_STEP), 1)
+        below, up = np.divmod(np.log(readings.instrumental)[:, None] / NOISE_STEP, 1)
         tables, slots = self._tables.get(np.array([below, below + 1]), self._build)
         flat, values = tables.reshape(-1, tables.shape[-1]), np.zeros((), np.float32)
         for i, j, k in np.ndindex(2, 2, 2):
@@ -118,9 +119,9 @@ class JointConfusion:
 
     def _build(self, level: int) -> Array:
         """``[row, column, :]``: the fields of `Given`, end to end."""
-        likelihood, noise = self._likelihood, np.exp(level * _LEVELS * NOISE_STEP)
-        log_density = likelihood.at_level(level * _LEVELS, self._rows[:, None], _FINE)
-        offset = likelihood.offsets(noise, _ROWS, _COLUMNS, self._parts.sum())
+        likelihood, noise = self._likelihood, np.exp(level * NOISE_STEP)
+        log_density = likelihood.at_level(level, self._rows[:, None], _FINE)
+        offset = likelihood.offsets(noise, self._chosen, _COLUMNS, self._parts.sum())
         parts = batches(
             len(self._rows), VALUES_IN_CACHE // (len(_RESIDUALS) * len(self._crowding)) + 1
         )

@@ -13,6 +13,7 @@ from astro_deboost._support._arrays import (
     relative_exp,
     running_sum,
 )
+from astro_deboost._support._cache import Cache
 from astro_deboost.inference.confusion._broadening import Broadening
 from astro_deboost.inference.confusion._clustered import Part
 from astro_deboost.inference.confusion._profile import Moments, Profile
@@ -68,9 +69,10 @@ class PeakLikelihood(ExactLikelihood):
         ]
         kept = np.array([source.kept for source in self._sources])
         self._pixel_loss, self._pixel_scatter = 1 - kept.mean(axis=1), kept.std(axis=1)
+        self._backgrounds: Cache[float, tuple[Array, Moments]] = Cache()
         self._around = Background(conditions, self._rows, self._deflections)
 
-    def offsets(self, noise: float, row: slice, column: slice, size: int) -> Array:
+    def offsets(self, noise: float, row: Array, column: slice, size: int) -> Array:
         """Quantiles of eq. M3's integrand, each joined to a place in the pixel."""
         centre, width, blur = self._peak_frame(noise)
         log_pofd, background = self._background(centre, width, noise, blur)
@@ -78,10 +80,8 @@ class PeakLikelihood(ExactLikelihood):
         reach = self._reach(point, background)[..., np.searchsorted(RESIDUALS[_CORE], [0.0])]
         edges = reach * np.linspace(0, 1, _OFFSET_RINGS + 1)[:, None]
         middle = np.sqrt((edges[:, 1:] ** 2 + edges[:, :-1] ** 2) / 2)
-        terms = self._log_kac_rice(point, middle, width, log_pofd, background)[row].mT
-        terms = terms[
-            :, np.clip(np.arange(len(RESIDUALS))[column] - _CORE.start, 0, terms.shape[1] - 1)
-        ]
+        columns = RESIDUALS[column].clip(*RESIDUALS[_CORE][[0, -1]])
+        terms = self._log_kac_rice(point, middle, width, log_pofd, background, columns)[row].mT
         shape, terms = terms.shape[:2], terms.reshape(-1, _OFFSET_RINGS)
 
         squares = np.repeat(edges[row, :, 0] ** 2, shape[1], axis=0)
@@ -233,8 +233,8 @@ class PeakLikelihood(ExactLikelihood):
         self, centre: Array, width: Array, noise: float, blur: Array
     ) -> tuple[Array, Moments]:
         """ln P(D), and the moments given D."""
-        deflection = self._deflection(centre, width)
-        return self._around(Frame(noise, self._resolution(noise), deflection, width, blur))
+        frame = Frame(noise, self._resolution(noise), self._deflection(centre, width), width, blur)
+        return self._backgrounds.get(noise, lambda _: self._around(frame))
 
     def _reach(self, source: _Source, background: Moments) -> Array:
         """``[row, 1, core column]``: the distance to the disc's edge, or to too steep a flank."""
@@ -247,13 +247,19 @@ class PeakLikelihood(ExactLikelihood):
         return np.minimum(flank, self._radius)[:, None]
 
     def _log_kac_rice(
-        self, source: _Source, offset: Array, width: Array, log_pofd: Array, given: Moments
+        self,
+        source: _Source,
+        offset: Array,
+        width: Array,
+        log_pofd: Array,
+        given: Moments,
+        columns: Array = RESIDUALS[_CORE],
     ) -> Array:
-        """Eq. M3's integrand, ``[row, ring, core column]``: height, zero gradient, determinant."""
+        """Eq. M3's integrand, ``[row, ring, column]``: height, zero gradient, determinant."""
         beam, flux = source.profile, source.peak[:, None, None]
         # Off centre the source gives less of the height, so the background must give more.
         lost = flux * (1 - beam.at(beam.response, offset))
-        residual = RESIDUALS[_CORE] + lost / width[:, None, None]
+        residual = columns + lost / width[:, None, None]
         trace, gradient_variance, shear_variance = read_rows(
             [given.trace, given.gradient_variance, given.shear_variance], residual
         )

@@ -1,6 +1,6 @@
 """One-band results, solved on a lattice in S/N and noise and interpolated to the sources.
 
-A cell is used only if interpolating its corners reproduces the solution at its centre. Otherwise
+A cell is used only if a biquadratic through nine nodes reproduces the solution at four more. Else
 finer lattices are tried, and then the source itself is solved. The lattices are fixed, so a
 source's result does not depend on the others.
 """
@@ -11,22 +11,24 @@ from functools import partial
 
 import numpy as np
 
-from astro_deboost._support._arrays import Array
+from astro_deboost._support._arrays import Array, arcsinh
 from astro_deboost._support._parallel import batches, run
 from astro_deboost.inference.solvers._model import Model, Observations
 
 Solver = Callable[[Observations], Array]
 
-_SNR_STEP, _NOISE_STEP = 0.05, 0.0625
-_REFINEMENTS = (1, 4, 16)
+_SNR_STEP, _NOISE_STEP = 0.15, 0.1
+_REFINEMENTS = ((1, 1), (4, 1), (16, 2), (64, 8))  # of each step
 _TOLERANCE = 0.003  # of the noise for a flux; absolute for a probability
+_VALLEY_ALLOWANCE = 2
 _FLAG_COLUMNS = 3
-_NODES_AT_ONCE = 1700
+_NODES_AT_ONCE = 512
 
-# A node's key packs its two coordinates, counted in half-cells of the finest lattice.
-_FINEST = 2 * _REFINEMENTS[-1]
+# A node's key packs its two coordinates, counted in quarter-cells of the finest lattice.
+_FINEST = 4 * np.array(_REFINEMENTS[-1])
 _SHIFT = 2**24
-_CORNERS_AND_CENTRE = np.array([0, 2, 2 * _SHIFT, 2 * _SHIFT + 2, _SHIFT + 1])
+_FITTED = [(across, down) for across in (0, 2, 4) for down in (0, 2, 4)]  # in quarters of a cell
+_CHECKED = [(1, 1), (1, 3), (3, 1), (3, 3)]
 
 
 class SummaryLattice:
@@ -47,31 +49,33 @@ class SummaryLattice:
         if not len(sources):
             return solve(sources)
         snr = sources.stated[:, 0] / sources.total[:, 0]
-        position = np.stack(
-            [4 * np.arcsinh(snr / 4) / _SNR_STEP, np.log(noise[:, 0]) / _NOISE_STEP]
+        position = np.stack([arcsinh(snr) / _SNR_STEP, np.log(noise[:, 0]) / _NOISE_STEP])
+        rows, cell, within = (
+            np.arange(len(snr)),
+            np.zeros(len(snr), np.intp),
+            np.zeros(position.shape),
         )
-        rows, result = np.arange(len(snr)), np.empty(0)
-        for refinement in _REFINEMENTS:
-            cell = np.floor(position[:, rows] * refinement)
-            across, down = position[:, rows] * refinement - cell
-            first = (cell.astype(np.int64) * (_FINEST // refinement)) + _SHIFT // 2
-            keys, which = np.unique(first[0] + _SHIFT * first[1], return_inverse=True)
-            keys = keys[:, None] + _CORNERS_AND_CENTRE * (_FINEST // refinement // 2)
-            nodes = self._nodes(keys, solve, model, levels)
-            low, right, below, opposite = (nodes[:, k, :-1] for k in range(4))
-            values = (opposite - below - right + low)[which] * down[:, None] + (right - low)[which]
-            values *= across[:, None]
-            values += (below - low)[which] * down[:, None] + low[which]
-            if result.size:
-                result[rows] = values
-            else:
-                result = values
-            rows = rows[~_is_smooth(nodes, levels)[which]]
+        polynomials: list[Array] = []
+        for refinement in map(np.array, _REFINEMENTS):
+            place = position.take(rows, axis=1) * refinement[:, None]
+            start, units = np.floor(place), _FINEST // refinement * [1, _SHIFT]
+            first, which = _distinct(start.astype(np.int64))
+            keys = (first @ units)[:, None] + np.array(_FITTED + _CHECKED) @ (units // 4)
+            nodes = self._nodes(keys + _SHIFT // 2 * (1 + _SHIFT), solve, model, levels).T
+            cell[rows] = which + sum(each.shape[-1] for each in polynomials)
+            within[0, rows], within[1, rows] = place - start
+            polynomials.append(_polynomial(nodes[:-1]))
+            rows = rows[~_is_smooth(nodes, polynomials[-1], levels, refinement[0])[which]]
             if not rows.size:
                 break
-        result[:, :levels] *= _flux_scale(sources)
-        result[rows] = solve(sources.take(rows))
-        return result
+        result = np.empty((len(polynomials[0]), len(snr)))
+        for values, terms in zip(result, np.concatenate(polynomials, axis=-1), strict=True):
+            is_constant = (terms[0] == terms[0, 0]).all() and not terms[1:].any()
+            values[:] = terms[0, 0] if is_constant else _value(terms.take(cell, axis=1), *within)
+        result[:levels] *= _flux_scale(sources)
+        result[levels:].clip(0, 1, out=result[levels:])
+        result[:, rows] = solve(sources.take(rows)).T
+        return result.T
 
     def _nodes(self, keys: Array, solve: Solver, model: Model, levels: int) -> Array:
         """The solution at each node, fluxes over `_flux_scale`, and last the tolerance."""
@@ -93,26 +97,63 @@ class SummaryLattice:
 
 
 def _solve_nodes(solve: Solver, model: Model, levels: int, keys: Array) -> Array:
-    noise = np.exp((keys // _SHIFT - _SHIFT // 2) * (_NOISE_STEP / _FINEST))
-    snr = 4 * np.sinh((keys % _SHIFT - _SHIFT // 2) * (_SNR_STEP / _FINEST) / 4)
+    noise = np.exp((keys // _SHIFT - _SHIFT // 2) * (_NOISE_STEP / _FINEST[1]))
+    snr = np.sinh((keys % _SHIFT - _SHIFT // 2) * (_SNR_STEP / _FINEST[0]))
     band = model.bands[0]
     nodes = model.observe((snr * band.noise_levels(noise)[1])[:, None], noise[:, None])
     width = band.likelihood.bright_mode(nodes.readings(0))[1]
     values = np.column_stack([solve(nodes), _TOLERANCE * width])
-    values[:, [*range(levels), -1]] /= _flux_scale(nodes)
+    values[:, [*range(levels), -1]] /= _flux_scale(nodes)[:, None]
     return values
 
 
 def _flux_scale(sources: Observations) -> Array:
     """Positive, smooth, and equal to the flux when that is high: the ratio to it varies slowly."""
-    return sources.total * np.exp(np.arcsinh(sources.stated / sources.total / 2))
+    return (sources.total * np.exp(arcsinh(sources.stated / sources.total / 2)))[:, 0]
 
 
-def _is_smooth(nodes: Array, levels: int) -> Array:
-    corners, centre = nodes[:, :4, : -1 - _FLAG_COLUMNS], nodes[:, 4, : -1 - _FLAG_COLUMNS]
-    tolerance = np.full(centre.shape, _TOLERANCE / 4)
-    tolerance[:, :levels] = np.minimum(nodes[:, 4, -1:], _TOLERANCE * centre[:, :levels])
-    # A jump through the very centre would pass the first test, so the range is bounded too.
-    fits = np.abs(corners.mean(axis=1) - centre) <= tolerance
-    fits &= np.ptp(corners, axis=1) <= 200 * tolerance
-    return fits.all(axis=1) & ~nodes[:, :, -3:-1].any(axis=(1, 2))
+def _distinct(cells: Array) -> tuple[Array, Array]:
+    """The distinct ones of ``cells[2, :]`` as rows, and which each is, mostly without a sort."""
+    low = cells.min(axis=1)
+    width = cells[1].max() - low[1] + 1
+    number = (cells[0] - low[0]) * width + (cells[1] - low[1])
+    if number.max() < 8 * len(number):
+        is_used = np.bincount(number) > 0
+        used, which = np.flatnonzero(is_used), (np.cumsum(is_used) - 1).take(number)
+    else:
+        used, which = np.unique(number, return_inverse=True)
+    return low + np.column_stack(np.divmod(used, width)), which
+
+
+def _polynomial(nodes: Array) -> Array:
+    """``[column, power, cell]``: the coefficients of the biquadratic through the fitted nodes."""
+    terms = nodes[:, : len(_FITTED)].reshape(len(nodes), 3, 3, -1)
+    for axis in (1, 2):
+        start, middle, end = np.moveaxis(terms, axis, 0)
+        half, whole = middle - start, end - start
+        terms = np.stack([start, 4 * half - whole, 2 * whole - 4 * half], axis)
+    return terms.reshape(len(nodes), len(_FITTED), -1)
+
+
+def _value(terms: Array, across: Array | float, down: Array | float) -> Array:
+    constant, slope, bend = (
+        terms[k] + down * (terms[k + 1] + down * terms[k + 2]) for k in (0, 3, 6)
+    )
+    return constant + across * (slope + across * bend)
+
+
+def _is_smooth(nodes: Array, polynomial: Array, levels: int, refinement: int) -> Array:
+    """For each cell of ``nodes[column, node, cell]``."""
+    terms, solved = (
+        polynomial[:-_FLAG_COLUMNS].swapaxes(0, 1),
+        nodes[: -1 - _FLAG_COLUMNS, len(_FITTED) :],
+    )
+    fitted = np.stack([_value(terms, across / 4, down / 4) for across, down in _CHECKED], axis=1)
+    tolerance = np.full(solved.shape, _TOLERANCE / 4)
+    tolerance[:levels] = np.minimum(
+        nodes[-1, len(_FITTED) :], _TOLERANCE * solved[:levels].max(axis=0)
+    )
+    # A quantile that is crossing a valley moves far for a trifle in the reading, or in the solver.
+    slope = np.abs(nodes[:levels, -1] - nodes[:levels, -4]) * (2 * refinement / _SNR_STEP)
+    tolerance[:levels] *= np.clip(slope, 1, _VALLEY_ALLOWANCE)[:, None]
+    return (np.abs(fitted - solved) <= tolerance).all(axis=(0, 1)) & ~nodes[-3:-1].any(axis=(0, 1))

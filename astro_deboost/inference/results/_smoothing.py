@@ -10,7 +10,7 @@ import numpy as np
 
 from astro_deboost._support._arrays import Array, running_sum, split_position
 
-_KNOTS, _BINS = 32, 192
+_KNOTS, _BINS = 40, 192
 _BANDWIDTH = 0.15  # of the points' own scatter, in each direction
 _MARGIN = 0.08
 _LEAST_CHANCE = 1e-6
@@ -45,7 +45,8 @@ class _Axis:
         ends = np.interp([_LEAST_CHANCE, 0.001, 0.999, 1 - _LEAST_CHANCE], rank, value[order])
         rising = np.clip(value[order].astype(float), ends[0], ends[-1])
         score = ndtri(_TAIL + (1 - 2 * _TAIL) * np.clip(rank, 0, 1))
-        blend = score + 6 * (np.clip(rising, *ends[1:3]) - ends[1]) / (ends[2] - ends[1] + 1e-300)
+        scaled = (rising - ends[1:3].mean()) / (ends[2] - ends[1] + 1e-300)
+        blend = score + 6 * np.clip(scaled, -1, 1)
         blend = (blend - blend[0]) / (blend[-1] - blend[0])
         place, at = np.empty(len(value)), np.linspace(0, 1, _KNOTS)
         place[order] = blend

@@ -5,9 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from astro_deboost._support._arrays import IMPOSSIBLE, Array
+from astro_deboost._support._arrays import IMPOSSIBLE, Array, hypot
 from astro_deboost._support._flags import Flag
 from astro_deboost._support._parallel import batches
+from astro_deboost._support._threads import thread_count
 from astro_deboost.inference.likelihoods._gaussian import GaussianLikelihood
 from astro_deboost.inference.sky._library import LibraryFactor
 from astro_deboost.inference.solvers._marginal import Marginal
@@ -73,8 +74,11 @@ class Summariser:
             | Flag.OUT_OF_RANGE * (impossible > 0)
         ).astype(flags.dtype)
 
-        values = np.full((len(flux), found.shape[1]), np.nan)
-        values[rows] = np.where(impossible[:, None] > 0, np.nan, found)
+        found[impossible > 0] = np.nan
+        values = found
+        if len(rows) < len(flux):
+            values = np.full((len(flux), found.shape[1]), np.nan)
+            values[rows] = found
         detection = np.full(len(flux), -1, np.int8)
         detection[rows] = sources.detection
         fluxes, alphas, shares, scalars = np.split(
@@ -125,20 +129,21 @@ class Summariser:
 
     def _fill(self, result: Array, sources: Observations, rows: Array, effort: int) -> None:
         """Solve these rows, and again with more effort where that has left too much error."""
-        wanted = np.zeros(len(rows))
+        wanted, used = np.zeros((2, len(rows)))
         for part, posterior in posteriors(self.model, sources.take(rows), effort):
             fluxes = [posterior.flux_marginal(band) for band in range(len(self.model.bands))]
             indices = [posterior.index_marginal(index) for index in range(self.model.indices)]
             noise = sources.total[rows[part], posterior.detection]
             result[rows[part]] = self._describe(posterior, fluxes, indices, noise)
             if indices and effort == 1:
+                used[part] += 1  # One that has not converged comes again, with an effort of 2.
                 if self.model.variables == 1:  # Any valley is in the detection band.
                     fluxes, indices = [fluxes[posterior.detection]], []
                 error = posterior.rank_error * _leverage(fluxes, indices, self.levels)
                 # The error falls as the 0.7th power of the points, which go as effort squared.
-                wanted[part] = np.ceil((error / _MOST_ERROR) ** (1 / 1.4)) * posterior.converged
-        wanted = np.minimum(wanted, _MOST_EFFORT)
-        for more in np.unique(wanted[wanted > effort]):
+                wanted[part] = np.ceil(used[part] * (error / _MOST_ERROR) ** (1 / 1.4))
+        wanted = np.fmin(wanted, _MOST_EFFORT) * (wanted > used)
+        for more in np.unique(wanted[wanted > 1]):
             self._fill(result, sources, rows[wanted == more], int(more))
 
     def _describe(
@@ -164,12 +169,12 @@ class Summariser:
         )
 
 
-def rows_at_once(model: Model) -> int:
-    """How many sources make a piece of work worth a thread or a task, and no more."""
-    size = model.variables
-    if not size and model.bands[0].likelihood.conditions.broadening is not None:
-        return 2**12  # Each row with a total flux is solved by itself.
-    return 2**11 // size**2 + 1 if size > 1 else 2**12 if size else 2**17
+def rows_at_once(model: Model, rows: int = 0) -> int:
+    """How many sources make a piece of work. A table's ``rows`` go evenly among the threads."""
+    size, threads = model.variables, thread_count()
+    most = 2**13 // size**2 + 1 if size else 2**16
+    pieces = threads * -(-rows // (threads * most))
+    return max(-(-rows // pieces), most // 16) if rows else most // 4
 
 
 def input_flags(model: Model, flux: Array, noise: Array) -> Array:
@@ -194,7 +199,7 @@ def usable_sources(model: Model, flux: Array, noise: Array) -> tuple[Array, Obse
     for b, band in enumerate(model.bands):
         present, is_detection = sources.present[:, b], sources.detection == b
         excess, total = sources.excess[:, b], sources.total[:, b]
-        margin = _SIGNIFICANT * np.hypot(total, sources.calibration[:, b])
+        margin = _SIGNIFICANT * hypot(total, sources.calibration[:, b])
         faintest, brightest = band.flux_limits
         near_faint_end = (excess - margin < faintest) & (faintest > total)
         near_an_end = near_faint_end | (at_face[:, b] + _SIGNIFICANT * error[:, b] > brightest)

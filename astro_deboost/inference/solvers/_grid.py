@@ -197,7 +197,7 @@ def _flux_axis(density: Density, centre: Array, spread: Array, effort: int) -> _
     """Pilot nodes in ln S_max: from the faint end up, across the mode, and two beyond it."""
     low, high = density.flux_range()
     faint_nodes, panels, tolerance = (
-        (7, 18, 0.03) if density.component.index.size else (16, 32, 0.015)
+        (7, 18, 0.03) if density.component.index.size else (20, 44, 0.015)
     )
     flux, width = np.exp(np.clip(centre, low, high)), np.exp(centre) * np.minimum(spread, 1.0)
     floor = flux * np.exp(np.minimum(_NEAR_FLUX, 0) / 3)

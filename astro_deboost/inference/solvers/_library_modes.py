@@ -9,13 +9,19 @@ from astro_deboost.inference.sky._index import IndexPrior
 def library_modes(
     prior: IndexPrior, centre: Array, covariance: Array, size: int
 ) -> tuple[Array, Array, Array]:
-    """Shares ``[source, mode]``, means and covariances of ``size`` normal distributions.
+    """Shares ``[source, mode]``, means and covariances of up to ``size`` normal distributions.
 
     ``centre`` and ``covariance`` are the posterior under one normal prior. That prior is divided
     out, each of the library's terms is multiplied in, and neighbouring products are merged.
     """
     log_share, offset, spread = _products(prior, centre, covariance)
     share = np.exp(np.maximum(log_share - log_share.max(axis=1, keepdims=True), -200.0))
+    if share.shape[1] <= size:
+        return (
+            share / share.sum(axis=1, keepdims=True),
+            centre[:, None] + offset,
+            (spread + spread.mT) / 2,
+        )
     # The modes divide the list of terms by the root of the share, so that a minor one is kept.
     ends = running_sum(np.sqrt(share))
     ends *= size / ends[:, -1:]

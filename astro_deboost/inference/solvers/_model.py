@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from astro_deboost._support._arrays import Array, Rows, split_position
+from astro_deboost._support._arrays import Array, Rows, hypot, split_position
 from astro_deboost._support._cache import Cache
 from astro_deboost.inference.confusion._colours import Colours
 from astro_deboost.inference.confusion._noise import CLIP, Confusion
@@ -41,6 +41,22 @@ class BandModel:
         """The instrumental and the total noise."""
         return self.restorer.noise_levels(noise)
 
+    def restored(self, stated: Array, noise: Array, present: Array) -> tuple[Array, ...]:
+        """The flux, excess, instrumental and total of `Observations`, and the correlated noise."""
+        instrumental, total = self.noise_levels(noise)
+        flux, instrumental = stated.copy(), instrumental.copy()
+        flux[present], instrumental[present] = self.restorer.maximum(
+            stated[present], instrumental[present]
+        )
+        excess = flux - background(self.confusion, total, self.restorer.is_centred)
+        return (
+            flux,
+            excess,
+            instrumental,
+            total,
+            noise if self.restorer.reduction.rms is None else instrumental,
+        )
+
 
 @dataclass(frozen=True)
 class Observations(Rows):
@@ -68,8 +84,8 @@ class Observations(Rows):
         calibration = self.calibration[:, band]
         peak = Readings(
             self.flux[:, band],
-            np.hypot(self.instrumental[:, band], calibration),
-            np.hypot(self.total[:, band], calibration),
+            hypot(self.instrumental[:, band], calibration),
+            hypot(self.total[:, band], calibration),
         )
         if not self.integrated.shape[1] or np.isnan(self.integrated[:, band, 0]).all():
             return peak
@@ -117,7 +133,7 @@ class Model:
 
     def face_values(self, sources: Observations) -> tuple[Array, Array]:
         """``[source, band]``: the total flux that each band suggests, and its error."""
-        flux, error = sources.excess.copy(), np.hypot(sources.total, sources.calibration)
+        flux, error = sources.excess.copy(), hypot(sources.total, sources.calibration)
         for b, band in enumerate(self.bands):
             if band.likelihood is not band.likelihood.of_peaks:
                 flux[:, b], error[:, b] = band.likelihood.bright_mode(sources.readings(b))
@@ -138,38 +154,17 @@ class Model:
         flux, totals = np.split(flux, [len(self.bands)], axis=1)
         present = np.isfinite(flux)
         stated, noise = np.where(present, flux, 0.0), np.where(present, noise, 1.0)
-        flux, stated_noise = stated.copy(), noise.copy()
-        instrumental, total, excess = (np.empty(flux.shape) for _ in range(3))
-        for b, band in enumerate(self.bands):
-            instrumental[:, b], total[:, b] = band.noise_levels(noise[:, b])
-            restorer, has = band.restorer, present[:, b]
-            flux[has, b], instrumental[has, b] = restorer.maximum(
-                stated[has, b], instrumental[has, b]
-            )
-            if restorer.reduction.rms is not None:
-                noise[:, b] = instrumental[:, b]
-            mean = background(band.confusion, total[:, b], restorer.is_centred)
-            excess[:, b] = flux[:, b] - mean
-
+        stated_noise, each = noise, zip(self.bands, stated.T, noise.T, present.T, strict=True)
+        flux, excess, instrumental, total, noise = (
+            np.column_stack(columns)
+            for columns in zip(*(b.restored(*own) for b, *own in each), strict=True)
+        )
         rank = np.where(present, self.detection_rank, -1)
         competing = rank == rank.max(axis=1, keepdims=True)
         detection = np.where(competing, excess / total, -np.inf).argmax(axis=1)
-
-        rows = np.arange(len(flux))
-        covariance = _outer(noise) * self.noise_correlation + _outer(stated) * self.calibration
-        confusion = np.sqrt(np.maximum(total**2 - noise**2, 0.0))
-        cut = CLIP * total[rows, detection]
-        if sum(not band.restorer.noise_is_total for band in self.bands) > 1:
-            covariance += _outer(confusion) * self._confusion_correlation(detection, cut)
-        else:
-            covariance += _outer(confusion) * np.eye(len(self.bands))
-        identity = np.eye(len(self.bands))
-        covariance = np.where(_outer(present), covariance, identity)
-
-        # Integrating along the best-measured flux keeps the posterior off a thin diagonal ridge.
-        precision = np.where(present, excess / np.sqrt(np.einsum("nbb->nb", covariance)), -np.inf)
-        is_weak = np.maximum(precision[rows, detection], 2.0) < 0.75 * precision.max(axis=1)
-        pivot = np.where(is_weak, precision.argmax(axis=1), detection)
+        covariance = self._covariance(stated, noise, total, detection)
+        covariance = np.where(_outer(present), covariance, np.eye(len(self.bands)))
+        pivot = _pivot(np.where(present, excess, -np.inf), covariance, detection)
         calibration = np.abs(stated) * np.sqrt(np.diag(self.calibration))
         sources = Observations(
             stated,
@@ -187,6 +182,16 @@ class Model:
             np.zeros(len(flux), bool),
         )
         return self._with_totals(sources, totals) if totals.size else sources
+
+    def _covariance(self, stated: Array, noise: Array, total: Array, detection: Array) -> Array:
+        """``[source, band, band]``: of the noise, the calibration and the clipped confusion."""
+        correlation = np.eye(len(self.bands))
+        if sum(not band.restorer.noise_is_total for band in self.bands) > 1:
+            cut = CLIP * total[np.arange(len(total)), detection]
+            correlation = self._confusion_correlation(detection, cut)
+        confusion = np.sqrt(np.maximum(total**2 - noise**2, 0.0))
+        covariance = _outer(noise) * self.noise_correlation + _outer(stated) * self.calibration
+        return covariance + _outer(confusion) * correlation
 
     def _with_totals(self, sources: Observations, totals: Array) -> Observations:
         is_used = np.isfinite(totals) & (sources.excess > _FAINTEST_FIT * sources.total)
@@ -270,6 +275,13 @@ class Model:
         diagonal = np.arange(len(self.bands))
         table[:, diagonal, diagonal] = 1.0
         return log_cut, table
+
+
+def _pivot(excess: Array, covariance: Array, detection: Array) -> Array:
+    """Integrating along the best-measured flux keeps the posterior off a thin diagonal ridge."""
+    snr = excess / np.sqrt(np.einsum("nbb->nb", covariance))
+    is_weak = np.maximum(snr[np.arange(len(snr)), detection], 2.0) < 0.75 * snr.max(axis=1)
+    return np.where(is_weak, snr.argmax(axis=1), detection)
 
 
 def _outer(vectors: Array) -> Array:

@@ -138,13 +138,13 @@ def posteriors(
 ) -> Iterator[tuple[Array, Posterior]]:
     """Solve the sources in batches that share a detection band.
 
-    Those that do not converge come again, solved with more effort.
+    Those that do not converge come again, solved with more effort unless that was much.
     """
     unconverged = [np.empty(0, np.intp)]
     for rows, posterior in _solved(model, sources, effort, at_most):
         yield rows, posterior
         unconverged.append(rows[~posterior.converged])
-    again = np.concatenate(unconverged)
+    again = np.concatenate(unconverged[: 1 if effort > 2 else None])
     for rows, posterior in _solved(model, sources.take(again), 2 * effort, at_most):
         yield again[rows], posterior
 
@@ -153,7 +153,7 @@ def _solved(
     model: Model, sources: Observations, effort: int, at_most: int | None
 ) -> Iterator[tuple[Array, Posterior]]:
     if model.variables > 1:
-        points = 2 * points_for(model.variables, effort)
+        points = 2 * effort * points_for(model.variables, effort)  # A library's terms grow too.
     else:
         points = 800 * effort**2 if model.indices else 600 * effort
     size = max(min(_POINTS_AT_ONCE // points, at_most or _POINTS_AT_ONCE), 1)

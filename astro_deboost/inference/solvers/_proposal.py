@@ -67,6 +67,13 @@ class Proposal:
         spacing = _LOGISTIC_SCALE * rms * (1 / before + 1 / after)
         return Draws(by_node(mean[..., 0]) + rms * first, alpha, spacing, counts / nodes)
 
+    def with_term(self, share: float, mean: Array, covariance: Array) -> "Proposal":
+        return Proposal(
+            np.pad(self.share * (1 - share), ((0, 0), (0, 1)), constant_values=share),
+            np.hstack([self.mean, mean[:, None]]),
+            np.hstack([self.root, np.linalg.cholesky(covariance)[:, None]]),
+        )
+
     def terms(self, draws: Draws) -> Terms:
         """Eq. M15's q, term by term."""
         (rows, terms, size), kind = self.mean.shape, draws.alpha.dtype

@@ -25,6 +25,7 @@ from ._marginal import Marginal
 from ._proposal import Draws, Proposal, Terms
 
 _ENOUGH_POINTS = 800.0  # effective sample size
+_WATCH = 0.1  # the share of a term that stays as broad as the prior allows
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,11 @@ def points_for(variables: int, effort: int) -> int:
     return int(np.prod(_shape(variables, effort)))
 
 
+def _modes(effort: int) -> int:
+    """How many terms follow a library's."""
+    return 4 if effort == 1 else 3 * effort**2
+
+
 def _shape(variables: int, effort: int) -> tuple[int, int]:
     """The points that share each ln S_max, and the values of that."""
     return (16 if variables == 2 else 32 if variables < 5 else 48) * effort, 256 * effort
@@ -114,6 +120,10 @@ def solve_by_sampling(density: Density, effort: int) -> SampledSolution:
         terms = proposal.terms(draws)
         weight = _tempered(_log_weight(rough, draws, terms, blur), 30 * (variables + 1))
         proposal = proposal.refitted(terms, weight.reshape(draws.alpha[:, 0].shape))
+    if not density.component.index.is_smooth:
+        # If the rounds have lost one of its peaks, this term's points there have telling weights.
+        order = _order(density)
+        proposal = proposal.with_term(_WATCH, centre[:, order], covariance[:, order][..., order])
     draws = proposal.sample(repeats, nodes, kind)
     weight, log_total = _normalised(_log_weight(density, draws, proposal.terms(draws), blur))
     converged = (_effective_size(weight) >= _ENOUGH_POINTS) & (log_total > IMPOSSIBLE)
@@ -177,7 +187,7 @@ def _first_proposal(density: Density, centre: Array, covariance: Array, effort: 
     faint[0] = np.clip(faint[0], *density.flux_range())
 
     if len(prior.terms.weight) > 1:
-        share, mean, scale = library_modes(prior, centre, covariance, 4 if effort == 1 else 10)
+        share, mean, scale = library_modes(prior, centre, covariance, _modes(effort))
     else:
         share = np.full((len(centre), 2), 0.5)
         mean, scale = np.stack([centre] * 2, axis=1), np.stack([covariance] * 2, axis=1)
