@@ -13,7 +13,8 @@ from astro_deboost._support._parallel import run
 from ._protocol import Conditions, Likelihood, Readings
 
 # The lattice of noise levels is fixed, so that no source's result depends on the others.
-NOISE_STEP = 0.3
+NOISE_STEP = 0.15
+_STEEP = 20.0  # a slope of ln dN/dS in ln S, which puts a posterior far out in the tables' tails
 _STENCIL = np.arange(-1, 3)
 
 # Residuals are evenly spaced out to _LINEAR widths, and logarithmically beyond.
@@ -81,8 +82,10 @@ class InterpolatedLikelihood(Likelihood):
         """Linear within the refined tables of a noise level, and cubic across four levels."""
         residual, width = self.standardise(readings, log_flux, dimming)
         cell, *fractions = self._locate(log_flux, residual, dimming)
-        noise = readings.shaped(log_flux.ndim).instrumental
-        position = np.log(noise) / NOISE_STEP
+        readings = readings.shaped(log_flux.ndim)
+        # But for those tails, every other level of noise is enough.
+        noise, stride = readings.instrumental, 1 + (readings.flux < self._steep_from)
+        position = np.log(noise) / (NOISE_STEP * stride)
         # Sources cannot make a reading that low: only the instrumental noise can.
         result = _beyond_table(residual) * np.maximum((residual < 0) * (width / noise), 1) ** 2
         result -= np.log(width)
@@ -90,7 +93,7 @@ class InterpolatedLikelihood(Likelihood):
             return result
         level = np.floor(position)
         tables, slots = self._tables.get(
-            level + _STENCIL.reshape(-1, *[1] * level.ndim), self._build
+            stride * (level + _STENCIL.reshape(-1, *[1] * level.ndim)), self._build
         )
         fractions = [fraction.astype(np.float32) for fraction in fractions]
         values = (_linear(tables, cell + slot * tables[0].size, *fractions) for slot in slots)
@@ -106,6 +109,13 @@ class InterpolatedLikelihood(Likelihood):
         tables = self._tabulate(np.exp(level * NOISE_STEP))
         tables = tables.reshape(-1, *tables.shape[-2:])
         return np.array([refine_columns(refine_columns(each.T).T) for each in tables], np.float32)
+
+    @cached_property
+    def _steep_from(self) -> float:
+        """The least flux at which the counts fall very steeply."""
+        counts = self.conditions.confusion.counts
+        slope = -np.diff(counts.log_dnds_held(self._rows)) / np.diff(self._rows)
+        return float(np.exp(self._rows[:-1][slope > _STEEP]).min(initial=np.inf))
 
     @cached_property
     def _fine_rows(self) -> Array:

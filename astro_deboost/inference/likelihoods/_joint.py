@@ -94,7 +94,7 @@ class JointConfusion:
         column, across = split_position(position, len(_RESIDUALS))
         position = np.interp(log_flux, self._rows, np.arange(len(self._rows)))
         row, down = split_position(position, len(self._rows))
-        below, up = np.divmod(np.log(readings.instrumental)[:, None] / NOISE_STEP, 1)
+        below, up = np.divmod(np.log(readings.instrumental)[:, None] / (2 * NOISE_STEP), 1)
         tables, slots = self._tables.get(np.array([below, below + 1]), self._build)
         flat, values = tables.reshape(-1, tables.shape[-1]), np.zeros((), np.float32)
         for i, j, k in np.ndindex(2, 2, 2):
@@ -119,8 +119,8 @@ class JointConfusion:
 
     def _build(self, level: int) -> Array:
         """``[row, column, :]``: the fields of `Given`, end to end."""
-        likelihood, noise = self._likelihood, np.exp(level * NOISE_STEP)
-        log_density = likelihood.at_level(level, self._rows[:, None], _FINE)
+        likelihood, noise = self._likelihood, np.exp(2 * level * NOISE_STEP)
+        log_density = likelihood.at_level(2 * level, self._rows[:, None], _FINE)
         offset = likelihood.offsets(noise, self._chosen, _COLUMNS, self._parts.sum())
         parts = batches(
             len(self._rows), VALUES_IN_CACHE // (len(_RESIDUALS) * len(self._crowding)) + 1

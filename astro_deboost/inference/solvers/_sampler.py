@@ -115,7 +115,7 @@ def solve_by_sampling(density: Density, effort: int) -> SampledSolution:
         else np.dtype(float)
     )
     rough = replace(density, others=density.others and density.others.rough())
-    for _ in range((2 if variables == 2 else 4) * effort):
+    for _ in range((2 if variables == 2 else 4) * min(effort, 2)):
         draws = proposal.sample(repeats // 2, nodes // 4, kind)
         terms = proposal.terms(draws)
         weight = _tempered(_log_weight(rough, draws, terms, blur), 30 * (variables + 1))
