@@ -13,6 +13,7 @@ _DEFLECTION_EDGES = np.concatenate(
     [[1e-12, 0.1, 0.3, 0.6], np.arange(1.0, 7.1, 0.6), np.geomspace(7.7, 15.0, 8)]
 )
 _RINGS = gauss_legendre(8)
+_PHASES = 8  # places across a pixel
 
 
 class Moments(NamedTuple):
@@ -102,6 +103,28 @@ class Profile:
         rises = np.diff(source + ratio[:, None, None] * neighbour) > 0
         has_peak = (rises[..., :-1] & ~rises[..., 1:] & (apart - along[1:-1] > radius)).any(axis=-1)
         return np.where(has_peak, apart[:, 0], self.radius[-1]).min(axis=1)
+
+    def lost_between_pixels(self, ratio: Array, radius: float, pixel: float) -> tuple[Array, Array]:
+        """Distances of a neighbour, and ``[ratio, distance]``: the chance that it hides a maximum.
+
+        The maximum is there, but no pixel near it is above the pixels on both sides.
+        """
+        # Towards the neighbour, the next pixel is across a side or a corner.
+        step = (1 + np.sqrt(2)) / 2 * pixel / _PHASES
+        along = step * np.arange(-radius // step - _PHASES, radius // step + _PHASES + 1)
+        apart = np.linspace(radius, min(4 * radius, self.radius[-1]), 100)[:, None]
+        source, neighbour = (self.at(self.response, abs(each)) for each in (along, apart - along))
+        height = source + ratio[:, None, None] * neighbour
+
+        def chance(stride: int) -> Array:
+            middle = slice(stride, -stride)
+            is_top = height[..., middle] > np.maximum(
+                height[..., : -2 * stride], height[..., 2 * stride :]
+            )
+            is_own = (abs(along[middle]) < radius) & (apart - along[middle] > radius)
+            return np.minimum((is_top & is_own).sum(axis=-1) / stride, 1.0)
+
+        return apart[:, 0], chance(1) - chance(_PHASES)
 
     def over_rings(self, edges: Array, values: Array, density: Array | float = 1.0) -> Array:
         """The integral of 2 pi r ``values`` dr between each pair of edges."""

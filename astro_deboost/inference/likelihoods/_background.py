@@ -17,6 +17,7 @@ from ._protocol import Conditions
 NEIGHBOUR_RATIO, NEIGHBOUR_NOISE = 1.6, 3.0
 _CONDITIONED = (-4.0, 13.0)  # the residuals over which the neighbours' part is followed
 _RATIOS = np.geomspace(1, 10, 13) ** np.linspace(1, 3, 13)  # of a brighter neighbour's flux
+_FINE_PIXEL = 0.1  # of the radius: smaller pixels miss no maximum
 _FAINTEST_PEAK = 3.0  # in widths: the height that draws a faint source towards the centre
 
 
@@ -46,7 +47,7 @@ class Background:
         self._confusion, self._rows, self._deflections = conditions.confusion, rows, deflections
         self._counts, self._clumps = conditions.confusion.counts, deflections.clumps
         self._profile, self._radius = conditions.neighbour_profile, conditions.radius
-        self._area = np.pi * self._radius**2
+        self._area, self._pixel = np.pi * self._radius**2, conditions.pixel
         self._noise_curvature = conditions.beam.noise_curvature
         self._edge = min(3 * self._radius, self._profile.radius[-1])
         self._outside = conditions.confusion.response.split(self._radius)[1]
@@ -84,6 +85,17 @@ class Background:
         crowding = 1 + (clustering((edges[1:] + edges[:-1]) / 2) if clustering else 0.0)
         brighter = self._counts.number_above(self._rows[:, None] + np.log(_RATIOS[:-1]))
         return -brighter @ (np.pi * np.diff(edges**2) * crowding)
+
+    @cached_property
+    def log_sampled(self) -> Array:
+        """Eq. M56: ln of the chance that pixels show a maximum as high as a row's source."""
+        if self._pixel is None or self._pixel < _FINE_PIXEL * self._radius:
+            return np.zeros(len(self._rows))
+        ratio, clustering = np.sqrt(_RATIOS[1:] * _RATIOS[:-1]), self._counts.structure.clustering
+        apart, chance = self._profile.lost_between_pixels(ratio, self._radius, self._pixel)
+        crowding = 1 + (clustering(apart) if clustering else 0.0)
+        brighter = self._counts.number_above(self._rows[:, None] + np.log(_RATIOS))
+        return np.diff(brighter) @ chance @ (2 * np.pi * apart * np.gradient(apart) * crowding)
 
     def _place(self, width: Array) -> tuple[Array, Array]:
         """``[row, ring]``: roughly how likely the source is to be at each distance from the peak.

@@ -27,6 +27,7 @@ from ._protocol import Conditions
 _OFFSETS = gauss_legendre(12)
 _STEEPEST_GRADIENT = 6.5  # in rms gradients: no maximum lies on a steeper flank
 _SURE_OF_A_PEAK = 6.0  # in widths: the flux whose flanks are too steep for a second peak
+_LOWEST_PEAK = 2.5  # in total noise: fainter neighbours merge into the background
 _PIXEL_PHASES, _OFFSET_RINGS = 12, 32
 
 _CORE = slice(*np.searchsorted(RESIDUALS, [-7.0, 13.0]))  # the columns that eq. M3 is summed for
@@ -158,8 +159,18 @@ class PeakLikelihood(ExactLikelihood):
             height = (centre[:, None] + width[:, None] * RESIDUALS)[:, None] / source.kept[:, None]
             residual = (height - peak_centre[:, None, None]) / peak_width[:, None, None]
             terms = read_log_density(log_maxima - surplus, residual) - np.log(source.kept)[:, None]
-            tables.append(log_sum_exp(terms, 1) + np.log(width / len(source.kept))[:, None])
+            table = log_sum_exp(terms, 1) + np.log(width / len(source.kept))[:, None]
+            tables.append(
+                table + self._log_sampled(centre[:, None] + width[:, None] * RESIDUALS, noise)
+            )
         return np.array(tables)
+
+    def _log_sampled(self, reading: Array, noise: float) -> Array:
+        """Eq. M56. It depends on the reading alone, and so changes no posterior."""
+        typical = np.maximum.accumulate(self.frame(self._rows, np.array(noise))[0])
+        flux = np.interp(reading, typical, np.exp(self._rows))
+        least = _LOWEST_PEAK * self._confusion.total_noise(np.array(noise))
+        return np.interp(np.log(flux**4 + least**4) / 4, self._rows, self._around.log_sampled)
 
     def _log_surplus(self, log_maxima: Array, width: Array) -> Array:
         """Eq. M29: a bright point has one peak unless it is hidden. Faint ones share its error."""
