@@ -156,13 +156,14 @@ class PeakLikelihood(ExactLikelihood):
         for dimming, source, log_maxima in zip(self._rungs, self._sources, maxima, strict=True):
             peak_centre = point_centre - (self._sources[0].peak - source.peak)
             centre, width = self.frame(self._rows, np.array(noise), dimming)
-            height = (centre[:, None] + width[:, None] * RESIDUALS)[:, None] / source.kept[:, None]
+            reading = centre[:, None] + width[:, None] * RESIDUALS
+            # A pixel misses a part of the peak above the background, wherever the map's zero is.
+            level = (peak_centre - source.peak)[:, None, None]
+            height = level + (reading[:, None] - level) / source.kept[:, None]
             residual = (height - peak_centre[:, None, None]) / peak_width[:, None, None]
             terms = read_log_density(log_maxima - surplus, residual) - np.log(source.kept)[:, None]
             table = log_sum_exp(terms, 1) + np.log(width / len(source.kept))[:, None]
-            tables.append(
-                table + self._log_sampled(centre[:, None] + width[:, None] * RESIDUALS, noise)
-            )
+            tables.append(table + self._log_sampled(reading, noise))
         return np.array(tables)
 
     def _log_sampled(self, reading: Array, noise: float) -> Array:
