@@ -21,7 +21,7 @@ from astro_deboost.inference.sky._prior import log_none_brighter
 from astro_deboost.inference.solvers._density import Density
 from astro_deboost.inference.solvers._small_matrices import cholesky, dot, solve, solve_lower
 
-_NODES_FOR_TWO_BANDS, _NODES = 16, 32  # values of S_max, each of which has as many draws
+_NODES_FOR_TWO_BANDS, _NODES = 16, 24  # values of S_max, each of which has as many draws
 _FLUX_CELLS = 24
 _FAINTEST_RESPONSE = 0.02
 _LEAST_SHARE = 1e-6  # of a population that is fitted

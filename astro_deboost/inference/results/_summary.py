@@ -24,7 +24,7 @@ _MODE_LEVELS = np.concatenate([[0.005, 0.02], np.linspace(0.05, 0.95, 19), [0.98
 _SCALARS = 6
 _UNEXPLAINED = 5.0  # in sigma
 _ROWS_TO_CHECK = 2**15
-_MOST_ERROR = 0.014  # the rms allowed, in error bars: 0.05 is then 3.5 sigma
+_MOST_ERROR = 0.015  # of an error bar, by an estimate that is rarely three times too low
 _RANK_STEP, _MOST_EFFORT = 0.02, 4
 
 
@@ -127,7 +127,7 @@ class Summariser:
         self._fill(result, sources, np.arange(len(sources)), effort)
         return result
 
-    def _fill(self, result: Array, sources: Observations, rows: Array, effort: int) -> None:
+    def _fill(self, result: Array, sources: Observations, rows: Array, effort: float) -> None:
         """Solve these rows, and again with more effort where that has left too much error."""
         wanted, used = np.zeros((2, len(rows)))
         for part, posterior in posteriors(self.model, sources.take(rows), effort):
@@ -141,10 +141,10 @@ class Summariser:
                     fluxes, indices = [fluxes[posterior.detection]], []
                 error = posterior.rank_error * _leverage(fluxes, indices, self.levels)
                 # The error falls as the 0.7th power of the points, which go as effort squared.
-                wanted[part] = np.ceil(used[part] * (error / _MOST_ERROR) ** (1 / 1.4))
+                wanted[part] = np.ceil(2 * used[part] * (error / _MOST_ERROR) ** (1 / 1.4)) / 2
         wanted = np.fmin(wanted, _MOST_EFFORT) * (wanted > used)
         for more in np.unique(wanted[wanted > 1]):
-            self._fill(result, sources, rows[wanted == more], int(more))
+            self._fill(result, sources, rows[wanted == more], float(more))
 
     def _describe(
         self, posterior: Posterior, fluxes: list[Marginal], indices: list[Marginal], noise: Array
@@ -172,7 +172,7 @@ class Summariser:
 def rows_at_once(model: Model, rows: int = 0) -> int:
     """How many sources make a piece of work. A table's ``rows`` go evenly among the threads."""
     size, threads = model.variables, thread_count()
-    most = 2**13 // size**2 + 1 if size else 2**16
+    most = 2**13 // size**2 + 1 if size else 2**17
     pieces = threads * -(-rows // (threads * most))
     return max(-(-rows // pieces), most // 16) if rows else most // 4
 

@@ -1,5 +1,6 @@
 """The posterior of a batch of sources: a mixture of the populations and an empty element."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -35,7 +36,7 @@ class Posterior:
     variants: int = 1  # the solutions are each population's under each variant of the model in turn
 
     @classmethod
-    def solve(cls, model: Model, sources: Observations, effort: int) -> "Posterior":
+    def solve(cls, model: Model, sources: Observations, effort: float) -> "Posterior":
         if model.variants:
             parts = [cls.solve(m, m.observe_again(sources), effort) for _, m in model.variants]
             return cls._averaged(parts, np.array([weight for weight, _ in model.variants]))
@@ -125,16 +126,16 @@ def _needs_double(sources: Observations) -> Array:
     return (np.abs(sources.stated) > _SINGLE_PRECISION_HOLDS * sources.stated_noise).any(axis=1)
 
 
-def _solve(density: Density, effort: int) -> Solution:
+def _solve(density: Density, effort: float) -> Solution:
     if density.component.index.size + density.model.shares_size < 2:
-        return solve_on_grid(density, effort)
+        return solve_on_grid(density, math.ceil(effort))
     # A sampler follows a diagonal ridge as well as any other, and so needs no pivot.
     solver = solve_with_size if density.model.shares_size else solve_by_sampling
     return solver(replace(density, pivot=density.detection), effort)
 
 
 def posteriors(
-    model: Model, sources: Observations, effort: int = 1, at_most: int | None = None
+    model: Model, sources: Observations, effort: float = 1, at_most: int | None = None
 ) -> Iterator[tuple[Array, Posterior]]:
     """Solve the sources in batches that share a detection band.
 
@@ -150,13 +151,13 @@ def posteriors(
 
 
 def _solved(
-    model: Model, sources: Observations, effort: int, at_most: int | None
+    model: Model, sources: Observations, effort: float, at_most: int | None
 ) -> Iterator[tuple[Array, Posterior]]:
     if model.variables > 1:
-        points = 2 * effort * points_for(model.variables, effort)  # A library's terms grow too.
+        points = effort * points_for(model.variables, effort)  # A library's terms grow too.
     else:
         points = 800 * effort**2 if model.indices else 600 * effort
-    size = max(min(_POINTS_AT_ONCE // points, at_most or _POINTS_AT_ONCE), 1)
+    size = max(min(int(_POINTS_AT_ONCE / points), at_most or _POINTS_AT_ONCE), 1)
     sizes = (each.index.size for band in model.bands for each in band.components)
     if min(sizes) + model.shares_size > 1:  # Only a grid has a pivot.
         sources = replace(sources, pivot=sources.detection)

@@ -86,22 +86,23 @@ class SampledSolution:
         return log_flux.astype(float), [values.astype(float) for values in alpha]
 
 
-def points_for(variables: int, effort: int) -> int:
+def points_for(variables: int, effort: float) -> int:
     """How many points the last round draws for each source."""
     return int(np.prod(_shape(variables, effort)))
 
 
-def _modes(effort: int) -> int:
+def _modes(effort: float) -> int:
     """How many terms follow a library's."""
-    return 4 if effort == 1 else 3 * effort**2
+    return 4 if effort == 1 else int(3 * effort**2)
 
 
-def _shape(variables: int, effort: int) -> tuple[int, int]:
+def _shape(variables: int, effort: float) -> tuple[int, int]:
     """The points that share each ln S_max, and the values of that."""
-    return (16 if variables == 2 else 32 if variables < 5 else 48) * effort, 256 * effort
+    repeats = 16 if variables == 2 else 32 if variables < 5 else 48
+    return int(repeats * effort), int(256 * effort)
 
 
-def solve_by_sampling(density: Density, effort: int) -> SampledSolution:
+def solve_by_sampling(density: Density, effort: float) -> SampledSolution:
     """Eq. M15 of docs/method.rst, after some rounds of eq. M16."""
     variables = density.component.index.size
     centre, covariance = locate(density)
@@ -115,7 +116,7 @@ def solve_by_sampling(density: Density, effort: int) -> SampledSolution:
         else np.dtype(float)
     )
     rough = replace(density, others=density.others and density.others.rough())
-    for _ in range((2 if variables == 2 else 4) * min(effort, 2)):
+    for _ in range((2 if variables == 2 else 4) * min(int(effort), 2)):
         draws = proposal.sample(repeats // 2, nodes // 4, kind)
         terms = proposal.terms(draws)
         weight = _tempered(_log_weight(rough, draws, terms, blur), 30 * (variables + 1))
@@ -175,7 +176,7 @@ def _order(density: Density) -> Array:
     return order
 
 
-def _first_proposal(density: Density, centre: Array, covariance: Array, effort: int) -> Proposal:
+def _first_proposal(density: Density, centre: Array, covariance: Array, effort: float) -> Proposal:
     """Terms around the mode near the data, at the confusion limit, and between the two."""
     prior, band = density.component.index, density.model.bands[density.detection]
     counts = band.confusion.counts

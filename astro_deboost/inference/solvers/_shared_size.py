@@ -21,7 +21,7 @@ _SCAN = np.linspace(-6.0, 6.0, 49)
 _ZOOMS = 5
 
 
-def solve_with_size(density: Density, effort: int) -> SampledSolution:
+def solve_with_size(density: Density, effort: float) -> SampledSolution:
     straight = _Straightened.of(density)
     found = solve_by_sampling(straight, effort)
     points = straight.restored(found.points)[0]
