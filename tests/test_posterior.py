@@ -227,3 +227,16 @@ def test_odd_band_names_and_long_ids_survive_storage(tmp_path):
 def test_a_density_integrates_to_one_in_any_unit_of_flux(unit):
     cube = adb.Debooster(one_band(), spt_like()).posterior(([9.0] * u.mJy).to(unit))
     assert cube.integrate("S_max").item() == pytest.approx(1, abs=0.01)
+
+
+def test_the_default_grid_resolves_each_source_or_says_so():
+    debooster = SETUPS["two bands"][0]
+    flux = np.geomspace(10, 600, 40)[:, None] * [1, 1.2] * u.mJy
+    cube, table = debooster.posterior(flux, chunks=1), debooster(flux)
+    for axis, name in (("S_max", "flux_deboosted_2mm"), ("alpha", "alpha_deboosted")):
+        ends = interval(table, name)[:, ::2]
+        assert np.diff(np.searchsorted(cube[axis].values, ends)).min() >= 3
+    many = np.repeat(flux, 500, axis=0)
+    with pytest.warns(adb.DeboostWarning, match="default grid is too coarse for at least"):
+        debooster.posterior(many, chunks=1)
+    debooster.posterior(many, cube.S_max.values * u.mJy, cube.alpha.values, chunks=1)

@@ -34,7 +34,7 @@ from ._uncertain_prior import UncertainPrior, noise_spans
 if TYPE_CHECKING:
     from distributed import Client
 
-_GRID_BYTES, _SAMPLER_BYTES, _BYTES_A_ROW = 35e6, 70e6, 350  # one thread's peak, as measured
+_ONE_BAND_BYTES, _BANDS_BYTES, _BYTES_A_ROW = 35e6, 100e6, 350  # one thread's peak, as measured
 
 
 class Survey:
@@ -135,7 +135,7 @@ class Survey:
         summariser = self.summariser(measured.bands, measured.noise)
         rows, empty = len(measured.flux), vars(summariser.nothing())
         step = rows_at_once(summariser.model, 0 if client else rows)
-        work = _SAMPLER_BYTES if summariser.model.variables > 1 else _GRID_BYTES
+        work = _BANDS_BYTES if summariser.model.variables else _ONE_BAND_BYTES
         work += _BYTES_A_ROW * min(rows, step)
         require_memory(
             rows * sum(a.itemsize * math.prod(a.shape[1:]) for a in empty.values()) + work,

@@ -154,7 +154,8 @@ def _solved(
     model: Model, sources: Observations, effort: float, at_most: int | None
 ) -> Iterator[tuple[Array, Posterior]]:
     if model.variables > 1:
-        points = effort * points_for(model.variables, effort)  # A library's terms grow too.
+        points = effort * points_for(model.variables, effort)  # The proposal's terms grow too.
+        points *= 1 + any(each.index.is_library for each in model.bands[0].components)
     else:
         points = 800 * effort**2 if model.indices else 600 * effort
     size = max(min(int(_POINTS_AT_ONCE / points), at_most or _POINTS_AT_ONCE), 1)

@@ -8,6 +8,7 @@ from inference.cases import (
     chi_squared,
     pixel_bands,
 )
+from numpy.testing import assert_array_equal
 from surveys import (
     log_prior,
     spt_like,
@@ -71,3 +72,51 @@ def test_the_chance_of_an_empty_element_against_brute_force():
     source = np.trapezoid(10 / 3600 * flux**-2.5 * np.exp(-3 * (4.5 - flux) ** 2 / 8), flux)
     empty = np.exp(-3 * 4.5**2 / 8)
     assert table["p_spurious"][0] == pytest.approx(empty / (empty + source), abs=0.01)
+
+
+def three_bands_by_brute_force(measured, noise, alpha, prior):
+    """Given the middle flux, each outer band is a sum over its own index alone."""
+    flux = np.geomspace(0.01, 15, 700)[:, None]
+    outer = flux * (95 / 150) ** alpha, flux * (220 / 150) ** alpha
+    low, high = (
+        prior * np.exp(-(((measured[b] - f) / noise[b]) ** 2) / 2)
+        for b, f in zip((0, 2), outer, strict=True)
+    )
+    own = flux * np.exp(log_prior(spt_like(), flux) - ((measured[1] - flux) / noise[1]) ** 2 / 2)
+    low, high = low * own * high.sum(1, keepdims=True), high * own * low.sum(1, keepdims=True)
+    return {
+        "flux_deboosted_95": weighted_interval(outer[0], low),
+        "flux_deboosted_150": weighted_interval(flux, low.sum(1, keepdims=True)),
+        "flux_deboosted_220": weighted_interval(outer[1], high),
+        "alpha_deboosted_95_150": weighted_interval(alpha, low.sum(0)),
+        "alpha_deboosted_150_220": weighted_interval(alpha, high.sum(0)),
+    }
+
+
+@pytest.mark.filterwarnings("ignore:.*rows are flagged")
+@pytest.mark.parametrize(
+    ("index", "reach"), [(adb.UniformIndex(-3, 5), 4), (adb.GaussianIndex(1, 1.5), 8)]
+)
+def test_weak_sources_against_brute_force(index, reach):
+    rng, noise = np.random.default_rng(0), np.array([2, 1.4, 3.4])
+    measured = noise * rng.uniform([-1, 2, -1], [3, 5, 4], (12, 3))
+    prior = adb.DetectionBandPrior({"150": spt_like()}, [index] * 2)
+    table = adb.Debooster(pixel_bands([95, 150, 220], noise), prior)(measured * u.mJy)
+    alpha = 1 + reach * (np.arange(200) - 99.5) / 100
+    for row, flux in enumerate(measured):
+        expected = three_bands_by_brute_force(flux, noise, alpha, index(alpha))
+        assert_intervals(table[[row]], expected, 0.05)
+
+
+@pytest.mark.filterwarnings("ignore:.*rows are flagged")
+@pytest.mark.parametrize("index", [adb.GaussianIndex(1, 2), [adb.UniformIndex(-3, 5)] * 2])
+def test_a_source_alone_is_as_it_is_among_others(index):
+    beam = adb.Beam.gaussian(40 * u.arcsec)
+    bands = [adb.Band(str(f), f * u.GHz, beam=beam, noise=2 * u.mJy) for f in (95, 150, 220)]
+    debooster = adb.Debooster(bands, adb.DetectionBandPrior({"150": spt_like()}, index))
+    flux = [[3, 8, 14], [1, 7, -2], [900, 700, 650], [20, 12, np.nan], [2, 9, 40]] * u.mJy
+    together = debooster(flux)
+    for row in range(len(flux)):
+        alone = debooster(flux[[row]])
+        for name in alone.colnames:
+            assert_array_equal(alone[name], together[name][[row]], name)
