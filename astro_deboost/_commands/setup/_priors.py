@@ -1,7 +1,6 @@
 """Counts, spectral priors, populations, clustering and sizes, from settings."""
 
 import operator
-import tomllib
 from collections.abc import Callable
 from functools import reduce
 from pathlib import Path
@@ -11,7 +10,7 @@ import astropy.units as u
 from astropy.modeling import Model
 
 from astro_deboost._commands.setup import _settings as read
-from astro_deboost.io.text._decode import local_file, read_text
+from astro_deboost.io.text._decode import local_file
 from astro_deboost.models._covariance import named, square_root
 from astro_deboost.models._population import DetectionBandPrior, Population
 from astro_deboost.models._structure import LogNormalSizes, PowerLawClustering
@@ -188,10 +187,7 @@ def _counts_model(setting: Setting) -> Model:
 def _from_toml(setting: Setting) -> Model:
     """One of the tables in a file that ``--fit-counts`` wrote."""
     file = setting.table(_SAVED_KEYS, required=["file"])["file"]
-    try:
-        tables = Setting(tomllib.loads(read_text(file)), "", file)
-    except tomllib.TOMLDecodeError as error:
-        setting.fail(f"{file} is not valid TOML: {error}.")
+    tables = read.toml_file(file)
     names = [k for k, v in tables.value.items() if isinstance(v, dict) and "model" in v]
     return _counts_model(tables[_chosen(setting, file, names, "a table of counts")])
 

@@ -3,6 +3,7 @@
 import difflib
 import os
 import re
+import tomllib
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -11,6 +12,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import astropy.units as u
+
+from astro_deboost.io.text._decode import read_text
 
 _NUMBER_AND_UNIT = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
 _VARIABLE = re.compile(r"\$(\w+)|\$\{(\w+)\}")
@@ -86,6 +89,18 @@ class Setting:
 
 
 Keys = Mapping[str, Callable[[Setting], Any]]
+
+
+def toml_file(file: Path) -> Setting:
+    # Text that is pasted from a web page or a PDF brings these.
+    text = read_text(file).replace("\N{NO-BREAK SPACE}", " ")
+    try:
+        return Setting(tomllib.loads(text), "", file)
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(
+            f"{file} is not valid TOML: {error}. Text and values with units need straight "
+            'quotes, as in beam = "14.8 arcsec", and paths need forward slashes.'
+        ) from None
 
 
 def _suggest(word: str, known: Collection[str]) -> str:

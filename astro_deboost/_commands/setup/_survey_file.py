@@ -1,6 +1,5 @@
 """A survey file: its sections, bands, prior and options."""
 
-import tomllib
 from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +10,6 @@ from astro_deboost._commands.setup import _settings as read
 from astro_deboost._support._types import CountsLike
 from astro_deboost.debooster import Debooster
 from astro_deboost.instrument._band import Band
-from astro_deboost.io.text._decode import read_text
 from astro_deboost.maps._sky_map import SkyMap
 from astro_deboost.models._population import DetectionBandPrior, PriorLike
 from astro_deboost.pipeline._options import Options
@@ -28,15 +26,7 @@ _SECTIONS = ("format_version", "catalog", "band", "index", "variability", "popul
 
 
 def read_survey_file(file: Path) -> Setting:
-    # Text that is pasted from a web page or a PDF brings these.
-    text = read_text(file).replace("\N{NO-BREAK SPACE}", " ")
-    try:
-        survey = Setting(tomllib.loads(text), "", file)
-    except tomllib.TOMLDecodeError as error:
-        raise ValueError(
-            f"{file} is not valid TOML: {error}. Text and values with units need straight "
-            'quotes, as in beam = "14.8 arcsec", and paths need forward slashes.'
-        ) from None
+    survey = read.toml_file(file)
     version = survey.value.get("format_version", 1)
     if type(version) is not int or version < 1:
         survey["format_version"].expected("a whole number, 1 or more")
