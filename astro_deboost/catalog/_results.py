@@ -15,7 +15,8 @@ from astro_deboost.inference.results._summary import Summary
 from astro_deboost.inference.solvers._model import POOR_FIT_CHANCE
 
 _META_KEY = re.compile(
-    r"DB(COLS|VERS|FORMAT|PRIOR|LIKE|DETECT|ALPHA|MEAN|NCORR|CALIB|(BAND|NOTE)\d+)"
+    r"DB(COLS|VERS|FORMAT|PRIOR|UNCERT|CLUST|SIZES|LIKE|DETECT|ALPHA|MEAN|NCORR|CALIB"
+    r"|(BAND|TOTAL|NOTE)\d+)"
 )
 _ALWAYS_OURS = re.compile(r"(flux|alpha)_deboosted(_.+)?|deboost_flags")
 

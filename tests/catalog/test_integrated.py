@@ -118,3 +118,15 @@ def test_the_command_line_takes_a_total(tmp_path):
         ["run", str(tmp_path / "in.ecsv"), *words.split(), *sizes, "-o", str(tmp_path / "out.ecsv")]
     )
     assert interval(QTable.read(tmp_path / "out.ecsv"))[0, 1] == pytest.approx(149, abs=2)
+
+
+def test_a_second_run_keeps_nothing_of_the_first_ones_record():
+    counts, table = COUNTS.copy(), table_of(np.array([9.0]), np.array([11.0]))
+    counts.cov_matrix = np.diag([0.0] * (sum(not v for v in counts.fixed.values()) - 1) + [1e-4])
+    options = {"clustering": adb.PowerLawClustering(0.01, 1 * u.arcmin, 0.8), "sizes": SIZES}
+    first = adb.deboost(
+        table, counts, integrated_flux="total", prior_uncertainty=True, **options, **HOW
+    )
+    assert {"DBTOTAL1", "DBUNCERT", "DBCLUST", "DBSIZES"} <= set(first.meta)
+    again = adb.deboost(first, COUNTS, overwrite=True, **HOW)
+    assert set(again.meta) == set(adb.deboost(table, COUNTS, **HOW).meta)
