@@ -20,10 +20,8 @@ from astro_deboost.instrument.beams._beam import Beam, BeamLike, as_beam, resolv
 from astro_deboost.io.images._read import is_image, read_noise_image
 
 from ._flux_map import grid_of
-from ._photometry import Photometry
+from ._photometry import Photometry, psf_parameters
 from ._resolved import Noise, ResolvedBand
-
-_PSF_PARAMETERS = {"x": "x_0", "y": "y_0", "flux": "flux"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -258,5 +256,5 @@ def _checked_radius(radius: u.Quantity | float | None) -> u.Quantity | float | N
 
 def _psf_model(beam: Model) -> "Model | None":
     """A beam given as a photutils model keeps its normalisation, which a fit of it depends on."""
-    names = [getattr(beam, f"{key}_name", default) for key, default in _PSF_PARAMETERS.items()]
-    return beam.copy() if set(names) <= set(getattr(beam, "param_names", ())) else None
+    is_psf = set(psf_parameters(beam)) <= set(getattr(beam, "param_names", ()))
+    return beam.copy() if is_psf else None

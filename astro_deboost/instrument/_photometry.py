@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING
 
 import astropy.units as u
 import numpy as np
+from astropy.modeling import Model
 from astropy.table import QTable
 
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._types import PhotometryLike, UnitLike
+from astro_deboost._support._units import parse_unit
 from astro_deboost.io._read import as_table
 
 if TYPE_CHECKING:
@@ -113,6 +115,13 @@ class Photometry:
             np.asarray(self.threshold, float) if getattr(self.threshold, "ndim", 0) == 2 else None
         )
 
+    def image_units(self, of_map: UnitLike) -> list[tuple[u.UnitBase | None, UnitLike]]:
+        """The images that it may take: the unit that each carries or None, and what it is in."""
+        threshold = self.threshold
+        if isinstance(threshold, u.Quantity):
+            return [(threshold.unit, threshold.unit)]
+        return [(parse_unit(of_map).unit, of_map)] * (threshold is None) + [(None, of_map)]
+
     def for_other_maps(self) -> "Photometry":
         """A copy with nothing that fits only the user's map: one threshold, and no limits."""
         other = Photometry(copy.deepcopy(self.tool))
@@ -151,9 +160,7 @@ class Photometry:
         if self.needs_positions:
             options["init_params"] = QTable({"x": x, "y": y})
             if getattr(tool, "aperture_radius", None) is None:
-                options["init_params"]["flux"] = image[
-                    np.rint(y).astype(int), np.rint(x).astype(int)
-                ]
+                options["init_params"]["flux"] = image[tuple(np.rint([y, x]).astype(int))]
         return as_table(tool(image, **options))
 
     def quietly(
@@ -162,6 +169,12 @@ class Photometry:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # They would be about our image, and not the user's.
             return self(image, error, x, y, pixel)
+
+
+def psf_parameters(model: Model) -> list[str]:
+    """The names that a photutils PSF model has for its x, y and flux."""
+    usual = {"x": "x_0", "y": "y_0", "flux": "flux"}
+    return [getattr(model, f"{role}_name", name) for role, name in usual.items()]
 
 
 def placed_aperture(aperture: "Aperture", x: Array, y: Array, pixel: float) -> "PixelAperture":

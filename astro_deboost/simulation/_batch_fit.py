@@ -14,7 +14,7 @@ from astropy.table import QTable, vstack
 from astro_deboost._support._arrays import Array
 from astro_deboost.catalog._positions import pixel_positions
 from astro_deboost.catalog.scale._psf_models import Centred
-from astro_deboost.instrument._photometry import Photometry
+from astro_deboost.instrument._photometry import Photometry, psf_parameters
 
 if TYPE_CHECKING:
     from photutils.psf import PSFPhotometry
@@ -40,8 +40,7 @@ class BatchFit:
         if type(tool) is not PSFPhotometry or tool.finder is None:
             return None
         model = tool.psf_model
-        roles = {"x": "x_0", "y": "y_0", "flux": "flux"}
-        names = {getattr(model, f"{role}_name", default) for role, default in roles.items()}
+        names = set(psf_parameters(model))
         free = {name for name in model.param_names if not model.fixed[name]}
         if free != names or any(model.bounds[name] != (None, None) for name in names):
             return None

@@ -8,7 +8,6 @@ from astropy.table import QTable, vstack
 
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._types import UnitLike
-from astro_deboost._support._units import parse_unit
 from astro_deboost.catalog._flux_column import classify
 from astro_deboost.catalog._index import TableIndex
 from astro_deboost.catalog._measurements import read_measurements
@@ -59,11 +58,7 @@ class Rerun:
 
     @classmethod
     def of_band(
-        cls,
-        band: ResolvedBand,
-        counts: CountsTable,
-        noise: Noise,
-        white_noise: bool,
+        cls, band: ResolvedBand, counts: CountsTable, noise: Noise, white_noise: bool
     ) -> "Rerun | None":
         """The band's photometry if it has any, for maps of about this noise."""
         if band.photometry is None or band.beam.is_pixel:
@@ -112,18 +107,14 @@ class Rerun:
 
 
 def _images(band: ResolvedBand, photometry: Photometry) -> list[tuple[u.UnitBase | None, UnitLike]]:
-    """The images that the photometry may take: each one's unit or None, and what it is in."""
-    threshold = photometry.threshold
-    if isinstance(threshold, u.Quantity):
-        return [(threshold.unit, threshold.unit)]
+    """`Photometry.image_units`, although no table may have shown the map's unit yet."""
     known = band.search.unit if band.search else band.flux_unit
-    if threshold is not None and known is None:
+    if known is not None or isinstance(photometry.threshold, u.Quantity):
+        return photometry.image_units(known)
+    if photometry.threshold is not None:
         raise u.UnitsError(
             f"The threshold of {photometry} has no unit. Give the band the map's as flux_unit."
         )
-    if known is not None:
-        with_unit = [(parse_unit(known).unit, known)] * (threshold is None)
-        return [*with_unit, (None, known)]
     # A function that holds a threshold of another unit, or of none, will refuse these.
     stated = [band.noise.stated.unit] if isinstance(band.noise, Noise) else []
     return [(unit, unit) for unit in (*stated, u.mJy)]

@@ -1,13 +1,11 @@
 """The scale of a column, from the very photometry that made it."""
 
-from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 
-import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from astro_deboost._support._units import parse_unit
 from astro_deboost.catalog._flux_column import FluxColumn, choose_flux, classify
 from astro_deboost.catalog._index import TableIndex
 from astro_deboost.catalog._origins import finders_shown
@@ -28,7 +26,7 @@ def given_scale(
     """The column as the photometry shows it to be, and its scale if it is one of its own."""
     sizes = values.mjy[np.isfinite(values.mjy) & (values.mjy > 0)]
     sizes = np.percentile(sizes, [50, 0, 100]) if sizes.size else np.ones(3)
-    probe, height, row = _first_success(column, values, band, photometry, sizes)
+    probe, per_mjy, height, row = _first_success(column, values, band, photometry, sizes[0])
     made = _counterpart(column, TableIndex(row), band)
     if made is None:
         return column, None
@@ -48,7 +46,6 @@ def given_scale(
             f"photometry gives {first:.3g} in {made.name!r} for a source of unit flux."
         )
     # A threshold makes a sum's scale depend on the flux.
-    per_mjy = 1 / band.mjy_per(probe.unit or values.unit, "the photometry's threshold")
     heights = np.unique(sizes) * per_mjy / first
     readings = np.array([mean_of(probe.rows(photometry, offsets, h), made.name) for h in heights])
     heights, readings = np.append(heights, height), np.append(readings, first * height)
@@ -88,20 +85,17 @@ def _counterpart(column: FluxColumn, made: TableIndex, band: ResolvedBand) -> Fl
 
 
 def _first_success(
-    column: FluxColumn,
-    values: Values,
-    band: ResolvedBand,
-    photometry: Photometry,
-    sizes: np.ndarray,
-) -> tuple[Probe, float, QTable]:
-    """An image that the photometry takes, and a height at which it finds the source there."""
-    problem = "it finds no source"
-    for probe in _probes(column, values, band, photometry):
-        per_mjy = 1 / band.mjy_per(probe.unit or values.unit, "the photometry's threshold")
+    column: FluxColumn, values: Values, band: ResolvedBand, photometry: Photometry, usual: float
+) -> tuple[Probe, float, float, QTable]:
+    """An image that the photometry takes, its value for 1 mJy, and a height and row it finds."""
+    problem, units = "it finds no source", photometry.image_units(values.unit)
+    for plain, (carried, unit) in product(_probes(column, band, photometry), units):
+        probe = replace(plain, unit=carried)
+        per_mjy = 1 / band.mjy_per(unit, "the photometry's threshold")
         try:
-            for height in sizes[0] * per_mjy * np.array([1, 30, 1 / 30, 1e3, 1e6]):
+            for height in usual * per_mjy * np.array([1, 30, 1 / 30, 1e3, 1e6]):
                 if rows := probe.rows(photometry, CENTRED, height):
-                    return probe, height, rows[0]
+                    return probe, per_mjy, height, rows[0]
         except Exception as error:  # It is the user's code, which may want another image.
             problem = f"it raises {type(error).__name__}: {error}"
     raise ValueError(
@@ -110,15 +104,10 @@ def _first_success(
     )
 
 
-def _probes(
-    column: FluxColumn, values: Values, band: ResolvedBand, photometry: Photometry
-) -> Iterator[Probe]:
-    """A small image, then one with a source where the table has one; with a unit, and bare."""
-    probe, threshold = Probe.of(band, column.name), photometry.threshold
-    units = [parse_unit(values.unit).unit, None]
-    if threshold is not None:
-        units = [threshold.unit if isinstance(threshold, u.Quantity) else None]
-    geometries = [replace(probe, shape=getattr(threshold, "shape", ()))]
+def _probes(column: FluxColumn, band: ResolvedBand, photometry: Photometry) -> list[Probe]:
+    """A small image, then one with a source where the table has one."""
+    probe = Probe.of(band, column.name)
+    geometries = [replace(probe, shape=getattr(photometry.threshold, "shape", ()))]
     places = np.array(find_pixel_positions(column.origin.index, column.origin) or np.empty((2, 0)))
     places = places[:, np.isfinite(places).all(axis=0) & (places >= 0).all(axis=0)]
     if places.size:
@@ -129,4 +118,4 @@ def _probes(
         shape = geometries[0].shape or shape
         if np.prod(shape, dtype=float) < _MOST_PIXELS:
             geometries.append(replace(probe, shape=shape, place=(x, y)))
-    return (replace(each, unit=unit) for each in geometries for unit in units)
+    return geometries

@@ -7,7 +7,7 @@ import numpy as np
 from astropy.modeling import Model, models
 
 from astro_deboost._support._arrays import Array
-from astro_deboost.instrument._photometry import Photometry
+from astro_deboost.instrument._photometry import Photometry, psf_parameters
 
 from ._probe import Probe
 
@@ -76,8 +76,8 @@ class Centred:
 
     def __init__(self, model: Model) -> None:
         self._model = model.copy()
-        for default, role, value in (("x_0", "x", 0), ("y_0", "y", 0), ("flux", "flux", 1)):
-            getattr(self._model, getattr(model, f"{role}_name", default)).value = value
+        for name, value in zip(psf_parameters(model), (0, 0, 1), strict=True):
+            getattr(self._model, name).value = value
 
     def __call__(self, x: Array, y: Array) -> Array:
         return np.nan_to_num(np.asarray(self._model(*np.broadcast_arrays(x, y)), float))

@@ -14,7 +14,7 @@ from astropy.table import Column, QTable
 
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._types import FinderLike
-from astro_deboost._support._units import plain_flux_unit, to_ghz
+from astro_deboost._support._units import plain_flux_unit, to_ghz, unit_of
 from astro_deboost.instrument._band import Band
 from astro_deboost.instrument._photometry import Photometry
 from astro_deboost.instrument.beams._beam import public_beam
@@ -141,9 +141,7 @@ def detect(
         raise ValueError(
             f"detection_band must be 'best' or one of {names}, not {detection_band!r}."
         )
-    photometry = None if finder is None else Photometry.of(finder)
-    if photometry is not None and photometry.needs_positions:
-        raise TypeError(f"finder must find sources, and this {photometry} only measures them.")
+    photometry = None if finder is None else _checked_finder(finder)
     frequencies = [None if each.spectral is None else to_ghz(each.spectral) for each in listed]
     structure = resolve_structure(clustering, sizes)
     sky = None if prior is None else build_sky(prior, names, frequencies, structure=structure)
@@ -173,6 +171,18 @@ def detect(
     sources.meta.update(_record(names, notes, threshold, area))
     described = [_describe(s, n, len(names) > 1) for s, n in zip(searchers, notes, strict=True)]
     return Found(sources, [band for band, _ in described], [each for _, each in described], area)
+
+
+def _checked_finder(finder: FinderLike) -> Photometry:
+    photometry = Photometry.of(finder)
+    if photometry.needs_positions:
+        raise TypeError(f"finder must find sources, and this {photometry} only measures them.")
+    if not (unit := unit_of(photometry.threshold) or u.Jy).is_equivalent((u.Jy, u.Jy / u.beam)):
+        raise u.UnitsError(
+            f"The threshold of {photometry} is in '{unit}', but it is given the filtered map, "
+            "which holds fluxes. Give the threshold as a point source's flux, such as 5 * u.mJy."
+        )
+    return photometry
 
 
 def _one_a_map(given: object, size: int) -> list[NoisePowerLike | None]:

@@ -136,9 +136,8 @@ def _candidates(
         least = np.where(np.isnan(tile.total), np.inf, _LOWEST_PIXEL * threshold * tile.total)
         table = find_peaks(tile.flux, least) if (tile.flux > least).any() else None
     else:
-        is_bare = not isinstance(finder.threshold, u.Quantity | None)
-        unit = getattr(finder.threshold, "unit", unit)
-        scale = u.mJy.to(plain_flux_unit(unit)) * (1 if is_bare else unit)
+        carried, unit = finder.image_units(unit)[0]
+        scale = u.mJy.to(plain_flux_unit(unit)) * (carried or 1)
         error = np.nan_to_num(tile.total, nan=np.nanmax(tile.total))
         table = finder(tile.flux * scale, error * scale, np.empty(0), np.empty(0), 1.0)
     if table is None or not len(table):

@@ -28,7 +28,9 @@ from routes import (
     read,
 )
 
-from astro_deboost import Beam, Flag
+from astro_deboost import Band, Beam, Flag
+from astro_deboost.catalog._measurements import read_measurements
+from astro_deboost.instrument._band import resolve_bands
 
 RECORDS_MODELS = "psf_model" in made("prf").meta
 EXACTLY = pytest.approx(1000, rel=0.005)
@@ -219,3 +221,14 @@ def test_a_fit_that_photutils_flags():
     table = photometry(IMAGE, error=ERROR, init_params=QTable({"x": [X, X - 3], "y": [Y, Y]}))
     table["flags"] = [0, 32]  # at a bound, which photutils 2.0 can miss
     assert read(table).flags.tolist() == [0, Flag.FINDER]
+
+
+def test_photometry_is_run_in_a_unit_that_names_its_temperature_scale():
+    def in_a_box(image):
+        return QTable({"total": [image.sum()]})
+
+    how = {"beam": BEAM, "pixel_scale": PIXEL, "noise": 1 * u.mJy, "photometry": in_a_box}
+    band = Band("150", 150 * u.GHz, flux="total", flux_unit="uK_CMB", **how)
+    (flux,) = read_measurements({"total": [blob(4).sum()]}, resolve_bands(band)).flux
+    per_sr = u.uK.to(u.mJy / u.sr, 1, u.thermodynamic_temperature(150 * u.GHz, 2.7255 * u.K))
+    assert flux == pytest.approx(per_sr * band.beam.solid_angle.to_value(u.sr), rel=0.005)

@@ -232,6 +232,12 @@ def test_the_users_finder_chooses_the_positions(threshold):
     assert_finds(adb.detect(sky_of(IMAGE + white(FIELD), 1), finder=DAOStarFinder(threshold, 5.7)))
 
 
+@pytest.mark.parametrize("unit", [u.MJy / u.sr, u.Jy / u.pix, u.uK])
+def test_a_finders_threshold_must_be_a_flux(unit):
+    with pytest.raises(u.UnitsError, match="a point source's flux"):
+        adb.detect(sky_of(IMAGE + white(FIELD), 1), finder=DAOStarFinder(50 * unit, 5.7))
+
+
 @pytest.mark.parametrize("is_known", [True, False])
 def test_tiles_leave_no_seams(monkeypatch, is_known):
     field, rng = Field((300, 300), 4), np.random.default_rng(3)
