@@ -54,7 +54,10 @@ def find_pixel_positions(
     return None
 
 
-def pixel_positions(table: Table, origin: Origin | None = None) -> tuple[Array, Array]:
+def pixel_positions(table: Table | None, origin: Origin | None = None) -> tuple[Array, Array]:
+    """A finder that finds nothing may give None, or a table without columns."""
+    if table is None or not len(table):
+        return np.empty(0), np.empty(0)
     if found := find_pixel_positions(origin.index if origin else TableIndex(table), origin):
         return found
     raise ValueError(

@@ -63,6 +63,11 @@ class ResolvedMap:
     notes: tuple[str, ...]
     temperature: str | None  # the scale of anything about it that is given in kelvin
 
+    @property
+    def relative_noise(self) -> Array:
+        """The best that is known of the rms: the error, the depth, or else one level."""
+        return next(each for each in (self.error, self.depth, np.ones(())) if each is not None)
+
 
 class SkyMap(NDData):
     """A 2-D map that reads the flux of a point source at its peak. `read_map` makes one.
@@ -231,17 +236,17 @@ def _as_uncertainty(rms: "Pixels | None", unit: u.UnitBase) -> StdDevUncertainty
 
 
 def new_map(
-    flux: "Pixels | u.Quantity",
+    flux: Pixels,
     error: "Pixels | None",
     findings: Findings,
     *,
-    unit: u.UnitBase | None = None,
+    unit: u.UnitBase,
     meta: Metadata,
     beam: Beam | None,
     spectral: u.Quantity | None,
     name: str,
 ) -> SkyMap:
-    """A map of `flux` and `error`, which are in `unit` unless the flux has its own."""
+    """A map of `flux` and `error`, which are in `unit`."""
     wcs, is_lazy = findings.grid.wcs, isinstance(flux, Lazy)
     sky = SkyMap(flux, None, None, wcs, meta, unit, beam=beam, spectral=spectral, name=name)
     if is_lazy:

@@ -69,7 +69,7 @@ class Detector:
 
     def _search(self, tile: Tile, d: int) -> tuple[Detections, ResolvedBand | None]:
         table = self._find(tile, d)
-        x, y = pixel_positions(table) if len(table) else (np.empty(0), np.empty(0))
+        x, y = pixel_positions(table)
         inside = tile.telescope.is_interior(x, y)
         table, x, y = table[inside], x[inside], y[inside]
         at = np.rint(y).astype(np.intp), np.rint(x).astype(np.intp)
@@ -85,11 +85,8 @@ class Detector:
         elif len(table):
             reader = _reader(self.bands[d], table, noise[:, d], tile.telescope.pixel)
             measured = read_measurements(table, [reader])
-            flux[:, d], noise[:, d], (band,) = (
-                measured.flux[:, 0],
-                measured.noise[:, 0],
-                measured.bands,
-            )
+            flux[:, d], noise[:, d] = measured.flux[:, 0], measured.noise[:, 0]
+            (band,) = measured.bands
             if measured.integrated.size:
                 integrated[:, d] = measured.integrated[:, 0]
             counts, key = restorers[d].confusion.counts, (d, band.reduction, band.noise_is_total)
@@ -130,8 +127,7 @@ class Detector:
         x = y = np.empty(0)
         if finder.photometry.needs_positions:
             best = telescope.best_map(band, data), rms * telescope.best_noise_ratio(band)
-            if len(starts := self._peaks(*best, band, _START_SHARE * self.threshold)):
-                x, y = pixel_positions(starts)
+            x, y = pixel_positions(self._peaks(*best, band, _START_SHARE * self.threshold))
         return finder(data, rms, x, y, telescope.pixel)
 
     def _peaks(self, data: Array, rms: Array, band: int, threshold: float) -> QTable:

@@ -73,7 +73,7 @@ class MockTile:
             raise ValueError(f"There is no band {band!r}. The bands are {names}.")
         number = names.index(band or names[0])
         table = as_table(detections)
-        x, y = pixel_positions(table) if len(table) else (np.empty(0), np.empty(0))
+        x, y = pixel_positions(table)
         given = None if radius is None else to_arcsec(radius, "radius")
         reach = self._mock.bands[number].beam.association_radius(given)
         source = self._tile.brightest(x, y, number, reach)

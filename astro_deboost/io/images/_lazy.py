@@ -109,6 +109,23 @@ def blocks(shape: tuple[int, ...]) -> list[Window]:
     return list(product(down, across))
 
 
+def widened(window: Window, margins: Sequence[int], shape: tuple[int, ...]) -> Window:
+    """With so many more rows and columns on each side, as far as an image has them."""
+    rows, columns = (
+        slice(max(part.start - margin, 0), min(part.stop + margin, size))
+        for part, margin, size in zip(window, margins, shape, strict=True)
+    )
+    return rows, columns
+
+
+def within(window: Sequence[slice], outer: Window) -> Window:
+    """The same pixels, counted from the corner of `outer`."""
+    rows, columns = (
+        slice(a.start - b.start, a.stop - b.start) for a, b in zip(window, outer, strict=True)
+    )
+    return rows, columns
+
+
 def load(planes: Sequence["Pixels | None"], windows: Sequence[Window] = ()) -> list[Array]:
     """The whole of each plane, or None for None; by way of `windows`, if any are given."""
     wholes = cast("list[Array]", list(planes))

@@ -7,11 +7,11 @@ import numpy as np
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._memory import require_memory
 from astro_deboost.instrument._grid import Grid
+from astro_deboost.io.images._lazy import Window, widened, within
 
 from ._design import Filter
 from ._source_fit import fit_every_pixel, with_smoothed
 
-Patch = tuple[slice, slice]
 Jacobian = Callable[[Array, Array], Array]
 
 _SAME_SHAPE = 0.015
@@ -20,11 +20,7 @@ _BYTES_A_PIXEL = 110
 
 
 def apply_filter(
-    flux: Array,
-    rms: Array,
-    chosen: Filter,
-    jacobian: Jacobian,
-    high_pass: float | None = None,
+    flux: Array, rms: Array, chosen: Filter, jacobian: Jacobian, high_pass: float | None = None
 ) -> tuple[Array, Array]:
     """The flux of a source on each pixel, and its rms if the pixels' own are independent.
 
@@ -50,23 +46,14 @@ def apply_filter(
             template, kernel, removed = with_smoothed(
                 template, kernel, removed, high_pass, flux.shape
             )
-        wide = tuple(
-            slice(max(part.start - size // 2, 0), part.stop + size // 2)
-            for part, size in zip((rows, columns), kernel.shape, strict=True)
-        )
-        inner = tuple(
-            slice(part.start - outer.start, part.stop - outer.start)
-            for part, outer in zip((rows, columns), wide, strict=True)
-        )
+        wide = widened((rows, columns), [size // 2 for size in kernel.shape], flux.shape)
         fitted = fit_every_pixel(flux[wide], weight[wide], rms[wide], template, kernel, removed)
-        return [each[inner] for each in fitted]
+        return [each[within((rows, columns), wide)] for each in fitted]
 
     whole = slice(0, flux.shape[0]), slice(0, flux.shape[1])
-    parts = _patches(whole, jacobian, chosen.beam.shape.is_round)
     results = np.empty((2, *flux.shape))
-    for part in parts:
-        values, noise = fit(*part)
-        results[0][part], results[1][part] = values, noise
+    for part in _patches(whole, jacobian, chosen.beam.shape.is_round):
+        results[0][part], results[1][part] = fit(*part)
     return results[0], results[1]
 
 
@@ -80,7 +67,7 @@ def _stretch(matrix: Array) -> Array:
     return np.swapaxes(axes, -1, -2) * sides[..., None, :] @ axes
 
 
-def _patches(whole: Patch, jacobian: Jacobian, is_round: bool) -> list[Patch]:
+def _patches(whole: Window, jacobian: Jacobian, is_round: bool) -> list[Window]:
     """Halve the patch until a source looks the same all over it."""
     y, x = (np.linspace(part.start, part.stop - 1, 3) for part in whole)
     matrices = jacobian(*np.meshgrid(x, y))

@@ -146,11 +146,9 @@ def matched_filter(
         red = measured.noise.red if noise_power is not None else None
         spectrum = replace(measured.noise if sky.error is None else spectrum, red=red)
     chosen = Filter.best(spectrum, counts, matrix)
-    rms = sky.error if sky.error is not None else sky.depth
+    rms = np.broadcast_to(sky.relative_noise, data.shape)
     if sky.error is None:  # In a unit that lets the filter weigh it against the confusion.
-        rms = np.ones(data.shape) if rms is None else rms / np.nanmedian(rms)
-        rms = rms * np.sqrt(spectrum.pixels) / scale
-    assert rms is not None
+        rms = rms / np.nanmedian(rms) * np.sqrt(spectrum.pixels) / scale
     flux, noise = apply_filter(data, rms, chosen, jacobian, width)
 
     usable = np.isfinite(data)

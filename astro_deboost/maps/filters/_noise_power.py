@@ -22,10 +22,7 @@ NoisePowerLike: TypeAlias = tuple[ArrayLike, ArrayLike] | Literal["map"]
 
 
 def noise_spectrum(
-    sky: ResolvedMap,
-    flux: Array,
-    noise_power: NoisePowerLike | None,
-    counts: CountsTable | None,
+    sky: ResolvedMap, flux: Array, noise_power: NoisePowerLike | None, counts: CountsTable | None
 ) -> MeasuredSpectrum | None:
     """The map's own spectrum, with the red part that was given in place of a fitted one.
 
@@ -36,8 +33,7 @@ def noise_spectrum(
         red, is_absolute = None, False
     else:
         red, is_absolute = _given_power(noise_power, sky, sky.beam)
-    depth = sky.depth if sky.error is None else sky.error
-    if depth is not None:  # A very noisy rim would hide everything else.
+    if (depth := sky.relative_noise).ndim:  # A very noisy rim would hide everything else.
         flux = flux * np.minimum(1, 1.5 * np.median(depth[np.isfinite(flux)]) / depth)
     measured = measure_spectrum(flux, sky.grid, sky.beam, red, counts)
     if measured is not None and not is_absolute:

@@ -212,10 +212,8 @@ def _table(matched: Matched, searchers: list[Searcher]) -> QTable:
         "snr", matched.snr.max(axis=1, initial=-np.inf), "Flux over total noise, where it was found"
     )
     for b, each in enumerate(searchers):
-        suffix, unit = (
-            f"_{each.plan.sky.name}" * (len(searchers) > 1),
-            plain_flux_unit(each.plan.sky.unit),
-        )
+        suffix = f"_{each.plan.sky.name}" * (len(searchers) > 1)
+        unit = plain_flux_unit(each.plan.sky.unit)
         noise = matched.noise[:, b]
         add(f"flux{suffix}", matched.flux[:, b] * u.mJy.to(unit), "Peak flux, as measured", unit)
         add(f"noise{suffix}", noise * u.mJy.to(unit), f"Its {each.noise_kind} noise", unit)
@@ -238,12 +236,8 @@ def _record(
 def _describe(searcher: Searcher, notes: list[str], has_suffix: bool) -> tuple[Band, SkyMap]:
     """The band, and the map as it was searched."""
     plan, sky = searcher.plan, searcher.plan.sky
-    suffix, unit, beam = (
-        f"_{sky.name}" * has_suffix,
-        plain_flux_unit(sky.unit),
-        public_beam(plan.response),
-    )
-    before = findings_of(sky)
+    suffix, unit = f"_{sky.name}" * has_suffix, plain_flux_unit(sky.unit)
+    beam, before = public_beam(plan.response), findings_of(sky)
     findings = Findings(
         plan.grid,
         background=plan.background,
@@ -262,10 +256,8 @@ def _describe(searcher: Searcher, notes: list[str], has_suffix: bool) -> tuple[B
     noise: NDData | str = f"noise{suffix}"
     if searcher.is_kept:
         flux, total, stated = _window(searcher, unit, *(slice(0, n) for n in plan.grid.shape))
-        searched, noise = (
-            new_map(flux << unit, total, findings, **labels),
-            NDData(stated << unit, wcs=plan.grid.wcs),
-        )
+        searched = new_map(flux, total, findings, unit=unit, **labels)
+        noise = NDData(stated << unit, wcs=plan.grid.wcs)
     else:
         searched = lazy_map(partial(_flux_and_total, searcher, unit), findings, unit=unit, **labels)
     band = Band(

@@ -41,34 +41,18 @@ class Readings(Rows):
     @classmethod
     def of(cls, tile: Prepared | None, x: Array, y: Array) -> "Readings":
         if tile is None:
-            nothing, no = np.full(len(x), np.nan), np.zeros(len(x), bool)
-            return cls(
-                x,
-                y,
-                nothing,
-                nothing.copy(),
-                np.full((len(x), 2), np.nan),
-                no,
-                no.astype(np.int32),
-                0 * x,
-            )
-        total, *noise, searched, extended = (
+            (flux, total), noise = np.full((2, len(x)), np.nan), np.full((len(x), 2), np.nan)
+            searched, flags = np.zeros(len(x), bool), np.zeros(len(x), np.int32)
+            return cls(x, y, flux, total, noise, searched, flags, 0 * x)
+        total, *pair, searched, extended = (
             tile.nearest(each, x, y)
             for each in (tile.total, *tile.noise, tile.searched, tile.extended)
         )
         # A position on a pixel's very edge may round either way when it comes back from the sky.
         for nudge in (-1e-4, 1e-4):
             searched &= tile.nearest(tile.searched, x + nudge, y + nudge)
-        return cls(
-            x,
-            y,
-            tile.flux_at(x, y),
-            total,
-            np.column_stack(noise),
-            searched,
-            EXTENDED * extended,
-            0 * x,
-        )
+        flux, noise = tile.flux_at(x, y), np.column_stack(pair)
+        return cls(x, y, flux, total, noise, searched, EXTENDED * extended, 0 * x)
 
 
 def find_maxima(
@@ -131,7 +115,6 @@ def _candidates(
 ) -> tuple[Array, Array]:
     from photutils.detection import find_peaks
 
-    table = None
     if finder is None:
         least = np.where(np.isnan(tile.total), np.inf, _LOWEST_PIXEL * threshold * tile.total)
         table = find_peaks(tile.flux, least) if (tile.flux > least).any() else None
@@ -140,8 +123,6 @@ def _candidates(
         scale = u.mJy.to(plain_flux_unit(unit)) * (carried or 1)
         error = np.nan_to_num(tile.total, nan=np.nanmax(tile.total))
         table = finder(tile.flux * scale, error * scale, np.empty(0), np.empty(0), 1.0)
-    if table is None or not len(table):
-        return np.empty(0), np.empty(0)
     x, y = pixel_positions(table)
     return x[np.isfinite(x + y)], y[np.isfinite(x + y)]
 

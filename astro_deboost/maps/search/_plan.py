@@ -1,5 +1,6 @@
 """What is decided once for a whole map: its tiles, and the filter if one helps."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise, product
@@ -13,8 +14,8 @@ from astro_deboost.inference.sky._counts import CountsTable
 from astro_deboost.inference.sky._structure import Sizes
 from astro_deboost.instrument._grid import Grid
 from astro_deboost.instrument.beams._resolved import ResolvedBeam
+from astro_deboost.io.images._lazy import Window, widened
 from astro_deboost.maps._sky_map import ResolvedMap, SkyMap, findings_of, resolve_map
-from astro_deboost.maps.filters._apply import Patch
 from astro_deboost.maps.filters._design import Filter
 from astro_deboost.maps.filters._matched_filter import check_beam, usable_flux
 from astro_deboost.maps.filters._noise_power import NoisePowerLike, noise_spectrum, white_spectrum
@@ -32,6 +33,21 @@ _MARGIN = 10  # in FWHM, beyond the filter's own reach
 
 
 @dataclass(frozen=True, eq=False)
+class Levelled:
+    """A window of the map. ``data`` are less their median, unless their zero is known."""
+
+    sky: ResolvedMap
+    data: Array  # NaN where they cannot be used
+    padding: Array
+    extended: Array
+
+    def errors(self) -> Array:
+        """The rms of each pixel: as given, or else as the pixels' roughness shows it."""
+        depth = self.sky.relative_noise
+        return depth if self.sky.error is not None else depth * pixel_noise(self.data / depth)
+
+
+@dataclass(frozen=True, eq=False)
 class Plan:
     """``edges`` divide the rows and the columns into tiles, and depend on the map alone."""
 
@@ -44,9 +60,10 @@ class Plan:
     restorer: Restorer | None  # of a clipped level and rms, if there are counts
     background: str
     sizes: Sizes | None
+    whole: Levelled | None = None  # a map of one tile, as it was read to choose the filter
 
     @cached_property
-    def tiles(self) -> list[Patch]:
+    def tiles(self) -> list[Window]:
         """Row by row."""
         rows, columns = ([slice(*ends) for ends in pairwise(each.tolist())] for each in self.edges)
         return list(product(rows, columns))
@@ -65,11 +82,27 @@ class Plan:
         )
         return np.where(self.grid.holds(x, y), row * (len(self.edges[1]) - 1) + column, -1)
 
-    def with_margin(self, tile: Patch) -> Patch:
+    def with_margin(self, tile: Window) -> Window:
         matrix = self.grid.jacobian(*((part.start + part.stop) / 2 for part in tile[::-1]))
         step = np.linalg.norm(matrix, -2) if np.isfinite(matrix).all() else np.inf
         reach = _MARGIN * self.response.fwhm + (self.chosen.reach if self.chosen else 0)
-        return _widened(tile, min(int(reach / step), _TILE_PIXELS), self.grid.shape)
+        return widened(tile, [min(int(reach / step), _TILE_PIXELS)] * 2, self.grid.shape)
+
+    def read(self, window: Window) -> Levelled | None:
+        """None if it holds no data."""
+        if self.whole is not None:
+            return self.whole
+        sky = resolve_map(self.sky[window])
+        data, padding = usable_flux(sky)
+        if np.isnan(data).all():
+            return None
+        if self.background == "clipped":
+            data = data - np.nanmedian(thinned(data))
+        snr = data / sky.relative_noise
+        snr /= clipped_rms(snr[np.isfinite(snr)][:: 1 + snr.size // 100_000]) or 1
+        assert sky.grid.pixel
+        extended = extended_emission(snr, self.beam, sky.grid.pixel, self.sizes)
+        return Levelled(sky, data, padding, extended)
 
 
 def make_plan(
@@ -90,53 +123,29 @@ def make_plan(
     background = given if given in ("mean", "none") else "clipped"
     plan = Plan(sky, grid, beam, (rows, columns), None, beam, None, background, sizes)
 
-    chosen = _choose_filter(*_sample(plan), plan, counts, noise_power)
+    sample = _sample(plan)
+    chosen = _choose_filter(sample, counts, noise_power)
     response = beam if chosen is None else chosen.response
     response = replace(response, map_pixel=None, noise_kind=None, is_interpolated=True)
     restorer, both = None, Reduction(Statistic(), Statistic())
     if counts is not None:
         confusion = response.confusion(counts)
         restorer = Restorer(both, confusion, confusion.response, response.fwhm)
-    return replace(plan, chosen=chosen, response=response, restorer=restorer)
+    whole = sample if len(plan.tiles) == 1 else None
+    return replace(plan, chosen=chosen, response=response, restorer=restorer, whole=whole)
 
 
-def levelled(sky: ResolvedMap, data: Array, plan: Plan) -> tuple[Array, Array]:
-    """The data, less their median unless their zero is known; and where they are extended."""
-    assert sky.beam is not None
-    assert sky.grid.pixel
-    if plan.background == "clipped":
-        data = data - np.nanmedian(thinned(data))
-    snr = data / relative_depth(sky)
-    spread = clipped_rms(snr[np.isfinite(snr)][:: 1 + snr.size // 100_000])
-    return data, extended_emission(snr / (spread or 1), sky.beam, sky.grid.pixel, plan.sizes)
-
-
-def relative_depth(sky: ResolvedMap) -> Array:
-    return next(each for each in (sky.error, sky.depth, np.ones(())) if each is not None)
-
-
-def pixel_errors(sky: ResolvedMap, data: Array) -> Array:
-    depth = relative_depth(sky)
-    return depth if sky.error is not None else depth * pixel_noise(data / depth)
-
-
-def _sample(plan: Plan) -> tuple[ResolvedMap, Array]:
+def _sample(plan: Plan) -> Levelled:
     """The tile nearest the middle that is mostly data, or else the fullest."""
 
-    def distance(tile: Patch) -> float:
-        return float(
-            np.hypot(
-                *(each.start + each.stop - n for each, n in zip(tile, plan.grid.shape, strict=True))
-            )
-        )
+    def distance(tile: Window) -> float:
+        return math.dist([each.start + each.stop for each in tile], plan.grid.shape)
 
     most, best = 0, None
-    for tile in sorted(plan.tiles, key=distance):
-        sky = resolve_map(plan.sky[tile])
-        data = usable_flux(sky)[0]
-        if (pixels := int(np.isfinite(data).sum())) > most:
-            most, best = pixels, (sky, data)
-        if pixels > data.size / 3:
+    for tile in filter(None, map(plan.read, sorted(plan.tiles, key=distance))):
+        if (pixels := int(np.isfinite(tile.data).sum())) > most:
+            most, best = pixels, tile
+        if pixels > tile.data.size / 3:
             break
     if best is None:
         raise ValueError(f"No pixel of the map {plan.sky.name!r} has a usable value and error.")
@@ -144,23 +153,18 @@ def _sample(plan: Plan) -> tuple[ResolvedMap, Array]:
 
 
 def _choose_filter(
-    sky: ResolvedMap,
-    data: Array,
-    plan: Plan,
-    counts: CountsTable | None,
-    noise_power: NoisePowerLike | None,
+    tile: Levelled, counts: CountsTable | None, noise_power: NoisePowerLike | None
 ) -> Filter | None:
-    assert sky.beam is not None
+    sky, data = tile.sky, tile.data
     if sky.error is None and not np.nanmax(data) > np.nanmin(data):
         raise ValueError(f"The map {sky.name!r} shows no noise to measure. Give its noise.")
-    data, extended = levelled(sky, data, plan)
-    measured = noise_spectrum(sky, np.where(extended, np.nan, data), noise_power, counts)
+    measured = noise_spectrum(sky, np.where(tile.extended, np.nan, data), noise_power, counts)
     if not _is_rough(sky, measured):
         return None
     if measured is not None and measured.noise.pixels > 0:
         spectrum = measured.noise
     else:
-        spectrum = white_spectrum(replace(sky, error=pixel_errors(sky, data)), data)
+        spectrum = white_spectrum(replace(sky, error=tile.errors()), data)
     return Filter.best(spectrum, counts, sky.grid.jacobian(*sky.grid.centre))
 
 
@@ -170,11 +174,3 @@ def _is_rough(sky: ResolvedMap, measured: MeasuredSpectrum | None) -> bool:
     if measured is None or np.isnan(measured.rough_share):
         return not is_said_smooth
     return measured.rough_share > (_PLAINLY_ROUGH if is_said_smooth else _ROUGH)
-
-
-def _widened(tile: Patch, margin: int, shape: tuple[int, int]) -> Patch:
-    rows, columns = (
-        slice(max(part.start - margin, 0), min(part.stop + margin, size))
-        for part, size in zip(tile, shape, strict=True)
-    )
-    return rows, columns

@@ -7,15 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from astro_deboost._support._arrays import Array
-from astro_deboost.maps._sky_map import ResolvedMap, resolve_map
-from astro_deboost.maps.filters._apply import Patch, apply_filter
-from astro_deboost.maps.filters._matched_filter import usable_flux
+from astro_deboost.io.images._lazy import Pixels, Window, within
+from astro_deboost.maps.filters._apply import apply_filter
 from astro_deboost.maps.filters._source_fit import clipped_rms
 from astro_deboost.maps.filters._spectrum import fill_gaps
 
 from ._footprint import away_from_edges
 from ._levels import CLIPPED, level_and_rms, thinned
-from ._plan import Plan, levelled, pixel_errors, relative_depth
+from ._plan import Levelled, Plan
 from ._tail import Tail
 
 _AS_PREDICTED = 0.02
@@ -40,19 +39,24 @@ class Census:
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """A tile with its margin, whose first pixel is ``corner`` (x, y) of the map. In mJy.
+    """A tile with its margin, which is ``window`` of the map. In mJy.
 
     ``noise`` is the instrumental one, as the errors give it, and the map's clipped rms.
     """
 
-    corner: tuple[int, int]
-    core: Patch
+    window: Window
+    core: Window  # the tile itself, within that
     flux: Array  # with its gaps filled
     total: Array
     noise: tuple[Array, Array]
     searched: Array
     extended: Array
     census: Census
+
+    @property
+    def corner(self) -> tuple[int, int]:
+        """The x and y of its first pixel in the map."""
+        return self.window[1].start, self.window[0].start
 
     def flux_at(self, x: Array, y: Array) -> Array:
         from scipy.ndimage import map_coordinates
@@ -75,95 +79,106 @@ class Prepared:
         return spline_filter(self.flux, _ORDER)
 
 
-def prepare(plan: Plan, tile: Patch) -> Prepared | None:
+@dataclass(frozen=True)
+class _Noise:
+    """What a tile shows of its level and noise. The last two are as in `Census`."""
+
+    level: Array
+    rms: Array  # clipped
+    total: Array
+    height: Array | None  # of the plain sky, in rms, if it can be compared with counts
+    ratio: float
+    is_predicted: bool
+
+
+def prepare(plan: Plan, tile: Window) -> Prepared | None:
     """None if the tile has too little data to show its noise."""
     wide = plan.with_margin(tile)
-    core = tuple(
-        slice(a.start - b.start, a.stop - b.start) for a, b in zip(tile, wide, strict=True)
-    )
-    sky, cell = resolve_map(plan.sky[wide]), _CELL * plan.fwhm**2
-    data, padding = usable_flux(sky)
-    searched = away_from_edges(data, plan.fwhm)
-    fewest = _FEWEST_CELLS * cell * (1 if len(plan.tiles) == 1 else 5)
+    if (part := plan.read(wide)) is None:
+        return None
+    core, searched = within(tile, wide), away_from_edges(part.data, plan.fwhm)
+    fewest = _FEWEST_CELLS * _CELL * plan.fwhm**2 * (1 if len(plan.tiles) == 1 else 5)
     if not searched[core].any() or searched.sum() < fewest:
         return None
-    data, extended = levelled(sky, data, plan)
-    flux, depth, is_absolute = _filtered(plan, sky, data)
+    flux, depth = _filtered(plan, part)
     searched &= np.isfinite(depth) & (np.isfinite(flux) | (plan.chosen is None))
-    plain = searched & np.isfinite(flux) & ~extended
+    plain = searched & np.isfinite(flux) & ~part.extended
     if plain.sum() < fewest:
         return None
 
-    expected, is_absolute = _expected_rms(plan, flux, depth, plain, is_absolute)
+    noise = _measure_noise(plan, flux, depth, plain, has_errors=part.sky.error is not None)
+    if plan.background == "clipped":
+        flux = flux - noise.level
+
+    def own(values: Pixels) -> Array:
+        return np.broadcast_to(values, flux.shape)[core]
+
+    def area(where: Array) -> float:
+        return float(np.nansum(own(part.sky.grid.pixel_areas())[where[core]]))
+
+    tail, total = None, np.broadcast_to(noise.total, flux.shape)
+    if noise.height is not None and plain[core].any():
+        tail = Tail.of(own(noise.height), area(plain), own(depth), own(noise.rms))
+    census = Census(
+        area(searched),
+        area(searched & part.extended),
+        int(part.padding[core].sum()),
+        float(np.nanmedian(thinned(np.where(searched, total, np.nan)))),
+        noise.ratio,
+        noise.is_predicted,
+        tail,
+    )
+    both = depth, noise.rms
+    return Prepared(wide, core, fill_gaps(flux), total, both, searched, part.extended, census)
+
+
+def _filtered(plan: Plan, part: Levelled) -> tuple[Array, Array]:
+    """The fluxes, and their instrumental noise or something in proportion to it."""
+    if plan.chosen is None:
+        return part.data, part.sky.relative_noise
+    errors = np.broadcast_to(part.errors(), part.data.shape)
+    flux, depth = apply_filter(part.data, errors, plan.chosen, part.sky.grid.jacobian)
+    noise, matrix = plan.chosen.noise, plan.grid.jacobian(*plan.grid.centre)
+    if not noise.is_white:  # Neighbouring pixels share their noise, so it averages down less.
+        depth *= plan.chosen.rms(matrix, replace(noise, red=None)) / np.nanmedian(thinned(depth))
+    return flux, np.hypot(depth, plan.chosen.rms(matrix, noise.red_alone()))
+
+
+def _measure_noise(plan: Plan, flux: Array, depth: Array, plain: Array, has_errors: bool) -> _Noise:
+    """Measure the clipped rms against the expected one, which is used if the map bears it out."""
+    restorer, cell = plan.restorer, _CELL * plan.fwhm**2
+    # Whether the expected rms is a prediction, and not just a shape.
+    is_absolute = plan.chosen.noise.is_white if plan.chosen else has_errors
+    if is_absolute and restorer is not None:
+        expected = _on_a_lattice(restorer.stated_noise, depth, plain)
+    else:
+        excess = _rms_of(np.where(plain, flux / depth, np.nan))
+        if not is_absolute:
+            expected = depth * (excess or 1)
+        elif is_absolute := excess < 1 + 2 * _AS_PREDICTED:
+            expected = CLIPPED * depth
+        else:  # Confusion, which the errors leave out, is the same everywhere.
+            typical = np.nanmedian(thinned(np.where(plain, depth, np.nan)))
+            expected = CLIPPED * np.sqrt(depth**2 + (excess**2 - 1) * typical**2)
+
     flat = np.where(plain, flux / expected, np.nan)
     level, ratio = level_and_rms(flat, cell)
-    if plan.background == "clipped":
-        flux = flux - expected * level
-    chance = 2 / np.sqrt(plain.sum() / cell)
+    is_noiseless = bool(has_errors and np.median(ratio) < _NOISELESS)
     # A fitted spectrum says less of the rms than the map itself does.
-    is_absolute = is_absolute and not (plan.chosen and plan.chosen.noise.red)
-    is_predicted = is_absolute and not ratio.ndim and abs(ratio - 1) < _AS_PREDICTED + chance
-    if is_noiseless := sky.error is not None and np.median(ratio) < _NOISELESS:
-        is_predicted = is_absolute = True
-    rms, restorer = expected * (1 if is_predicted else ratio), plan.restorer
+    is_absolute = is_noiseless or (is_absolute and not (plan.chosen and plan.chosen.noise.red))
+    allowed = _AS_PREDICTED + 2 / np.sqrt(plain.sum() / cell)
+    is_predicted = is_noiseless or bool(is_absolute and not ratio.ndim and abs(ratio - 1) < allowed)
+
+    rms = expected * (1 if is_predicted else ratio)
     if is_predicted:
         total = depth if restorer is None else restorer.confusion.total_noise(depth)
     elif restorer is None:
         total = rms * _rms_of((flat - level) / ratio)
     else:
         total = _on_a_lattice(lambda each: restorer.noise_levels(each)[1], rms, plain)
-
-    total, areas = (
-        np.broadcast_to(total, flux.shape),
-        np.broadcast_to(sky.grid.pixel_areas(), flux.shape),
-    )
-    tail = None
-    if restorer is not None and not is_noiseless and plain[core].any():
-        layers = (flat - level) * (expected / rms), depth, rms
-        height, *noises = (np.broadcast_to(each, flux.shape)[core] for each in layers)
-        tail = Tail.of(height, float(np.nansum(areas[core][plain[core]])), *noises)
-    census = Census(
-        float(np.nansum(areas[core][searched[core]])),
-        float(np.nansum(areas[core][(searched & extended)[core]])),
-        int(padding[core].sum()),
-        float(np.nanmedian(thinned(np.where(searched, total, np.nan)))),
-        float(np.median(thinned(ratio) if ratio.ndim else ratio)) if is_absolute else np.nan,
-        bool(is_predicted),
-        tail,
-    )
-    corner, noise = (wide[1].start, wide[0].start), (depth, rms)
-    return Prepared(
-        corner, (core[0], core[1]), fill_gaps(flux), total, noise, searched, extended, census
-    )
-
-
-def _filtered(plan: Plan, sky: ResolvedMap, data: Array) -> tuple[Array, Array, bool]:
-    """The fluxes; their instrumental noise or something in proportion to it; and which of those."""
-    if plan.chosen is None:
-        return data, relative_depth(sky), sky.error is not None
-    errors = np.broadcast_to(pixel_errors(sky, data), data.shape)
-    flux, depth = apply_filter(data, errors, plan.chosen, sky.grid.jacobian)
-    noise, matrix = plan.chosen.noise, plan.grid.jacobian(*plan.grid.centre)
-    if not noise.is_white:  # Neighbouring pixels share their noise, so it averages down less.
-        depth *= plan.chosen.rms(matrix, replace(noise, red=None)) / np.nanmedian(thinned(depth))
-    red = plan.chosen.rms(matrix, noise.red_alone())
-    return flux, np.hypot(depth, red), noise.is_white
-
-
-def _expected_rms(
-    plan: Plan, flux: Array, depth: Array, plain: Array, is_absolute: bool
-) -> tuple[Array, bool]:
-    """The clipped rms, and whether that is a prediction and not just a shape."""
-    if is_absolute and plan.restorer is not None:
-        return _on_a_lattice(plan.restorer.stated_noise, depth, plain), True
-    ratio = _rms_of(np.where(plain, flux / depth, np.nan))
-    if not is_absolute:
-        return depth * (ratio or 1), False
-    if ratio < 1 + 2 * _AS_PREDICTED:
-        return CLIPPED * depth, True
-    # Confusion, which the errors leave out, is the same everywhere.
-    typical = np.nanmedian(thinned(np.where(plain, depth, np.nan)))
-    return CLIPPED * np.sqrt(depth**2 + (ratio**2 - 1) * typical**2), False
+    height = None if restorer is None or is_noiseless else (flat - level) * (expected / rms)
+    usual = float(np.median(thinned(ratio) if ratio.ndim else ratio)) if is_absolute else np.nan
+    return _Noise(expected * level, rms, total, height, usual, is_predicted)
 
 
 def _rms_of(values: Array) -> float:

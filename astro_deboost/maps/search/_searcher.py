@@ -10,7 +10,7 @@ import numpy as np
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._parallel import run, with_progress
 from astro_deboost.instrument._photometry import Photometry
-from astro_deboost.maps.filters._apply import Patch
+from astro_deboost.io.images._lazy import Window, within
 
 from ._peaks import Readings, find_maxima, sources_among
 from ._plan import Plan
@@ -92,28 +92,17 @@ class Searcher:
         result = np.full((3, rows.stop - rows.start, columns.stop - columns.start), np.nan)
         for number, tile in enumerate(self.plan.tiles):
             both = [
-                (max(a.start, b.start), min(a.stop, b.stop))
+                slice(max(a.start, b.start), min(a.stop, b.stop))
                 for a, b in zip(tile, (rows, columns), strict=True)
             ]
-            if any(start >= stop for start, stop in both):
+            if any(each.start >= each.stop for each in both):
                 continue
-            if (
-                part := self._kept[number] if self.is_kept else prepare(self.plan, tile)
-            ) is not None:
-                here, there = (
-                    tuple(
-                        slice(start - first, stop - first)
-                        for (start, stop), first in zip(both, corner, strict=True)
-                    )
-                    for corner in ((rows.start, columns.start), part.corner[::-1])
-                )
+            if part := self._kept[number] if self.is_kept else prepare(self.plan, tile):
+                here, there = within(both, (rows, columns)), within(both, part.window)
                 layers = part.flux, part.total, self.stated(part.noise, part.total)
                 for layer, values in zip(result, layers, strict=True):
-                    np.copyto(
-                        layer[here],
-                        np.broadcast_to(values, part.flux.shape)[there],
-                        where=part.searched[there],
-                    )
+                    shown = np.broadcast_to(values, part.flux.shape)[there]
+                    np.copyto(layer[here], shown, where=part.searched[there])
         return result
 
     def _run(
@@ -126,7 +115,7 @@ class Searcher:
 
 
 def _visit(
-    plan: Plan, threshold: float | None, finder: Photometry | None, keep: bool, tile: Patch
+    plan: Plan, threshold: float | None, finder: Photometry | None, keep: bool, tile: Window
 ) -> _Visit:
     prepared, maxima = prepare(plan, tile), Readings.of(None, np.empty(0), np.empty(0))
     if prepared is None:
@@ -136,5 +125,5 @@ def _visit(
     return _Visit(prepared.census, maxima, prepared if keep else None)
 
 
-def _read(plan: Plan, tile: Patch, x: Array, y: Array) -> Readings:
+def _read(plan: Plan, tile: Window, x: Array, y: Array) -> Readings:
     return Readings.of(prepare(plan, tile), x, y)

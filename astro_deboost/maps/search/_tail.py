@@ -49,10 +49,8 @@ def misfit(plan: Plan, tails: list[Tail], is_instrumental: bool) -> str | None:
     least, most = (gaussian + (expected - gaussian) * _TOLERANCE**power for power in (-1, 1))
     # The area that one high peak adds, which sets the Poisson scatter.
     each = np.pi * plan.response.fwhm**2 / np.log(16) * np.diff(np.log(_EDGES))
-    nearest, clustering = (
-        np.clip(found, least, most),
-        plan.restorer.confusion.counts.structure.clustering,
-    )
+    nearest = np.clip(found, least, most)
+    clustering = plan.restorer.confusion.counts.structure.clustering
     field = 0.0 if clustering is None else clustering.in_disc(area)
     error = np.sqrt(each * (np.maximum(nearest, (found + nearest) / 2) + each) + field * nearest**2)
     worst = np.argmax(abs(found - nearest) / error)
