@@ -1,5 +1,6 @@
 """Files are written whole or not at all, and a command never writes over what it reads."""
 
+import gzip
 import os
 import secrets
 import shutil
@@ -102,6 +103,17 @@ def atomic_write(path: PathLike, *, overwrite: bool) -> Iterator[Path]:
         draft.replace(target)
         for uses in _commands:  # The disk may give the old file's number to the next new one.
             uses.reserved.pop(replaced, None)
+
+
+@contextmanager
+def zipped_write(path: PathLike, *, overwrite: bool, level: int = 9) -> Iterator[Path]:
+    """As `atomic_write`, but the file is then compressed if its name ends in ``.gz``."""
+    with atomic_write(path, overwrite=overwrite) as draft:
+        plain = draft.with_name("unpacked") if draft.suffix.lower() == ".gz" else draft
+        yield plain
+        if plain != draft:
+            with plain.open("rb") as source, gzip.open(draft, "wb", level) as target:
+                shutil.copyfileobj(source, target)
 
 
 @contextmanager

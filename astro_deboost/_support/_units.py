@@ -131,11 +131,11 @@ def to_arcsec(angle: u.Quantity, name: str) -> float:
     return float(angle.to_value(u.arcsec))
 
 
-def to_square_arcsec(area: u.Quantity) -> float:
+def to_square_arcsec(area: u.Quantity, name: str = "area") -> float:
     if not isinstance(area, u.Quantity) or not area.unit.is_equivalent(u.sr):
-        raise u.UnitsError(f"area must be a solid angle, such as 10 * u.deg**2, not {area!r}.")
+        raise u.UnitsError(f"{name} must be a solid angle, such as 1 * u.deg**2, not {area!r}.")
     if not area.isscalar or not 0 < area.value < np.inf:
-        raise ValueError(f"area must be one positive, finite value, not {area}.")
+        raise ValueError(f"{name} must be one positive, finite value, not {area}.")
     return float(area.to_value(u.arcsec**2))
 
 

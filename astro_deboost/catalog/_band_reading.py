@@ -81,18 +81,8 @@ def read_band(index: TableIndex, band: ResolvedBand, is_only_band: bool) -> Band
         flags[is_absurd] |= Flag.POOR_FIT
     band = settle_search(band, column, values.unit, source, flux, noise)
     settled = _settle(band, column, source, notes)
-    unit = plain_flux_unit(values.unit)
-    return BandReading(
-        settled,
-        flux,
-        noise,
-        flags,
-        unit,
-        column.name,
-        source.name if source else None,
-        notes,
-        integrated,
-    )
+    unit, name = plain_flux_unit(values.unit), source.name if source else None
+    return BandReading(settled, flux, noise, flags, unit, column.name, name, notes, integrated)
 
 
 def _read_no_rows(index: TableIndex, band: ResolvedBand) -> BandReading:

@@ -14,12 +14,12 @@ from ._noise_column import own_error
 from ._notes import Notes
 from ._values import limit_rows, read_fluxes
 from .finders._entry import Kind
+from .finders._published import PEAKS
 
 # Of the total over the peak: no fit to a source gives less or more.
 _LEAST, _MOST = 0.2, 900.0
 _SHORT, _FAR = 0.9, 8.0  # nor a total this many times the noise below this part of its peak
 _USUAL = 0.5, 100.0  # the same, for a whole table
-_PEAK_NAMES = "peak_flux", "flux_peak", "peak", "Speak", "S_peak", "Fpeak"
 _GAUSSIAN = 0.03  # of the peak: how far a beam may depart from one
 
 
@@ -35,7 +35,7 @@ def as_peak_and_total(index: TableIndex, band: ResolvedBand, notes: Notes) -> Re
         )
     if column.kind is not Kind.INTEGRATED:
         return band
-    if (peak := peak_beside(column) or index.find(*_PEAK_NAMES)) in (None, column.name):
+    if (peak := peak_beside(column) or index.find(*PEAKS, "peak")) in (None, column.name):
         raise ValueError(
             f"The column {column.name!r} is an integrated flux. With sizes it needs the peak by "
             f"which each source was found: give that column as flux, and "

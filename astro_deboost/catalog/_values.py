@@ -76,10 +76,8 @@ def read_errors(
     elif own == u.mag or (in_logarithm and isinstance(own, u.MagUnit)):
         relative, how = 0.4 * np.log(10) * written, "in magnitudes"
     elif own in (u.dex, u.DexUnit()) or in_logarithm:
-        relative, how = (
-            written * (1 if re.search(r"(?<![a-z])ln", words) else np.log(10)),
-            "that of a logarithm",
-        )
+        per_unit = 1 if re.search(r"(?<![a-z])ln", words) else np.log(10)
+        relative, how = written * per_unit, "that of a logarithm"
     elif is_bare and _FRACTION.search(words):
         relative, how = written, "a fraction of the flux"
     elif is_bare and _SIGNAL_TO_NOISE.search(words):

@@ -10,12 +10,7 @@ from astropy.modeling import Model
 from astro_deboost._support._arrays import read_only
 from astro_deboost._support._options import check_choices, option
 from astro_deboost._support._types import NoiseLike, PhotometryLike, UnitLike
-from astro_deboost._support._units import (
-    check_temperature,
-    parse_unit,
-    to_arcsec,
-    to_ghz,
-)
+from astro_deboost._support._units import check_temperature, parse_unit, to_arcsec, to_ghz
 from astro_deboost.instrument.beams._beam import Beam, BeamLike, as_beam, resolve_beam
 from astro_deboost.io.images._read import is_image, read_noise_image
 

@@ -4,7 +4,7 @@ import astropy.units as u
 import numpy as np
 from numpy.typing import ArrayLike
 
-from astro_deboost._support._arrays import Array
+from astro_deboost._support._arrays import Array, read_only
 
 
 def checked_covariance(matrix: ArrayLike | None, size: int, name: str) -> Array | None:
@@ -20,8 +20,7 @@ def checked_covariance(matrix: ArrayLike | None, size: int, name: str) -> Array 
         raise ValueError(f"{name} must be finite and symmetric.")
     if np.linalg.eigvalsh(matrix)[0] < -1e-12 * np.abs(matrix).max():
         raise ValueError(f"{name} has a negative eigenvalue, so no errors can have it. Check it.")
-    matrix.flags.writeable = False
-    return matrix
+    return read_only(matrix)
 
 
 def checked_correlation(given: ArrayLike | None, size: int) -> Array | None:

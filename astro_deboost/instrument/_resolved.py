@@ -119,7 +119,7 @@ class ResolvedBand:
     def restorer(self, counts: CountsTable) -> Restorer:
         pixels, confusion, sizes = None, self.beam.confusion(counts), counts.structure.sizes
         if self.unfiltered is not None and self.pixel:
-            ratio = np.sqrt(self.unfiltered.overlap(self.unfiltered)) / self.pixel
+            ratio = 1 / self.unfiltered.fit_noise(self.pixel)
             pixels = Unfiltered(self.unfiltered.response_to(sizes), ratio)
         return Restorer(
             self.reduction,

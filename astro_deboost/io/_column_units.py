@@ -7,9 +7,9 @@ from contextlib import suppress
 import astropy.units as u
 from astropy.table import Column, Table
 
+from astro_deboost._support._flags import warn_the_caller
 from astro_deboost._support._types import Metadata
 from astro_deboost._support._units import parse_unit
-from astro_deboost.io.text._decode import warn
 from astro_deboost.io.text._names import is_no_unit, under_logarithm
 
 _NOT_A_UNIT = (u.UnitsError, ValueError, TypeError, ArithmeticError)
@@ -34,7 +34,7 @@ def mend_units(table: Table, source: str, *, from_cds: bool = False) -> None:
             column.unit = _logarithm(spelling[1:-1]) or column.unit
             says_so = re.search("log|lg|dex", f"{column.name} {column.description}", re.IGNORECASE)
             if isinstance(column.unit, u.DexUnit) and not (from_cds or says_so):
-                warn(
+                warn_the_caller(
                     f"{source}: the column {column.name!r} has the unit {spelling}, and is read "
                     f"as a logarithm, as at the CDS. Make its unit {spelling[1:-1]} if it is "
                     f"none, or dex({spelling[1:-1]}) if it is."

@@ -1,9 +1,7 @@
 """Writing catalogues."""
 
 import csv
-import gzip
 import re
-import shutil
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,7 +12,7 @@ from astropy.table import Column, MaskedColumn, Table, represent_mixins_as_colum
 from astropy.time import Time
 from astropy.utils.masked import Masked
 
-from astro_deboost._support._files import atomic_write
+from astro_deboost._support._files import zipped_write
 from astro_deboost._support._parallel import batches
 from astro_deboost._support._types import Metadata, PathLike, TableLike
 from astro_deboost.io.text._cells import escape_formula, is_null, is_number
@@ -65,17 +63,11 @@ def write_catalog(
     read_catalog
     """
     writer = _WRITERS[output_format(path, format)]
-    with atomic_write(path, overwrite=overwrite) as draft:
+    with zipped_write(path, overwrite=overwrite) as draft:
         plain = _plain_table(copy_as_table(table))
         if not plain.colnames:
             raise ValueError("The table has no columns, so there is nothing to write.")
-        if draft.suffix.lower() != ".gz":
-            writer(plain, draft)
-            return
-        unpacked = draft.with_name("unpacked")
-        writer(plain, unpacked)
-        with unpacked.open("rb") as source, gzip.open(draft, "wb") as target:
-            shutil.copyfileobj(source, target)
+        writer(plain, draft)
 
 
 def output_format(path: PathLike, format: str | None = None) -> str:

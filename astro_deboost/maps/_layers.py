@@ -12,11 +12,7 @@ import numpy as np
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._flags import warn_the_caller
 from astro_deboost._support._types import MapLike, UnitLike
-from astro_deboost._support._units import (
-    has_unit,
-    plain_flux_unit,
-    unit_of,
-)
+from astro_deboost._support._units import has_unit, plain_flux_unit, unit_of
 from astro_deboost.instrument._flux_map import (
     FluxScale,
     as_rms,

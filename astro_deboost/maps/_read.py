@@ -9,20 +9,11 @@ import numpy as np
 
 from astro_deboost._support._flags import warn_the_caller
 from astro_deboost._support._types import MapLike, PathLike, UnitLike
-from astro_deboost._support._units import (
-    check_temperature,
-    has_unit,
-    parse_unit,
-    to_ghz,
-)
-from astro_deboost.instrument._flux_map import (
-    FluxScale,
-    grid_of,
-    unit_of_image,
-)
+from astro_deboost._support._units import check_temperature, has_unit, parse_unit, to_ghz
+from astro_deboost.instrument._flux_map import FluxScale, grid_of, unit_of_image
 from astro_deboost.instrument._grid import Grid
 from astro_deboost.instrument.beams._beam import BeamLike, resolve_beam
-from astro_deboost.io.images._fits import Extension
+from astro_deboost.io.images._fits import OF_A_WCS, Extension
 from astro_deboost.io.images._header import (
     filter_evidence,
     interferometer_evidence,
@@ -42,10 +33,7 @@ from ._sky_map import Findings, SkyMap, findings_of, image_of, new_map
 if TYPE_CHECKING:
     from astropy.io.fits import Header
 
-_STALE = (
-    r"NAXIS\d*|BITPIX|B(UNIT|SCALE|ZERO|LANK)|SIGUNIT|ZUNITS|CHECKSUM|DATASUM|WCSAXES|"
-    r"(CTYPE|CRVAL|CRPIX|CDELT|CUNIT|CROTA|PC|CD|PV)[\d_]+"
-)
+_STALE = r"NAXIS\d*|BITPIX|B(UNIT|SCALE|ZERO|LANK)|SIGUNIT|ZUNITS|CHECKSUM|DATASUM|WCSAXES"
 
 
 def read_map(
@@ -224,7 +212,7 @@ def _meta(image: Image) -> "Header":
     """The header, without what the conversion and the WCS have replaced."""
     meta = image.header.copy()
     for key in set(meta):
-        if re.fullmatch(_STALE, key):
+        if re.fullmatch(_STALE, key) or OF_A_WCS.fullmatch(key):
             meta.remove(key, remove_all=True)
     return meta
 

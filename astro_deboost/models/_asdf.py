@@ -5,7 +5,6 @@ user can set. A change that an older release would misread needs a higher `FORMA
 every earlier version stays readable. A node has the lowest version that describes it.
 """
 
-import warnings
 from collections.abc import Mapping
 from itertools import starmap
 from typing import Any
@@ -14,7 +13,7 @@ import astropy.units as u
 import numpy as np
 from astropy.modeling import CompoundModel, Model
 
-from astro_deboost._support._flags import DeboostWarning
+from astro_deboost._support._flags import warn_the_caller
 from astro_deboost._support._types import Metadata
 from astro_deboost.models.counts._algebra import CountsSum, ModifiedCounts
 from astro_deboost.models.counts._analytic import (
@@ -121,11 +120,9 @@ def _settings(model: Model) -> Metadata:
             for name in model.param_names
         }
         if any(model.tied.values()):
-            warnings.warn(
+            warn_the_caller(
                 f"the tied parameters of {type(model).__name__} are functions, which ASDF cannot "
-                "store: their values are saved, and you must tie them again after reading",
-                DeboostWarning,
-                stacklevel=2,
+                "store: their values are saved, and you must tie them again after reading"
             )
     return node
 

@@ -10,6 +10,7 @@ from typing import TypeAlias, Union
 import astropy.units as u
 import numpy as np
 
+from astro_deboost._support._arrays import read_only
 from astro_deboost._support._types import CountsLike
 from astro_deboost._support._units import to_ghz
 from astro_deboost.models.counts._curve import counts_curve
@@ -58,13 +59,13 @@ class Population(Described):
 
     def __post_init__(self) -> None:
         _require_name(self.name, "a population's name")
-        counts = _checked_counts(self.counts, f"population {self.name!r}")
-        object.__setattr__(self, "counts", counts)
-        object.__setattr__(self, "index", _checked_index(self.index))
-        object.__setattr__(self, "variability", _checked_variability(self.variability))
         to_ghz(self.reference, "reference")
-        object.__setattr__(self, "reference", u.Quantity(self.reference, dtype=np.float64))
-        self.reference.flags.writeable = False
+        vars(self).update(
+            counts=_checked_counts(self.counts, f"population {self.name!r}"),
+            index=_checked_index(self.index),
+            variability=_checked_variability(self.variability),
+            reference=read_only(u.Quantity(self.reference, dtype=np.float64)),
+        )
 
     def _arguments(self) -> dict[str, object]:
         given = {key: getattr(self, key) for key in ("name", "counts", "index", "reference")}

@@ -1,6 +1,5 @@
 """The internal units of the models, and the checks that bring arguments into them."""
 
-from operator import attrgetter
 from typing import TypeAlias
 
 import astropy.units as u
@@ -9,6 +8,8 @@ from astropy.modeling import Parameter
 from astropy.table import Column
 from astropy.utils.masked import Masked
 from numpy.typing import ArrayLike
+
+from astro_deboost._support._arrays import read_only
 
 #: Numbers with or without a unit, in any of astropy's containers.
 Values: TypeAlias = ArrayLike | u.Quantity | Column | Parameter
@@ -86,12 +87,6 @@ def as_number(value: Values, what: str, *, positive: bool = False) -> float:
     return float(number)
 
 
-def read_only(attribute: str, doc: str) -> property:
+def read_only_view(attribute: str, doc: str) -> property:
     """A property that shows a private array through a view which cannot change it."""
-
-    def view(owner: object) -> np.ndarray:
-        array = attrgetter(attribute)(owner).view()
-        array.flags.writeable = False
-        return array
-
-    return property(view, doc=doc)
+    return property(lambda owner: read_only(getattr(owner, attribute).view()), doc=doc)

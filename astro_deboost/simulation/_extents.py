@@ -43,7 +43,7 @@ class Extents:
 
         if sizes is None:
             return white
-        gain = np.sqrt(power_left(sizes, *self._frequencies))
+        gain = np.sqrt(power_left(sizes, *self.telescope.frequencies))
         return fft.irfft2(fft.rfft2(white) * gain, self.telescope.shape)
 
     def spread(self, image: Array, size: float) -> Array:
@@ -63,11 +63,6 @@ class Extents:
             if weight.any():
                 yield beam * np.sqrt(np.expm1(rung * _RUNG)), chosen, weight
 
-    @property
-    def _frequencies(self) -> tuple[Array, Array]:
-        (rows, columns), pixel = self.telescope.shape, self.telescope.pixel
-        return np.fft.rfftfreq(columns, pixel), np.fft.fftfreq(rows, pixel)[:, None]
-
     def _taper(self, size: float) -> Array:
-        kx, ky = self._frequencies
+        kx, ky = self.telescope.frequencies
         return taper(size, kx) * taper(size, ky)

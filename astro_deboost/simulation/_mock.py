@@ -20,7 +20,7 @@ from astro_deboost.models._resolve import build_sky
 
 from ._density import DensityField
 from ._extents import Extents
-from ._sources import DRAWN_PER_ELEMENT, MockSources, SourceDrawer
+from ._sources import MockSources, SourceDrawer
 from ._telescope import Telescope, mock_pixel
 from ._tile import Tile
 
@@ -70,10 +70,7 @@ class Mock:
         own = [b for b in range(len(bands)) if sky.has_own_counts[b]]
         components = sky.components[min(own, key=lambda b: bands[b].frequency or 0)]
         self._drawer = SourceDrawer(components, sky.levers, element)
-        density = sum(
-            min(float(c.counts.number_above(np.array(c.counts.low))), DRAWN_PER_ELEMENT / element)
-            for c in components
-        )
+        density = sum(self._drawer.densities)
         # The peak as measured, in bytes for each pixel and for each source that is drawn.
         a_pixel, a_source = 24 + 40 * len(bands) + 24 * bool(clustering), 46 + 22 * len(bands)
         if self.sizes is not None:

@@ -177,7 +177,7 @@ def _calibrate(
                     f"To be simulated, {band.photometry} must take an argument error, and return "
                     f"the error of {name!r}."
                 )
-            ratio = Probe.of(band, name).pixel / np.sqrt(band.beam.overlap(band.beam))
+            ratio = band.beam.fit_noise(Probe.of(band, name).pixel)
     if settled.search is not None:
         own = replace(settled.search, unit=band.flux_unit, has_own_error=has_own_error)
         settled = replace(settled, search=own)

@@ -10,7 +10,7 @@ from astro_deboost.inference.sky._counts import even_grid
 from astro_deboost.inference.sky._prior import Component
 
 # Sources in each resolution element that are drawn one by one; fainter ones are a Gaussian field.
-DRAWN_PER_ELEMENT = 12.0
+_DRAWN_PER_ELEMENT = 12.0
 # Only this many, the brightest, are placed between pixel centres, which costs 36 times more.
 _OFF_CENTRE_PER_ELEMENT = 0.5
 _STENCIL = np.arange(-2, 4)
@@ -34,9 +34,12 @@ class SourceDrawer:
         # Campbell's moments for each square arcsecond: of the undrawn sources, and of all.
         self.faint_mean, self.mean = np.zeros(len(levers)), np.zeros(len(levers))
         self.faint_covariance = np.zeros((len(levers), len(levers)))
+        self.densities = []  # of the sources of each population that are drawn
         for component in components:
             counts = component.counts
-            floor = float(counts.log_flux_at(DRAWN_PER_ELEMENT / element))
+            number = float(counts.number_above(np.array(counts.low)))
+            self.densities.append(min(number, _DRAWN_PER_ELEMENT / element))
+            floor = float(counts.log_flux_at(_DRAWN_PER_ELEMENT / element))
             mean, covariance = self._moments(component, counts.low, floor)
             self.faint_mean += mean
             self.faint_covariance += covariance
@@ -53,10 +56,7 @@ class SourceDrawer:
         """``crowding`` is each pixel's density of sources over the mean, if they are clustered."""
         area, parts = (shape[0] * shape[1] if crowding is None else crowding.sum()) * pixel**2, []
         for number, component in enumerate(self._components):
-            counts = component.counts
-            density = min(
-                float(counts.number_above(np.array(counts.low))), DRAWN_PER_ELEMENT / self._element
-            )
+            counts, density = component.counts, self.densities[number]
             size = rng.poisson(density * area)
             # Sorted uniform numbers, brightest first, from their exponential spacings.
             rank = np.cumsum(rng.standard_exponential(size + 1))

@@ -71,6 +71,12 @@ class Telescope:
         border = int(np.ceil(_BORDER * widest / self.pixel)) if self.has_beams else 0
         return border, self.shape[0] - 2 * border, self.shape[1] - 2 * border
 
+    @property
+    def frequencies(self) -> tuple[Array, Array]:
+        """Those of a tile's real FFT, along x and y."""
+        rows, columns = self.shape
+        return np.fft.rfftfreq(columns, self.pixel), np.fft.fftfreq(rows, self.pixel)[:, None]
+
     def is_interior(self, x: Array, y: Array) -> Array:
         border, rows, columns = self.interior
         x, y = x + 0.5 - border, y + 0.5 - border
@@ -78,8 +84,7 @@ class Telescope:
 
     def best_noise_ratio(self, band: int) -> float:
         """The error of a source's flux over the map's rms: below 1 if the map awaits a filter."""
-        beam = self.beams[band]
-        return float(self.pixel / np.sqrt(beam.overlap(beam))) if self._is_white else 1.0
+        return self.beams[band].fit_noise(self.pixel) if self._is_white else 1.0
 
     def best_map(self, band: int, data: Array) -> Array:
         """The map after the matched filter that it awaits, if it does."""
@@ -116,9 +121,7 @@ class Telescope:
     @cached_property
     def _filters(self) -> list[tuple[Array, Array]]:
         """Each beam's transform, and the filter that correlates white noise like that beam."""
-        ky = np.fft.fftfreq(self.shape[0], self.pixel)[:, None]
-        kx = np.fft.rfftfreq(self.shape[1], self.pixel)
-        filters = []
+        (kx, ky), filters = self.frequencies, []
         for beam in self.beams:
             transfer = beam.transfer(kx, ky) / self.pixel**2
             power = np.abs(beam.noise_shape.transfer(kx, ky) if beam.noise_shape else transfer)

@@ -109,10 +109,8 @@ def _trial(
 ) -> Trial:
     # A fit's error varies a little from source to source; the maps' noise does not.
     noise = np.full(len(found.snr), np.median(found.noise))
-    readings, counts = (
-        Readings(found.flux[:, 0], *restorer.noise_levels(noise)),
-        restorer.confusion.counts,
-    )
+    readings = Readings(found.flux[:, 0], *restorer.noise_levels(noise))
+    counts = restorer.confusion.counts
     disc, broadening = np.pi * conditions.radius**2, conditions.broadening
     dimming = 0 * noise if broadening is None else broadening.of_size(found.true_size)
     edges = _LOG_SNR + np.log(_unit_flux(mock, runs[0].noise))

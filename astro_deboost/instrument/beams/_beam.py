@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from astro_deboost._support._types import KernelLike, PathLike, UnitLike
-from astro_deboost._support._units import to_arcsec
+from astro_deboost._support._units import to_arcsec, to_square_arcsec
 from astro_deboost.instrument.beams import _filters
 from astro_deboost.instrument.beams import _inputs as inputs
 from astro_deboost.io.images._header import HeaderBeam
@@ -50,13 +50,13 @@ class Beam:
     @classmethod
     def _new(cls, shape: Shape, form: str, resolution_element: u.Quantity | None) -> "Beam":
         area = resolution_element
-        area = None if area is None else inputs.square_arcsec(area, "resolution_element")
+        area = None if area is None else to_square_arcsec(area, "resolution_element")
         return public_beam(ResolvedBeam(shape, (form,), area), cls)
 
     @classmethod
     def pixel(cls, area: u.Quantity, *, resolution_element: u.Quantity | None = None) -> "Beam":
         """Make a top hat: each source falls wholly in one pixel, of solid angle ``area``."""
-        return cls._new(Pixel(inputs.square_arcsec(area, "area")), "pixel", resolution_element)
+        return cls._new(Pixel(to_square_arcsec(area)), "pixel", resolution_element)
 
     @classmethod
     def gaussian(

@@ -22,23 +22,12 @@ MULTIPOLE_PER_FREQUENCY = 2 * np.pi * u.rad.to(u.arcsec)
 TransferLike: TypeAlias = Callable[[Array], ArrayLike] | tuple[ArrayLike, ArrayLike]
 
 
-def square_arcsec(value: u.Quantity, name: str) -> float:
-    """Return one positive solid angle in square arcsec."""
-    area = in_unit(value, u.arcsec**2, name)
-    if area.ndim != 0 or not 0 < area < np.inf:
-        raise ValueError(f"{name} must be one positive, finite solid angle, not {value}.")
-    return float(area)
-
-
 def in_unit(value: AnyColumn, unit: u.UnitBase, name: str) -> Array:
     """Return the values of a Quantity or a table column in an angular unit, NaN where masked."""
     given = getattr(value, "unit", None)
     if given is None or not given.is_equivalent(unit):
-        kind = "a solid angle, such as 1 * u.arcmin**2"
-        if unit.is_equivalent(u.deg):
-            kind = "an angle, such as 15 * u.arcsec"
         found = "has no unit" if given is None else f"is in '{given}'"
-        raise u.UnitsError(f"{name} must be {kind}, but it {found}.")
+        raise u.UnitsError(f"{name} must be an angle, such as 15 * u.arcsec, but it {found}.")
     return float_values(value, name) * given.to(unit)
 
 

@@ -99,6 +99,10 @@ class ResolvedBeam:
         """The integral of this response times the other."""
         return overlap(self.shape, other.shape)
 
+    def fit_noise(self, pixel: float) -> float:
+        """The rms of a fitted flux over that of a pixel of this side, in white noise."""
+        return float(pixel / np.sqrt(self.overlap(self)))
+
     def association_radius(self, given: float | None) -> float:
         """How near a peak its source must lie."""
         return given or float(self.fwhm / np.sqrt(2))

@@ -39,7 +39,7 @@ Extension = int | str | tuple[str, int]
 
 _KIND_KEYWORDS = ("UTYPE", "EXTNAME", "HDUCLAS2", "BTYPE")
 _OF_ONE_HDU = re.compile(r"SIMPLE|BITPIX|NAXIS\d*|EXTEND|EXTNAME|EXTVER|BSCALE|BZERO|BLANK|BTYPE")
-_OF_A_WCS = re.compile(r"(CTYPE|CRVAL|CRPIX|CDELT|CUNIT|CROTA|PC|CD|PV)[\d_]+")
+OF_A_WCS = re.compile(r"(CTYPE|CRVAL|CRPIX|CDELT|CUNIT|CROTA|PC|CD|PV)[\d_]+")
 
 
 def split_extension(path: PathLike) -> tuple[str, Extension | None]:
@@ -234,7 +234,7 @@ def _with_inherited(hdu: "ImageHDU", hdus: "HDUList") -> "Header":
         skip_wcs = sky_axes(header) is not None or primary.shape not in ((), hdu.shape)
         for card in readable(primary.header).cards:
             key = card.keyword
-            is_skipped = (skip_unit and "UNIT" in key) or (skip_wcs and _OF_A_WCS.fullmatch(key))
+            is_skipped = (skip_unit and "UNIT" in key) or (skip_wcs and OF_A_WCS.fullmatch(key))
             if key == "HISTORY" or not (key in header or is_skipped or _OF_ONE_HDU.fullmatch(key)):
                 header.append(card)
     if "BMAJ" not in header and has_extension(hdus, "BEAMS") and not hdus["BEAMS"].is_image:

@@ -1,7 +1,5 @@
 """Images as FITS files, with the cards by which they are read again."""
 
-import gzip
-import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
@@ -10,7 +8,7 @@ from typing import TYPE_CHECKING, BinaryIO
 import astropy.units as u
 import numpy as np
 
-from astro_deboost._support._files import atomic_write
+from astro_deboost._support._files import zipped_write
 from astro_deboost._support._types import PathLike
 from astro_deboost.io._meta import plain_text
 
@@ -45,18 +43,12 @@ def write_images(groups: Sequence[Sequence[Plane]], path: PathLike, *, overwrite
     """The planes of a group share an EXTVER, from 1. A lone group starts in the primary HDU."""
     from astropy.io import fits
 
-    with atomic_write(path, overwrite=overwrite) as draft:
-        is_zipped = draft.suffix.lower() == ".gz"
-        plain = draft.with_suffix("") if is_zipped else draft
-        with plain.open("wb") as stream:
-            if len(groups) > 1:
-                stream.write(fits.PrimaryHDU().header.tostring().encode("ascii"))
-            for version, planes in enumerate(groups, 1):
-                for _, alike in groupby(planes, lambda each: (each.values.shape, each.windows)):
-                    _write_together(stream, list(alike), version)
-        if is_zipped:
-            with plain.open("rb") as source, gzip.open(draft, "wb", compresslevel=1) as target:
-                shutil.copyfileobj(source, target)
+    with zipped_write(path, overwrite=overwrite, level=1) as draft, draft.open("wb") as stream:
+        if len(groups) > 1:
+            stream.write(fits.PrimaryHDU().header.tostring().encode("ascii"))
+        for version, planes in enumerate(groups, 1):
+            for _, alike in groupby(planes, lambda each: (each.values.shape, each.windows)):
+                _write_together(stream, list(alike), version)
 
 
 def _write_together(stream: BinaryIO, planes: Sequence[Plane], version: int) -> None:

@@ -6,13 +6,12 @@ import gzip
 import lzma
 import os
 import re
-import warnings
 import zlib
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from astro_deboost._support._flags import DeboostWarning
+from astro_deboost._support._flags import warn_the_caller
 from astro_deboost._support._types import PathLike
 
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
@@ -24,11 +23,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-
-
-def warn(message: str) -> None:
-    """Tell of a doubt about a file."""
-    warnings.warn(message, DeboostWarning, stacklevel=2)
 
 
 def choose_table(names: Sequence[str], which: int | str | None, source: str) -> int:
@@ -48,7 +42,7 @@ def choose_table(names: Sequence[str], which: int | str | None, source: str) -> 
 
 def warn_of_several_tables(labels: str, source: str) -> None:
     """Tell that only the first table is read."""
-    warn(
+    warn_the_caller(
         f"{source} holds several tables ({labels}), and the first is read. Choose one with "
         "read_catalog(path, hdu=...)."
     )
@@ -124,7 +118,7 @@ def _decode_unmarked(raw: bytes) -> str:
     if len(_STRAY_BYTE.findall(text)) < len(raw) - len(text):  # mostly UTF-8, then
         return _STRAY_BYTE.sub(lambda match: chr(ord(match[0]) - 0xDC00), text)
     if re.search(rb"[\x80-\xff]{4}|[\x80-\x9f].?[\x80-\x9f].?[\x80-\x9f]", raw):
-        warn(
+        warn_the_caller(
             "The text is not Unicode, and does not look like Latin-1, as which it is read. Its "
             "numbers are safe. For its names, save it as UTF-8 or give read_catalog its encoding."
         )

@@ -9,9 +9,10 @@ from itertools import islice
 
 from astropy.table import Table
 
+from astro_deboost._support._flags import warn_the_caller
+
 from ._aligned import with_tabs
 from ._cells import is_comment, is_null, is_number, require_compact, unescape_formula
-from ._decode import warn
 from ._grid import Heading, TextOptions, build_table, report_ragged
 from ._layout import Layout, find_layout, split
 from ._names import fold, split_unit, unbracket
@@ -97,7 +98,9 @@ def _mostly_digits(line: str) -> bool:
 
 
 def _warn_of_second_table(source: str, number: int) -> None:
-    warn(f"{source}: another table seems to start at line {number}. Only the first is read.")
+    warn_the_caller(
+        f"{source}: another table seems to start at line {number}. Only the first is read."
+    )
 
 
 def _rows(lines: list[str], numbers: list[int], layout: Layout, source: str) -> list[list[str]]:
@@ -124,7 +127,7 @@ def _rows(lines: list[str], numbers: list[int], layout: Layout, source: str) -> 
             row = fitted
         rows.append(row)
     if len(rows) > 1 and rows[-1][0].lower().rstrip(":") in ("total", "totals", "sum"):
-        warn(f"{source}: the last row is headed {rows.pop()[0]!r}, and is left out.")
+        warn_the_caller(f"{source}: the last row is headed {rows.pop()[0]!r}, and is left out.")
     report_ragged(ragged, len(rows), layout.width, source, "lines")
     return rows
 

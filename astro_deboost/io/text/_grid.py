@@ -7,8 +7,9 @@ from typing import NamedTuple
 import astropy.units as u
 from astropy.table import Table
 
+from astro_deboost._support._flags import warn_the_caller
+
 from ._cells import decimal_mark, make_column
-from ._decode import warn
 from ._names import is_no_unit
 
 _MOST_COLUMNS = 10_000
@@ -68,7 +69,9 @@ def build_table(
             column.meta["ucd"] = heading.ucd
         columns[name] = column
     for name in repeats:
-        warn(f"{options.source}: two columns are named {name!r}. The later one gets a number.")
+        warn_the_caller(
+            f"{options.source}: two columns are named {name!r}. The later one gets a number."
+        )
     return Table(columns, meta={"comments": comments} if comments else None, copy=False)
 
 
@@ -80,4 +83,4 @@ def report_ragged(lines: Sequence[int], n_rows: int, width: int, source: str, wh
     problem = f"{len(lines)} of its {what} ({where}) do not have {width} cells"
     if 2 * len(lines) > n_rows:
         raise ValueError(f"{problem}. Fill the empty cells, and quote those with delimiters.")
-    warn(f"{source}: {problem}, so they are masked.")
+    warn_the_caller(f"{source}: {problem}, so they are masked.")

@@ -8,11 +8,7 @@ import astropy.units as u
 from astropy.modeling import CompoundModel, Model
 
 from astro_deboost._support._types import CountsLike, Metadata
-from astro_deboost.models._claims import (
-    CHANGED,
-    FitParameter,
-    carry_errors,
-)
+from astro_deboost.models._claims import CHANGED, FitParameter, carry_errors
 from astro_deboost.models._quantities import Values, as_number, as_scalar
 
 from ._base import Counts, ParametricCounts, scale_bounding_box

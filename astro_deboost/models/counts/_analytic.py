@@ -18,7 +18,7 @@ from astro_deboost.models._quantities import (
     as_numbers,
     as_quantity,
     as_scalar,
-    read_only,
+    read_only_view,
 )
 
 from ._algebra import CountsModel
@@ -225,8 +225,8 @@ class PolynomialCounts(CountsModel):
             **kwargs,
         )
 
-    s0 = read_only("_s0", "The flux at which x is 0.")
-    flux_range = read_only("_range", "The two fluxes between which the polynomial holds.")
+    s0 = read_only_view("_s0", "The flux at which x is 0.")
+    flux_range = read_only_view("_range", "The two fluxes between which the polynomial holds.")
 
     @property
     def coefficients(self) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 
 from astro_deboost._support._types import PathLike, UnitLike
 from astro_deboost.models._claims import FitParameter, claim_origin
-from astro_deboost.models._quantities import DNDS_UNIT, as_number, as_quantity, read_only
+from astro_deboost.models._quantities import DNDS_UNIT, as_number, as_quantity, read_only_view
 
 from ._algebra import CountsModel
 from ._file import read_counts
@@ -127,8 +127,8 @@ class TabulatedCounts(CountsModel):
             claim_origin(model, Path(path).name)
         return model
 
-    flux = read_only("_flux", "The fluxes of the nodes, in increasing order.")
-    dnds = read_only("_dnds", "dN/dS at the nodes, before `amplitude` multiplies it.")
+    flux = read_only_view("_flux", "The fluxes of the nodes, in increasing order.")
+    dnds = read_only_view("_dnds", "dN/dS at the nodes, before `amplitude` multiplies it.")
 
     def _shape(self, *parameters: float) -> list[Piece]:
         log_dnds = np.log(self._dnds.value) + np.log(self._dnds.unit.to(DNDS_UNIT))
@@ -182,7 +182,7 @@ class SplineCounts(CountsModel):
             **kwargs,
         )
 
-    flux = read_only("_flux", "The fluxes of the knots, in increasing order.")
+    flux = read_only_view("_flux", "The fluxes of the knots, in increasing order.")
 
     @property
     def dnds(self) -> u.Quantity:

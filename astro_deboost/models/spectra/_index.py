@@ -16,7 +16,7 @@ from astro_deboost.models._quantities import (
     as_number,
     as_numbers,
     as_quantity,
-    read_only,
+    read_only_view,
 )
 
 from ._templates import Spectra
@@ -164,8 +164,8 @@ class MultivariateGaussianIndex(SpectralPrior, Model):
         """The number of indices."""
         return self._mean.size
 
-    mean = read_only("_mean", "The mean of each index.")
-    covariance = read_only("_covariance", "The covariance of the indices.")
+    mean = read_only_view("_mean", "The mean of each index.")
+    covariance = read_only_view("_covariance", "The covariance of the indices.")
 
     def evaluate(self, *alphas: np.ndarray) -> np.ndarray:
         """The joint density of the indices."""
@@ -207,8 +207,8 @@ class TabulatedIndex(SpectralPrior, Model):
         self._density = _normalised(self._alpha, density[order])
         super().__init__(**copy.deepcopy(kwargs))
 
-    alpha = read_only("_alpha", "The nodes, in increasing order.")
-    density = read_only("_density", "The normalised density at the nodes.")
+    alpha = read_only_view("_alpha", "The nodes, in increasing order.")
+    density = read_only_view("_density", "The normalised density at the nodes.")
 
     def evaluate(self, alpha: np.ndarray) -> np.ndarray:
         """The density at `alpha`."""
@@ -269,9 +269,9 @@ class FluxDependentIndex(SpectralPrior, Model):
         self.inputs = ("alpha", "flux")
         self.outputs = ("density",)
 
-    flux = read_only("_flux", "The nodes in flux, in increasing order.")
-    alpha = read_only("_alpha", "The nodes in the index, in increasing order.")
-    density = read_only("_density", "The normalised density at the nodes, a row for each flux.")
+    flux = read_only_view("_flux", "The nodes in flux, in increasing order.")
+    alpha = read_only_view("_alpha", "The nodes in the index, in increasing order.")
+    density = read_only_view("_density", "The normalised density at the nodes, a row a flux.")
 
     @property
     def input_units(self) -> dict[str, u.UnitBase]:  # type: ignore[override]

@@ -9,7 +9,7 @@ from astropy import constants
 
 from astro_deboost._support._arrays import Array, even_points, split_position
 from astro_deboost.models._describe import Described
-from astro_deboost.models._quantities import Values, as_number, as_numbers, read_only, unmasked
+from astro_deboost.models._quantities import Values, as_number, as_numbers, read_only_view, unmasked
 
 _SCATTER = 0.05
 _LEAST_SCATTER = 0.001
@@ -99,9 +99,9 @@ class TemplateSpectra(Spectra):
         if self._scatter > 1:
             raise ValueError(f"scatter is a fraction, so 5 % is 0.05, and not {self._scatter:g}")
 
-    spectral = read_only("_spectral", "The wavelengths or frequencies.")
-    flux = read_only("_flux", "The templates, a row each, per unit frequency and with a peak of 1.")
-    weight = read_only("_weight", "The weight of each template, over the greatest.")
+    spectral = read_only_view("_spectral", "The wavelengths or frequencies.")
+    flux = read_only_view("_flux", "The templates, a row each, per unit frequency, peaking at 1.")
+    weight = read_only_view("_weight", "The weight of each template, over the greatest.")
 
     def _arguments(self) -> dict[str, object]:
         return {key: getattr(self, key) for key in ("spectral", "flux", "weight", "scatter")}
@@ -168,9 +168,9 @@ class GreybodySpectra(Spectra):
         self._temperature = kelvin * u.K
         self._weight, self._scatter = np.ones(max(map(np.size, values))), _SCATTER
 
-    temperature = read_only("_temperature", "The temperature, or that of each template.")
-    beta = read_only("_beta", "The index of the emissivity, or that of each template.")
-    redshift = read_only("_redshift", "The redshift, or that of each template.")
+    temperature = read_only_view("_temperature", "The temperature, or that of each template.")
+    beta = read_only_view("_beta", "The index of the emissivity, or that of each template.")
+    redshift = read_only_view("_redshift", "The redshift, or that of each template.")
 
     def _arguments(self) -> dict[str, object]:
         return {key: getattr(self, key) for key in ("temperature", "beta", "redshift")}
