@@ -1,6 +1,7 @@
 """``astro-deboost demo``."""
 
 from argparse import Namespace
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -39,12 +40,13 @@ def demo(arguments: Namespace) -> None:
 
     table, filtered = _observe()
     _print_summary(table, filtered)
-    for path, write in zip(paths, (_write_table, _write_figure), strict=True):
+    writers = partial(write_catalog, table), partial(_write_figure, table, filtered)
+    for path, write in zip(paths, writers, strict=True):
         if path not in wanted:
             print(f"Kept {path}, which exists already. --overwrite replaces it.")
             continue
         try:
-            write(table, filtered, path, arguments.overwrite)
+            write(path, overwrite=arguments.overwrite)
         except ImportError as error:
             print(f"No {path.name}. {error}")
         else:
@@ -89,10 +91,6 @@ def _print_summary(table: QTable, filtered: FilteredMap) -> None:
             f"{100 * covered[rows].mean():14.0f} %"
         )
     print()
-
-
-def _write_table(table: QTable, filtered: FilteredMap, path: Path, overwrite: bool) -> None:
-    write_catalog(table, path, overwrite=overwrite)
 
 
 def _write_figure(table: QTable, filtered: FilteredMap, path: Path, overwrite: bool) -> None:
