@@ -26,9 +26,9 @@ from astro_deboost.instrument._resolved import Noise, ResolvedBand
 from astro_deboost.models._population import PriorLike
 from astro_deboost.pipeline._survey import Survey
 from astro_deboost.simulation._detect import Detections, Detector, quiet_finders
-from astro_deboost.simulation._mock import Mock
 from astro_deboost.simulation._rerun import Rerun
-from astro_deboost.simulation._telescope import mock_pixel, with_mock_pixels
+from astro_deboost.simulation.tiles._mock import Mock
+from astro_deboost.simulation.tiles._telescope import mock_pixel, with_mock_pixels
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -8,9 +8,9 @@ from astro_deboost.inference.confusion._clipping import Statistic
 from astro_deboost.inference.confusion._reduction import Reduction
 from astro_deboost.instrument._resolved import ResolvedBand
 
-from ._flux_column import FluxColumn
-from ._noise_column import NoiseColumn
 from ._notes import Notes
+from .columns._flux import FluxColumn
+from .columns._noise import NoiseColumn
 from .finders._entry import Kind, Origin
 
 _ZERO_IN_WORDS = {

@@ -13,14 +13,21 @@ from astro_deboost.instrument._grid import Grid
 from astro_deboost.instrument._resolved import Noise, ResolvedBand
 
 from ._background import settle_reduction
-from ._flux_column import FluxColumn, choose_flux, classify, refuse_if_no_flux
 from ._index import TableIndex
-from ._integrated import as_peak_and_total, peak_beside, read_integrated
-from ._noise_column import NoiseColumn, choose_noise, own_error
 from ._notes import Notes
-from ._positions import Places, place_on
 from ._search import UNBOOSTED, settle_search
-from ._values import Values, check_flux_unit, coded_rows, limit_rows, read_errors, read_fluxes
+from .columns._flux import FluxColumn, choose_flux, classify, refuse_if_no_flux
+from .columns._integrated import as_peak_and_total, peak_beside, read_integrated
+from .columns._noise import NoiseColumn, choose_noise, own_error
+from .columns._positions import Places, place_on
+from .columns._values import (
+    Values,
+    check_flux_unit,
+    coded_rows,
+    limit_rows,
+    read_errors,
+    read_fluxes,
+)
 from .finders._entry import Kind
 from .scale._measure import measure_scale
 from .scale._probe import Scale

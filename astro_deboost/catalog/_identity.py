@@ -6,8 +6,8 @@ from astro_deboost._support._arrays import Array
 from astro_deboost.io._formats import decode_cells
 
 from ._index import TableIndex
-from ._origins import finders_shown
-from ._positions import find_pixel_positions, find_sky_positions
+from .columns._origins import finders_shown
+from .columns._positions import find_pixel_positions, find_sky_positions
 
 _TIED_PIXELS = 1.5  # the furthest apart that equal pixels of one peak lie
 _SAME_PLACE = 0.25  # in FWHM: no finder tells two sources apart at that distance

@@ -10,9 +10,9 @@ from astro_deboost.instrument._grid import Grid
 from astro_deboost.instrument._photometry import Search, ThresholdLaw
 from astro_deboost.instrument._resolved import ResolvedBand
 
-from ._flux_column import FluxColumn
-from ._noise_column import NoiseColumn
-from ._positions import find_pixel_positions
+from .columns._flux import FluxColumn
+from .columns._noise import NoiseColumn
+from .columns._positions import find_pixel_positions
 from .finders._entry import Kind
 
 UNBOOSTED = 20  # the S/N above which it hardly matters how a source was selected

@@ -12,7 +12,7 @@ import numpy as np
 from astropy.table import QTable, vstack
 
 from astro_deboost._support._arrays import Array
-from astro_deboost.catalog._positions import pixel_positions
+from astro_deboost.catalog.columns._positions import pixel_positions
 from astro_deboost.catalog.scale._psf_models import Centred
 from astro_deboost.instrument._photometry import Photometry, psf_parameters
 

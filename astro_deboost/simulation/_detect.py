@@ -13,13 +13,13 @@ from astropy.utils.exceptions import AstropyWarning
 from astro_deboost._support._arrays import Array, Rows
 from astro_deboost._support._cache import Cache
 from astro_deboost.catalog._measurements import read_measurements
-from astro_deboost.catalog._positions import pixel_positions
+from astro_deboost.catalog.columns._positions import pixel_positions
 from astro_deboost.inference.confusion._reduction import Restorer
 from astro_deboost.instrument._resolved import Noise, ResolvedBand
 
-from ._mock import Mock
 from ._rerun import Rerun
-from ._tile import Tile, pick_sources
+from .tiles._mock import Mock
+from .tiles._tile import Tile, pick_sources
 
 _START_SHARE = 0.8  # of the threshold: a fit or a sum may come out higher than its peak
 

@@ -9,11 +9,11 @@ from astropy.table import QTable
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._types import TableLike
 from astro_deboost._support._units import to_arcsec
-from astro_deboost.catalog._positions import pixel_positions
+from astro_deboost.catalog.columns._positions import pixel_positions
 from astro_deboost.io._read import as_table
 
-from ._mock import Mock
-from ._tile import pick_sources
+from .tiles._mock import Mock
+from .tiles._tile import pick_sources
 
 
 class MockTile:

@@ -8,10 +8,10 @@ from astropy.table import QTable, vstack
 
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._types import UnitLike
-from astro_deboost.catalog._flux_column import classify
 from astro_deboost.catalog._index import TableIndex
 from astro_deboost.catalog._measurements import read_measurements
-from astro_deboost.catalog._noise_column import own_error
+from astro_deboost.catalog.columns._flux import classify
+from astro_deboost.catalog.columns._noise import own_error
 from astro_deboost.catalog.finders._entry import Kind
 from astro_deboost.catalog.scale._probe import CENTRED, ERROR_SHARE, Probe
 from astro_deboost.inference.confusion._reduction import Restorer

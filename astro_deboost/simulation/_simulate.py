@@ -16,8 +16,8 @@ from astro_deboost.instrument._covariances import checked_correlation
 from astro_deboost.models._population import PriorLike
 from astro_deboost.models._structure import LogNormalSizes, resolve_structure
 
-from ._mock import Mock
 from ._mock_tile import MockTile
+from .tiles._mock import Mock
 
 if TYPE_CHECKING:
     from distributed import Client

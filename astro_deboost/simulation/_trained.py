@@ -21,10 +21,10 @@ from astro_deboost.models._population import PriorLike
 from astro_deboost.models._resolve import build_sky
 
 from ._detect import Detector
-from ._mock import Mock
 from ._rerun import Rerun
-from ._telescope import mock_pixel, with_mock_pixels
 from ._training import train
+from .tiles._mock import Mock
+from .tiles._telescope import mock_pixel, with_mock_pixels
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -21,8 +21,8 @@ from astro_deboost.instrument._resolved import ResolvedBand
 from astro_deboost.instrument.beams._resolved import ResolvedBeam
 
 from ._detect import Detections, Detector, quiet_finders
-from ._mock import Mock
-from ._sources import MockSources
+from .tiles._mock import Mock
+from .tiles._sources import MockSources
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from astro_deboost import Band, Flag
 from astro_deboost.catalog._measurements import read_measurements
-from astro_deboost.catalog._positions import pixel_positions
+from astro_deboost.catalog.columns._positions import pixel_positions
 from astro_deboost.instrument._band import resolve_bands
 
 

@@ -29,7 +29,7 @@ from routes import (
 )
 
 from astro_deboost import Beam, read_catalog, write_catalog
-from astro_deboost.catalog._positions import pixel_positions
+from astro_deboost.catalog.columns._positions import pixel_positions
 from astro_deboost.io._storable import make_writable
 
 

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import astropy.units as u
 import numpy as np
 
-from astro_deboost.catalog._flux_column import FluxColumn
 from astro_deboost.catalog._notes import Notes
-from astro_deboost.catalog._origins import origins, unaffixed
+from astro_deboost.catalog.columns._flux import FluxColumn
+from astro_deboost.catalog.columns._origins import origins, unaffixed
 from astro_deboost.catalog.finders._entry import Kind, Origin
 from astro_deboost.instrument._photometry import Photometry, placed_aperture
 from astro_deboost.instrument._resolved import ResolvedBand

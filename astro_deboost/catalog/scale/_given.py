@@ -6,11 +6,11 @@ from itertools import product
 import numpy as np
 from astropy.table import QTable
 
-from astro_deboost.catalog._flux_column import FluxColumn, choose_flux, classify
 from astro_deboost.catalog._index import TableIndex
-from astro_deboost.catalog._origins import finders_shown
-from astro_deboost.catalog._positions import find_pixel_positions
-from astro_deboost.catalog._values import Values
+from astro_deboost.catalog.columns._flux import FluxColumn, choose_flux, classify
+from astro_deboost.catalog.columns._origins import finders_shown
+from astro_deboost.catalog.columns._positions import find_pixel_positions
+from astro_deboost.catalog.columns._values import Values
 from astro_deboost.catalog.finders._entry import Kind, Origin
 from astro_deboost.instrument._photometry import Photometry
 from astro_deboost.instrument._resolved import Noise, ResolvedBand

@@ -6,7 +6,7 @@ import numpy as np
 from astropy.table import Table
 
 from astro_deboost._support._arrays import Array
-from astro_deboost.catalog._flux_column import FluxColumn
+from astro_deboost.catalog.columns._flux import FluxColumn
 from astro_deboost.instrument._photometry import Photometry
 
 from ._probe import Probe, Scale

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from astro_deboost.catalog._flux_column import FluxColumn, refuse_if_no_flux
 from astro_deboost.catalog._notes import Notes
-from astro_deboost.catalog._values import Values
+from astro_deboost.catalog.columns._flux import FluxColumn, refuse_if_no_flux
+from astro_deboost.catalog.columns._values import Values
 from astro_deboost.catalog.finders._entry import Flux, Kind
 from astro_deboost.instrument._resolved import ResolvedBand
 

@@ -8,7 +8,7 @@ from astropy.table import QTable
 
 from astro_deboost._support._arrays import Array
 from astro_deboost.catalog._index import TableIndex
-from astro_deboost.catalog._positions import find_pixel_positions
+from astro_deboost.catalog.columns._positions import find_pixel_positions
 from astro_deboost.instrument._photometry import Photometry, placed_aperture
 from astro_deboost.instrument._resolved import ResolvedBand
 from astro_deboost.instrument.beams._resolved import ResolvedBeam

@@ -10,8 +10,8 @@ import numpy as np
 from astropy.modeling import Model
 
 from astro_deboost._support._arrays import positive_median
-from astro_deboost.catalog._flux_column import FluxColumn
 from astro_deboost.catalog._notes import Notes
+from astro_deboost.catalog.columns._flux import FluxColumn
 from astro_deboost.instrument._photometry import Photometry
 from astro_deboost.instrument._resolved import ResolvedBand
 

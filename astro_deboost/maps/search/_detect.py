@@ -96,7 +96,8 @@ def detect(
         warning says if its counts plainly do not describe a map.
     finder : callable, optional
         A photutils finder, in place of `~photutils.detection.find_peaks`. It is given the filtered
-        map, and chooses the positions. Each flux is that of the nearest maximum.
+        map, so its threshold is a flux. It chooses the positions, and each flux is that of the
+        nearest maximum.
     detection_band : str
         The name of the map to search, or "best" for all those whose counts the prior has.
     noise_power : (ell, power), or a list with one for each map, optional

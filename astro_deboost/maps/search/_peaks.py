@@ -7,7 +7,7 @@ import numpy as np
 
 from astro_deboost._support._arrays import Array, Rows
 from astro_deboost._support._units import plain_flux_unit
-from astro_deboost.catalog._positions import pixel_positions
+from astro_deboost.catalog.columns._positions import pixel_positions
 from astro_deboost.inference.likelihoods._background import NEIGHBOUR_NOISE, NEIGHBOUR_RATIO
 from astro_deboost.instrument._photometry import Photometry
 

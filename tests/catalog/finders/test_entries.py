@@ -8,7 +8,7 @@ from routes import ONE_JANSKY, bare, made, read
 
 from astro_deboost import Flag
 from astro_deboost.catalog._index import TableIndex
-from astro_deboost.catalog._origins import origins
+from astro_deboost.catalog.columns._origins import origins
 from astro_deboost.catalog.finders import FINDERS
 
 PER_BEAM, AREA = u.mJy / u.beam, np.pi / (4 * np.log(2)) * 4**2

@@ -5,16 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from astro_deboost._support._arrays import Array, positive_median
+from astro_deboost.catalog._index import TableIndex
+from astro_deboost.catalog._notes import Notes
+from astro_deboost.catalog.finders._entry import Kind
+from astro_deboost.catalog.finders._published import PEAKS
 from astro_deboost.instrument._resolved import ResolvedBand
 from astro_deboost.io.text._names import find_column
 
-from ._flux_column import FluxColumn, choose_flux, classify
-from ._index import TableIndex
-from ._noise_column import own_error
-from ._notes import Notes
+from ._flux import FluxColumn, choose_flux, classify
+from ._noise import own_error
 from ._values import limit_rows, read_fluxes
-from .finders._entry import Kind
-from .finders._published import PEAKS
 
 # Of the total over the peak: no fit to a source gives less or more.
 _LEAST, _MOST = 0.2, 900.0

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from astro_deboost.catalog._index import TableIndex
+from astro_deboost.catalog.finders._entry import Finder, Flux, Kind, Origin
 from astro_deboost.instrument._resolved import ResolvedBand
 from astro_deboost.io.text._names import find_column, fold
 
-from ._index import TableIndex
 from ._origins import is_certain, missing_fluxes, origins, unaffixed
-from .finders._entry import Finder, Flux, Kind, Origin
 
 _NO_FINDER = Finder("no finder that is known", marks=(), fluxes={})
 _LESS_BACKGROUND = re.compile(r"bkg|back|sub|net|sky")

@@ -4,11 +4,10 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 
+from astro_deboost.catalog._index import TableIndex
+from astro_deboost.catalog.finders import FINDERS
+from astro_deboost.catalog.finders._entry import Finder, Origin
 from astro_deboost.io.text._names import fold
-
-from ._index import TableIndex
-from .finders import FINDERS
-from .finders._entry import Finder, Origin
 
 #: The parts of a name that make it an error's.
 ERROR_WORD = re.compile(r"(?:^|[\W_])(?:e|d|err|errs?or|erro?r\w*|unc\w*|sig|sigma)(?:$|[\W_\d])")

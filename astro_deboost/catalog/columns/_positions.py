@@ -10,13 +10,12 @@ from astropy.table import Table
 
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._units import has_unit, unit_of
+from astro_deboost.catalog._index import TableIndex
+from astro_deboost.catalog._notes import Notes
+from astro_deboost.catalog.finders import FINDERS
+from astro_deboost.catalog.finders._entry import Origin
 from astro_deboost.instrument._grid import Grid
 from astro_deboost.io.text._cells import float_values
-
-from ._index import TableIndex
-from ._notes import Notes
-from .finders import FINDERS
-from .finders._entry import Origin
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from astro_deboost.catalog._index import TableIndex, unit_in_name
+from astro_deboost.catalog._notes import Notes
+from astro_deboost.catalog.finders._entry import Kind, Origin
 from astro_deboost.instrument._resolved import ResolvedBand
 from astro_deboost.io.text._names import find_column, fold
 
-from ._flux_column import FluxColumn
-from ._index import TableIndex, unit_in_name
-from ._notes import Notes
+from ._flux import FluxColumn
 from ._origins import ERROR_WORD, origins
-from .finders._entry import Kind, Origin
 
 _ERROR_FORMS = ("{}_err", "{}_error", "e_{}", "err_{}", "{}_unc")
 _BOTH_SIDES = (

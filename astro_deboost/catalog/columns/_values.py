@@ -9,11 +9,10 @@ import numpy as np
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._types import UnitLike
 from astro_deboost._support._units import has_unit, parse_unit, unit_of
+from astro_deboost.catalog._index import TableIndex, unit_in_name
+from astro_deboost.catalog._notes import Notes
 from astro_deboost.instrument._resolved import ResolvedBand
 from astro_deboost.io.text._cells import float_values
-
-from ._index import TableIndex, unit_in_name
-from ._notes import Notes
 
 _STANDS_FOR_THE_MAPS = ("ct", "count", "counts", "adu", "dn")  # as SExtractor labels every flux
 _LOGARITHM = re.compile(r"(?:^|[\W_])(?:(?i:log(?:10)?)|(?:lg|ln)(?![a-z]))")
