@@ -14,12 +14,11 @@ from astro_deboost.inference.likelihoods._protocol import background
 from astro_deboost.instrument._resolved import Noise, ResolvedBand
 from astro_deboost.instrument.beams._beam import public_beam
 from astro_deboost.instrument.beams._resolved import ResolvedBeam
+from astro_deboost.maps._pixels import rms_of, thinned, usable_flux
 from astro_deboost.maps._read import read_map
 from astro_deboost.maps._sky_map import ResolvedMap, SkyMap, findings_of, resolve_map
-from astro_deboost.maps.filters._matched_filter import FilteredMap, usable_flux
-from astro_deboost.maps.filters._source_fit import clipped_rms
+from astro_deboost.maps.filters._matched_filter import FilteredMap
 from astro_deboost.maps.search._footprint import away_from_edges, extended_emission
-from astro_deboost.maps.search._levels import thinned
 
 from ._trial import Depths
 
@@ -237,8 +236,7 @@ def _check_peaks(found: Array, listed: Array, band: ResolvedBand) -> None:
 
 
 def _rms(values: Array) -> float:
-    sample = thinned(values)
-    return clipped_rms(sample[np.isfinite(sample)]) or 1e-30
+    return rms_of(values) or 1e-30
 
 
 def _refuse(band: ResolvedBand, reason: str) -> NoReturn:

@@ -14,6 +14,7 @@ from astro_deboost._support._units import to_arcsec
 from astro_deboost.instrument.beams._beam import Beam, BeamLike, public_beam, resolve_beam
 from astro_deboost.instrument.beams._resolved import ResolvedBeam
 from astro_deboost.instrument.beams._shapes import Gaussian
+from astro_deboost.maps._pixels import clipped_rms, usable_flux, warn_of_padding
 from astro_deboost.maps._read import read_map
 from astro_deboost.maps._sky_map import ResolvedMap, resolve_map
 from astro_deboost.models._resolve import counts_table
@@ -21,7 +22,7 @@ from astro_deboost.models._resolve import counts_table
 from ._apply import Jacobian, apply_filter, unturned
 from ._design import Filter
 from ._noise_power import NoisePowerLike, noise_spectrum, white_spectrum
-from ._source_fit import clipped_rms, padding_of, repeated_peaks
+from ._source_fit import repeated_peaks
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -168,22 +169,6 @@ def matched_filter(
     response = replace(response, map_pixel=scale, noise_kind=kind)
     flux, noise = ((each << u.mJy).to(sky.unit) for each in (flux, noise))
     return FilteredMap(flux, noise, kind, public_beam(response), scale * u.arcsec)
-
-
-def usable_flux(sky: ResolvedMap, mask: Array | bool = False) -> tuple[Array, Array]:
-    """The map with NaN wherever a pixel cannot be used, and those that only pad it."""
-    flux = np.where(np.isfinite(sky.flux) & np.logical_not(mask), sky.flux, np.nan)
-    padding = padding_of(flux) if sky.error is None else np.zeros(flux.shape, bool)
-    flux[padding if sky.error is None else ~(np.isfinite(sky.error) & (sky.error > 0))] = np.nan
-    return flux, padding
-
-
-def warn_of_padding(pixels: int) -> None:
-    if pixels:
-        warn_the_caller(
-            f"{pixels} pixels lie in blocks of exact zeros or of one low value, and are taken as "
-            "having no data. Mask them or set them to NaN to confirm it, or give the map's errors."
-        )
 
 
 def _frame(sky: ResolvedMap) -> Jacobian:

@@ -7,7 +7,6 @@ from astro_deboost.instrument.beams._shapes import SIGMA_PER_FWHM
 
 # Sums of weights below this fraction of the largest are lost in the FFT's round-off.
 _ROUND_OFF = 1e-12
-_CLIP_SIGMA = 5
 _LEAST_DETECTION = 3  # sigma
 
 
@@ -99,29 +98,3 @@ def repeated_peaks(flux: Array, noise: Array, has_data: Array) -> Array:
     repeated = np.zeros_like(has_data)
     repeated[np.delete(rows, first), np.delete(columns, first)] = True
     return repeated & ~binary_erosion(has_data, np.ones((3, 3)))
-
-
-def padding_of(data: Array) -> Array:
-    """Find blocks of exact zeros in a noisy map, or of a code such as -999 far below its noise."""
-    from scipy.ndimage import binary_opening
-
-    lowest = np.fmin.reduce(data, axis=None)
-    found, is_lowest = (data == 0) & (lowest < 0), data == lowest
-    if is_lowest.sum() >= 9 and (others := data[data > lowest]).size:
-        low, middle = np.percentile(others, [0, 50])
-        found |= is_lowest & (low - lowest > middle - low)
-    return binary_opening(found, np.ones((3, 3))) if found.any() else found
-
-
-def clipped_rms(values: Array) -> float:
-    """Return the rms about the mean, leaving out values beyond 5 times that rms."""
-    centre = np.median(values)
-    # Starting from the quartiles keeps a few very bright sources from setting the first cut.
-    rms = 1.4826 * np.median(np.abs(values - centre))
-    n_kept = 0
-    for _ in range(100):
-        kept = values[np.abs(values - centre) <= _CLIP_SIGMA * rms]
-        if kept.size == n_kept:
-            break
-        centre, rms, n_kept = kept.mean(), kept.std(), kept.size
-    return float(rms)

@@ -14,8 +14,7 @@ from astro_deboost.inference.sky._structure import power_left
 from astro_deboost.instrument._grid import Grid
 from astro_deboost.instrument.beams._resolved import ResolvedBeam
 from astro_deboost.instrument.beams._shapes import SIGMA_PER_FWHM
-
-from ._source_fit import clipped_rms
+from astro_deboost.maps._pixels import clipped_rms, fill_gaps
 
 _TILE_FWHMS, _TILE_PIXELS, _LEAST_TILE, _MOST_TILES = 32, 64, 16, 100
 _BINS = 16
@@ -210,17 +209,3 @@ def _whole_tiles(has_data: Array, side: int) -> list[tuple[int, int]]:
         return []
     kept = np.flatnonzero(shares >= np.median(shares[shares > 0.9]))
     return [corners[number] for number in kept[:: 1 + len(kept) // _MOST_TILES]]
-
-
-def fill_gaps(values: Array) -> Array:
-    """Each NaN takes the mean of the values around it, or far from any, their median."""
-    from scipy.ndimage import uniform_filter
-
-    known = np.isfinite(values)
-    if known.all():
-        return values
-    total, share = (uniform_filter(each, 3) for each in (np.where(known, values, 0), known * 1.0))
-    near = np.divide(
-        total, share, out=np.full(values.shape, np.median(values[known])), where=share > 0.05
-    )
-    return np.where(known, values, near)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from astro_deboost._support._flags import warn_the_caller
+from astro_deboost.maps._pixels import warn_of_padding
 from astro_deboost.maps._sky_map import findings_of
-from astro_deboost.maps.filters._matched_filter import warn_of_padding
 
 from ._searcher import Searcher
 from ._tail import misfit

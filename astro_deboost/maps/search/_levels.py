@@ -3,6 +3,7 @@
 import numpy as np
 
 from astro_deboost._support._arrays import Array
+from astro_deboost.maps._pixels import thinned
 
 _FEWEST_CELLS = 120  # independent values in a box
 _SAMPLES_A_CELL = 2
@@ -98,12 +99,6 @@ def _spread_out(mesh: Array, shape: tuple[int, ...]) -> Array:
         low, high = mesh.take(below, axis), mesh.take(np.minimum(below + 1, boxes - 1), axis)
         mesh = low + np.expand_dims(position - below, 1 - axis) * (high - low)
     return mesh
-
-
-def thinned(values: Array, most: int = 60_000) -> Array:
-    """Enough of a map for a statistic of the whole."""
-    stride = max(int(np.sqrt(np.count_nonzero(np.isfinite(values)) / most)), 1)
-    return values[::stride, ::stride]
 
 
 def pixel_noise(flux: Array) -> Array:

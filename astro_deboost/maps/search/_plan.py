@@ -15,15 +15,15 @@ from astro_deboost.inference.sky._structure import Sizes
 from astro_deboost.instrument._grid import Grid
 from astro_deboost.instrument.beams._resolved import ResolvedBeam
 from astro_deboost.io.images._lazy import Window, widened
+from astro_deboost.maps._pixels import clipped_rms, thinned, usable_flux
 from astro_deboost.maps._sky_map import ResolvedMap, SkyMap, findings_of, resolve_map
 from astro_deboost.maps.filters._design import Filter
-from astro_deboost.maps.filters._matched_filter import check_beam, usable_flux
+from astro_deboost.maps.filters._matched_filter import check_beam
 from astro_deboost.maps.filters._noise_power import NoisePowerLike, noise_spectrum, white_spectrum
-from astro_deboost.maps.filters._source_fit import clipped_rms
 from astro_deboost.maps.filters._spectrum import MeasuredSpectrum
 
 from ._footprint import extended_emission
-from ._levels import pixel_noise, thinned
+from ._levels import pixel_noise
 
 # The least part of the variance that is in the pixels' own noise, for a filter to be of use; and
 # the same for a map whose header says that its noise is smooth.

@@ -8,12 +8,11 @@ import numpy as np
 
 from astro_deboost._support._arrays import Array
 from astro_deboost.io.images._lazy import Pixels, Window, within
+from astro_deboost.maps._pixels import fill_gaps, rms_of, thinned
 from astro_deboost.maps.filters._apply import apply_filter
-from astro_deboost.maps.filters._source_fit import clipped_rms
-from astro_deboost.maps.filters._spectrum import fill_gaps
 
 from ._footprint import away_from_edges
-from ._levels import CLIPPED, level_and_rms, thinned
+from ._levels import CLIPPED, level_and_rms
 from ._plan import Levelled, Plan
 from ._tail import Tail
 
@@ -22,6 +21,7 @@ _NOISELESS = 0.1  # an rms below this much of the given errors is that of a mode
 _CELL = 0.6  # the area of one independent value, in FWHM squared
 _FEWEST_CELLS = 12
 _ORDER = 5
+_SAMPLE = 200_000  # pixels, that give an rms
 
 
 @dataclass(frozen=True)
@@ -152,7 +152,7 @@ def _measure_noise(plan: Plan, flux: Array, depth: Array, plain: Array, has_erro
     if is_absolute and restorer is not None:
         expected = _on_a_lattice(restorer.stated_noise, depth, plain)
     else:
-        excess = _rms_of(np.where(plain, flux / depth, np.nan))
+        excess = rms_of(np.where(plain, flux / depth, np.nan), _SAMPLE)
         if not is_absolute:
             expected = depth * (excess or 1)
         elif is_absolute := excess < 1 + 2 * _AS_PREDICTED:
@@ -173,17 +173,12 @@ def _measure_noise(plan: Plan, flux: Array, depth: Array, plain: Array, has_erro
     if is_predicted:
         total = depth if restorer is None else restorer.confusion.total_noise(depth)
     elif restorer is None:
-        total = rms * _rms_of((flat - level) / ratio)
+        total = rms * rms_of((flat - level) / ratio, _SAMPLE)
     else:
         total = _on_a_lattice(lambda each: restorer.noise_levels(each)[1], rms, plain)
     height = None if restorer is None or is_noiseless else (flat - level) * (expected / rms)
     usual = float(np.median(thinned(ratio) if ratio.ndim else ratio)) if is_absolute else np.nan
     return _Noise(expected * level, rms, total, height, usual, is_predicted)
-
-
-def _rms_of(values: Array) -> float:
-    sample = thinned(values, 200_000)
-    return clipped_rms(sample[np.isfinite(sample)])
 
 
 def _on_a_lattice(function: Callable[[Array], Array], noise: Array, usual: Array) -> Array:
