@@ -25,7 +25,8 @@ _SCALARS = 6
 _UNEXPLAINED = 5.0  # in sigma
 _ROWS_TO_CHECK = 2**15
 _MOST_ERROR = 0.015  # of an error bar, by an estimate that is rarely three times too low
-_RANK_STEP, _MOST_EFFORT = 0.02, 4
+_RANK_STEP = 0.02
+_SAMPLER_EFFORTS, _GRID_EFFORTS = (1.5, 2.5, 4), (2, 3)  # few, since each makes its own batches
 
 
 @dataclass(frozen=True)
@@ -141,10 +142,11 @@ class Summariser:
                     fluxes, indices = [fluxes[posterior.detection]], []
                 error = posterior.rank_error * _leverage(fluxes, indices, self.levels)
                 # The error falls as the 0.7th power of the points, which go as effort squared.
-                wanted[part] = np.ceil(2 * used[part] * (error / _MOST_ERROR) ** (1 / 1.4)) / 2
-        wanted = np.fmin(wanted, _MOST_EFFORT) * (wanted > used)
-        for more in np.unique(wanted[wanted > 1]):
-            self._fill(result, sources, rows[wanted == more], float(more))
+                wanted[part] = used[part] * (error / _MOST_ERROR) ** (1 / 1.4)
+        efforts = _SAMPLER_EFFORTS if self.model.variables > 1 else _GRID_EFFORTS
+        rung = np.where(wanted > used, np.searchsorted(efforts[:-1], wanted), -1)
+        for k in np.unique(rung[rung >= 0]):
+            self._fill(result, sources, rows[rung == k], efforts[k])
 
     def _describe(
         self, posterior: Posterior, fluxes: list[Marginal], indices: list[Marginal], noise: Array
@@ -172,9 +174,9 @@ class Summariser:
 def rows_at_once(model: Model, rows: int = 0) -> int:
     """How many sources make a piece of work. A table's ``rows`` go evenly among the threads."""
     size, threads = model.variables, thread_count()
-    most = 2**13 // size**2 + 1 if size else 2**17
+    most = 2**14 // size**2 + 1 if size else 2**17
     pieces = threads * -(-rows // (threads * most))
-    return max(-(-rows // pieces), most // 16) if rows else most // 4
+    return max(-(-rows // pieces), most // 32) if rows else most // 8
 
 
 def input_flags(model: Model, flux: Array, noise: Array) -> Array:
