@@ -5,12 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from astro_deboost._support._arrays import Array, running_sum
+from astro_deboost._support._arrays import Array, running_sum, split_position
 
 from ._mixture import GaussianMixture, condensed, tree_order
 
 _REACH = 6.0  # in units of the scatter
 _FARTHEST_INDEX = 30.0
+_TABLE_STEP, _LARGEST_TABLE = 0.125, 2**20  # the step is in units of the scatter
 
 
 class LibraryFactor:
@@ -42,7 +43,39 @@ class LibraryFactor:
         return values.min() - reach, values.max() + reach
 
     def log_density(self, alpha: Sequence[Array], log_flux: Array) -> Array:
-        return self.terms.log_density(alpha)
+        """From a table where there is one, and from the terms beyond its edges."""
+        if self._table is None or np.ndim(alpha[0]) < 2 or alpha[0].shape != alpha[1].shape:
+            return self.terms.log_density(alpha)
+        (rows, columns), flat = self._table.shape, self._table.ravel()
+        places = [
+            (values - low) * float((size - 1) / (high - low))
+            for values, (low, high), size in zip(
+                alpha, self.bulk.T.tolist(), self._table.shape, strict=True
+            )
+        ]
+        (row, down), (column, across) = map(split_position, places, (rows, columns))
+        cell = row * columns + column
+        near, far = (
+            flat[k:].take(cell) * (1 - across) + flat[k + 1 :].take(cell) * across
+            for k in (0, columns)
+        )
+        result = near + down * (far - near)
+        is_beyond = (np.minimum(*places) < 0) | (places[0] > rows - 1) | (places[1] > columns - 1)
+        for k in np.flatnonzero(is_beyond.reshape(len(result), -1).any(axis=1)):
+            result[k][is_beyond[k]] = self.terms.log_density(
+                [each[k][is_beyond[k]] for each in alpha]
+            )
+        return result
+
+    @cached_property
+    def _table(self) -> Array | None:
+        """ln of the density over the bulk of two indices, which is far quicker than many terms."""
+        narrowest = np.diag(np.linalg.inv(self._blur)) ** -0.5
+        shape = np.ceil(np.ptp(self.bulk, axis=0) / (_TABLE_STEP * narrowest)).astype(int)
+        if len(shape) != 2 or shape.prod() > _LARGEST_TABLE:
+            return None
+        first, second = map(np.linspace, *self.bulk, shape)
+        return self.terms.log_density([first[:, None], second]).astype(np.float32)
 
     def draw(self, uniform: Array, log_flux: Array) -> Array:
         from scipy.special import ndtri

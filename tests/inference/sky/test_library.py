@@ -184,3 +184,12 @@ def test_a_few_terms_keep_the_density_and_a_rare_template():
     error = factor.log_density(list(points.T), np.zeros(1)) - np.log(exact)
     assert error.std() < 0.07
     assert abs(error[0]) < 0.3
+
+
+def test_the_table_of_two_indices_holds_the_terms_within_and_beyond_it():
+    rng = np.random.default_rng(0)
+    library = LibraryFactor(rng.normal(size=(30, 2)), np.ones(30), 0.02 * (np.eye(2) * 3 - 1))
+    alpha = list(rng.normal(0, 2.5, (2, 5, 400)))
+    found, exact = library.log_density(alpha, alpha[0]), library.terms.log_density(alpha)
+    assert np.abs(found - exact)[exact > -8].max() < 0.02
+    assert np.allclose(found, exact, rtol=0.03, atol=0.02)
