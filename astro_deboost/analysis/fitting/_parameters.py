@@ -61,7 +61,9 @@ class Parameters:
         is_loose, terms = np.diag(covariance) > 4, self._terms
         known = np.count_nonzero(np.linalg.eigvalsh(covariance[np.ix_(terms, terms)]) <= 4)
         is_loose[terms] = np.arange(len(terms)) >= known
-        return [name for name, flag in zip(self.names, is_loose, strict=True) if flag]
+        # A knot with no data is held by its neighbours, as it is meant to be.
+        knots = {name for names, _ in _splines(self._model) for name in names}
+        return [n for n, flag in zip(self.names, is_loose, strict=True) if flag and n not in knots]
 
     def covariance_at(self, theta: Array, covariance: Array) -> Array:
         """The covariance of the parameters, each in its own unit, from that of ``theta``."""
