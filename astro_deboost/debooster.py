@@ -358,7 +358,7 @@ def deboost(
     >>> counts = adb.published_counts("geach2017")
     >>> table = adb.deboost([6.0, 20.0] * u.mJy, counts, beam=21 * u.arcsec, noise=1.2 * u.mJy)
     >>> table["flux_deboosted"].round(1)
-    <Quantity [ 4.3, 18.6] mJy>
+    <Quantity [ 4.3, 18.7] mJy>
     """
     given = dict(locals())
     keywords = [item.name for item in fields(Band) if item.init and item.kw_only]

@@ -233,3 +233,8 @@ def test_a_gap_in_a_band_with_total_noise(likelihood):
         table = adb.Debooster(bands, prior, likelihood=likelihood)([[9, np.nan]] * u.mJy)
     alone = adb.Debooster(bands[0], spt_like(), likelihood=likelihood)([9] * u.mJy)
     assert u.allclose(table["flux_deboosted_2mm"], alone["flux_deboosted"], rtol=0.005)
+
+
+def test_a_calibration_that_looks_like_an_rms_is_queried():
+    with pytest.warns(adb.DeboostWarning, match="an error of 32%.*For 10%, give 0.01"):
+        adb.Debooster(one_band(), spt_like(), calibration=0.1)

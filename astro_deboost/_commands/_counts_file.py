@@ -20,6 +20,7 @@ from .setup._settings import Setting
 
 #: The models that are fitted as they are. A polynomial runs wild where there are no data.
 FORMS = {form: name for name, (form, _) in COUNTS_MODELS.items() if form is not PolynomialCounts}
+_HEADER = "# Counts fitted by astro-deboost. Use them with the same clustering and sizes, if any."
 
 
 def reserve_counts_file(arguments: Namespace) -> str | None:
@@ -49,7 +50,7 @@ def write_counts(counts: Mapping[str, CountsLike], path: str, *, overwrite: bool
             asdf.AsdfFile(dict(counts)).write_to(draft)
         else:
             tables = (_table(name, model) for name, model in counts.items())
-            draft.write_text("\n".join(["# Counts fitted by astro-deboost.", *tables]), "utf-8")
+            draft.write_text("\n".join([_HEADER, *tables]), "utf-8")
 
 
 def _table(name: str, model: CountsLike) -> str:

@@ -113,7 +113,10 @@ def _best_form(setup: Setup, sample: Sample, start: CountsLike, image: SkyMap | 
         except ValueError:  # It ends below the brightest source, or has nothing free.
             pass
     spline = spline_through(counts_table(start), sample)
-    return fit_sample(survey, sample, spline, image, progress=True)
+    fit = fit_sample(survey, sample, spline, image, progress=True)
+    # The user did not place these knots, and the covariance holds what is unknown of them.
+    fit.doubts[:] = [doubt for doubt in fit.doubts if "hardly constrains" not in doubt]
+    return fit
 
 
 def _sample(

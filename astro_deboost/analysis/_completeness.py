@@ -126,7 +126,7 @@ class Selection:
         return self.model.bands[self.band].noise_levels(self.noise)[1]
 
     def completeness(self, flux: Array) -> Array:
-        """Eq. M54, from a fixed lattice of fluxes, so that a long list costs little."""
+        """Eq. M45, from a fixed lattice of fluxes, so that a long list costs little."""
         result = np.where(np.isnan(flux), np.nan, 0.0)
         is_lit, step = flux > 0, _STEP / max(self.threshold, 5.0)
         if not is_lit.any():

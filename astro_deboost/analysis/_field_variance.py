@@ -1,4 +1,4 @@
-"""How much the density of a clustered field differs from the sky's: eq. M55 of docs/method.rst."""
+"""How much the density of a clustered field differs from the sky's: eq. M46 of docs/method.rst."""
 
 import numpy as np
 

@@ -224,7 +224,7 @@ def _count(
 
 
 def _response_to_density(band: BandModel, noise: float, edges: Array) -> Array:
-    """Eq. M55's b, ``[2, bin]``: where no level was subtracted, a dense field is brighter too."""
+    """Eq. M46's b, ``[2, bin]``: where no level was subtracted, a dense field is brighter too."""
     counts, restorer = band.confusion.counts, band.restorer
     is_level = restorer.is_centred or restorer.reduction.level is not None
     level = background(band.confusion, band.noise_levels(np.array(noise))[1], is_level)

@@ -66,8 +66,8 @@ class Band:
         What was subtracted from the map. A clipped level is one from ``Background2D``, BANE,
         PyBDSF or SExtractor. The default is the finder's, or else follows ``mean_subtracted``.
     epoch : str, number or other label, optional
-        When the band was observed. Bands with the same label, or none, were observed together.
-        It matters only if the prior has ``variability``.
+        When the band was observed. Bands with the same label were observed together, and so were
+        all those with none. It matters only if the prior has ``variability``.
     measured_at : {"detection", "source"}, optional
         With several bands, where this one's flux was read: at the detection band's peak, or at
         the source itself, as in follow-up or a cross-match. The latter is not a detection band.

@@ -43,7 +43,7 @@ class Spectrum:
 
     @classmethod
     def _of_library(cls, spectra: Spectra, log_frequency: Array, reference: float) -> "Spectrum":
-        """Eq. M17. A reference that is not a band adds a variable: its colour to the first."""
+        """Eq. M31. A reference that is not a band adds a variable: its colour to the first."""
         log_flux, weight = library_at(spectra, np.exp(np.append(log_frequency, reference)))
         bands, nearest = len(log_frequency), int(np.argmin(abs(log_frequency - reference)))
         pairs = np.diff(np.eye(bands + 1)[:bands], axis=0) / np.diff(log_frequency)[:, None]
@@ -67,7 +67,7 @@ class Spectrum:
         return float((self.levers[band] - self.lever) @ self.index.mean) + self.shift
 
     def component(self, counts: CountsTable, variability: float, epochs: Array) -> Component:
-        """Eq. M18. ``epochs`` numbers each band's epoch, from 0."""
+        """Eq. M32. ``epochs`` numbers each band's epoch, from 0."""
         index, lever, levers, size = self.index, self.lever, self.levers, epochs.max() + 1
         if self.shift:
             counts = counts.shifted(self.shift)

@@ -1,4 +1,4 @@
-"""Counts drawn from their own covariance: eq. M50 of docs/method.rst."""
+"""Counts drawn from their own covariance: eq. M41 of docs/method.rst."""
 
 import copy
 from collections.abc import Iterable, Iterator, Sequence
@@ -81,7 +81,7 @@ class UncertainCounts:
         return moved._model
 
     def draws(self, deviates: Iterable[Array]) -> Iterator[Draw]:
-        """Eq. M50 for each set of unit normal deviates, leaving out those that are not allowed."""
+        """Eq. M41 for each set of unit normal deviates, leaving out those that are not allowed."""
         moving, curve = copy.deepcopy(self), counts_curve(self._model)
         if not self._root.any():
             return (Draw(np.zeros(self.size), curve) for _ in deviates)

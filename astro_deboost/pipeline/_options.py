@@ -10,6 +10,7 @@ import numpy as np
 from astropy.modeling import Model
 from numpy.typing import ArrayLike
 
+from astro_deboost._support._flags import warn_the_caller
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._options import option
 from astro_deboost._support._threads import checked_workers
@@ -24,6 +25,7 @@ from astro_deboost.simulation._likelihood import resolve_likelihood
 from astro_deboost.simulation._trained import Trained
 
 LIKELIHOOD_NAMES = ("auto", *LIKELIHOODS)
+_LARGE_CALIBRATION = 0.21
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +75,7 @@ class Options:
             _checked_likelihood(resolve_likelihood(given["likelihood"]), bands),
             given["detection_band"],
             checked_correlation(given["noise_correlation"], len(bands)),
-            checked_covariance(given["calibration"], len(bands), "calibration"),
+            _checked_calibration(given["calibration"], len(bands)),
             float(given["alpha_threshold"]),
             _checked_percentiles(given["percentiles"]),
             radius,
@@ -121,6 +123,16 @@ def _checked_likelihood(likelihood: str | Trained, bands: Sequence[ResolvedBand]
             f"A pixel has no peak to find, so {name!r} needs a real beam. Use 'exact'."
         )
     return likelihood
+
+
+def _checked_calibration(given: ArrayLike | None, bands: int) -> Array | None:
+    matrix = checked_covariance(given, bands, "calibration")
+    if matrix is not None and (most := np.diag(matrix).max()) > _LARGE_CALIBRATION**2:
+        warn_the_caller(
+            f"calibration is a covariance, so {most:g} is an error of {np.sqrt(most):.0%}. That "
+            f"makes even a bright source doubtful. For {most:.0%}, give {most**2:g}."
+        )
+    return matrix
 
 
 def _checked_percentiles(percentiles: ArrayLike) -> tuple[float, ...]:

@@ -33,7 +33,7 @@ def draw_curves(ax: "Axes", start: CountsLike, fitted: CountsLike, flux: u.Quant
     ax.plot(mjy, curve, label="fit", **_FIT)
     ax.fill_between(mjy, low, high, color=_FIT["color"], alpha=0.25, lw=0, label=plain("68 %"))
     top = max(data[1], 4 * np.nanmax(curve))
-    ax.set_ylim(max(min(data[0], np.nanmin(curve) / 3), 1e-4 * top), top)
+    ax.set_ylim(min(data[0], max(np.nanmin(curve) / 3, 1e-4 * top)), top)
     plain_log_ticks(ax.xaxis)
     ax.legend(fontsize="small")
 

@@ -86,7 +86,9 @@ def completeness(
     selection = Selection.of(survey_of(debooster), band, snr_min, depth, _NOISE_STEP)
     # A map's ragged edge would stretch the axis.
     deep, shallow = selection.total_noise[np.searchsorted(np.cumsum(selection.share), [0, 0.95])]
-    true = np.geomspace(snr_min * deep / 5, (snr_min + 6) * shallow, 150)
+    dimming, share = selection.model.bands[selection.band].likelihood.dimmings
+    dimmed = np.exp(dimming[np.searchsorted(np.cumsum(share), 0.95)])  # a large source's peak
+    true = np.geomspace(snr_min * deep / 5, (snr_min + 6) * shallow * dimmed, 150)
     measured = np.geomspace(snr_min * deep, true[-1], 60)
     unit = u.uJy if true[-1] < 1 else u.mJy if true[0] < 100 else u.Jy
     scale = u.mJy.to(unit)

@@ -54,7 +54,7 @@ class BinnedCatalogue:
         return np.logaddexp(log_sum_exp(rate + np.log(weights)) + np.log(widths), _LEAST)
 
     def rough_log_rate(self, trial: Trial, noise: Array, zero: Array) -> Array:
-        """Eq. M45: the same with Gaussian confusion and no tables, to steer the search."""
+        """Eq. M38: the same with Gaussian confusion and no tables, to steer the search."""
         confusion, counts, area = trial.confusion, trial.confusion.counts, self._band.area
         total, log_cut, noise, zero = (
             each[:, None, None] for each in (self._depths.total, self._depths.log_cut, noise, zero)

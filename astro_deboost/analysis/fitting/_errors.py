@@ -29,14 +29,14 @@ class Errors:
         self.scatter = self.scatter + np.outer(with_area, with_area) * area_variance
 
     def covariance(self, precision: Array) -> Array:
-        """Eq. M43, with a prior of this precision."""
+        """Eq. M36, with a prior of this precision."""
         unmix = np.linalg.inv(np.linalg.cholesky(self.information + precision))
         values, axes = np.linalg.eigh(unmix @ (self.scatter + precision) @ unmix.T)
         root = unmix.T @ axes * np.sqrt(np.maximum(values, _LEAST_SCATTER))
         return root @ root.T
 
     def of_field(self, area: float) -> Array:
-        """Eq. M46: what a clustered field's own mean density adds, for the counts' parameters."""
+        """Eq. M39: what a clustered field's own mean density adds, for the counts' parameters."""
         joint, theta = self._joint, self._point.theta[: self._joint.size]
         counts = joint.trial(theta).confusion.counts
         if counts.structure.clustering is None:

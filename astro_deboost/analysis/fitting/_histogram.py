@@ -1,4 +1,4 @@
-"""A map's pixels below the threshold, given its catalogue: eqs. M40 to M43 of docs/method.rst."""
+"""A map's pixels below the threshold, given its catalogue: eqs. M33 to M36 of docs/method.rst."""
 
 import numpy as np
 
@@ -33,7 +33,7 @@ class PixelHistogram:
         self._flanks = pixels.share * self._flanks_of_peaks(response)
 
     def _flanks_of_peaks(self, response: Response) -> Array:
-        """Eq. M42, ``[catalogue's bin, bin]``: the pixels that one detection moves."""
+        """Eq. M35, ``[catalogue's bin, bin]``: the pixels that one detection moves."""
         snr, edges = self._pixels.snr, self._catalogue.edges
         levels = np.linspace(0, 1, 2001)
         quantiles = np.quantile(snr[np.isfinite(snr)][:: 1 + snr.size // 200_000], levels)
@@ -47,7 +47,7 @@ class PixelHistogram:
         return np.diff(moved) / self._pixels.pixel**2
 
     def log_pofd(self, trial: Trial, noise: Array, zero: Array) -> Array:
-        """Eq. M40: ln of the pixels expected in each bin, before the catalogue is known."""
+        """Eq. M33: ln of the pixels expected in each bin, before the catalogue is known."""
         nodes, weights = gauss_legendre(2)
         depths, widths = self._depths, np.diff(self.edges)
         snr = (self.edges[:-1, None] + widths[:, None] * nodes).reshape(1, -1)
@@ -63,7 +63,7 @@ class PixelHistogram:
         return self._normalised(log_sum_exp(terms))
 
     def given_catalogue(self, log_pofd: Array, log_detections: Array) -> Array:
-        """Eq. M42: with the flanks of the sources that were found, for those that were expected."""
+        """Eq. M35: with the flanks of the sources that were found, for those that were expected."""
         surplus = self._catalogue.observed - np.exp(np.minimum(log_detections, 30.0))
         return self._normalised(log_pofd + np.arcsinh(surplus @ self._flanks / np.exp(log_pofd)))
 
@@ -72,7 +72,7 @@ class PixelHistogram:
         return log_share + np.log(self.observed.sum(axis=1, keepdims=True) + 1e-9)
 
     def scatter(self, of_sources: Array, of_pixels: Array, detections: Array) -> Array:
-        """Eq. M43: the covariance of the score.
+        """Eq. M36: the covariance of the score.
 
         The first two are d ln mu / d theta, ``[parameter, depth, bin]``, of the catalogue and of
         the histogram. ``detections`` is the catalogue's mu.

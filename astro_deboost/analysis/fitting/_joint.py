@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -56,10 +56,12 @@ class Joint:
             )
         options = survey.one_band_options(sample.job.measured, sample.band)
 
-        @lru_cache(2)
-        def trial(values: tuple[float, ...]) -> Trial:
-            return Trial(parameters.model_at(np.array(values)), band, options)
+        @lru_cache(4)
+        def trial(values: tuple[float, ...], is_plain: bool) -> Trial:
+            own = replace(options, clustering=None) if is_plain else options
+            return Trial(parameters.model_at(np.array(values)), band, own)
 
+        self._is_clustered = options.clustering is not None
         self._trial, self.size = trial, len(parameters.start)
         first = self.trial(parameters.start)
         self.catalogue = BinnedCatalogue(sample, self.depths, first)
@@ -96,8 +98,9 @@ class Joint:
         )
         return block_diag(self.parameters.precision(True, self.depths.total.min()), *blocks)
 
-    def trial(self, theta: Array) -> Trial:
-        return self._trial(tuple(theta[: self.size]))
+    def trial(self, theta: Array, is_plain: bool = False) -> Trial:
+        """``is_plain`` leaves any clustering out."""
+        return self._trial(tuple(theta[: self.size]), is_plain)
 
     def conditions(self, theta: Array) -> tuple[Trial, Array, Array, Array]:
         """The counts, and in mJy the instrumental noise and the two zeros."""
@@ -132,7 +135,10 @@ class Joint:
     def correct_slopes(self) -> None:
         """Make its derivatives exact there too, which costs a likelihood's tables for each."""
         theta, value = self.correction.theta, self.correction.value
-        self.correction = Correction(theta, value, self.slopes(self._shortfall, theta, value))
+        # Clustering is in the rough rate's slopes already, and its tables cost six times as much.
+        plain = partial(self._shortfall, is_plain=self._is_clustered)
+        slopes = self.slopes(plain, theta, plain(theta) if self._is_clustered else value)
+        self.correction = Correction(theta, value, slopes)
 
     def slopes(self, function: Callable[[Array], Array], theta: Array, value: Array) -> Array:
         """``[parameter, depth, bin]``. A depth's nuisance moves its own bins, so all go at once."""
@@ -144,8 +150,8 @@ class Joint:
         own = slopes[size:, None] * np.eye(groups)[:, :, None]
         return np.concatenate([slopes[:size], own.reshape(-1, *value.shape)])
 
-    def _shortfall(self, theta: Array) -> Array:
-        trial, noise, _, zero = self.conditions(theta)
+    def _shortfall(self, theta: Array, is_plain: bool = False) -> Array:
+        trial, (_, noise, _, zero) = self.trial(theta, is_plain), self.conditions(theta)
         given = self.depths.stated if self.histogram is None else noise
         rough, rows = self.catalogue.rough_log_rate(trial, noise, zero), self._matters
         shortfall = np.zeros(rough.shape)

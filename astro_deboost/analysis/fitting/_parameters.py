@@ -76,7 +76,7 @@ class Parameters:
         return model
 
     def precision(self, holds_all: bool, faint: float) -> Array:
-        """Eq. M44: the weak prior about the start. Unless it ``holds_all``, it is a spline's.
+        """Eq. M37: the weak prior about the start. Unless it ``holds_all``, it is a spline's.
 
         The data say little below ``faint``, in mJy.
         """

@@ -76,7 +76,7 @@ class Depths:
         return np.log(CLIP * self.total)
 
     def noise(self, confusion: Confusion, log_factor: Array | float) -> Array:
-        """Eq. M41: the instrumental noise, if the stated one is too low by this factor."""
+        """Eq. M34: the instrumental noise, if the stated one is too low by this factor."""
         if not self.is_measured:
             return self.instrumental * np.exp(log_factor)
         total = self.total * np.exp(log_factor)

@@ -35,6 +35,11 @@ def as_peak_and_total(index: TableIndex, band: ResolvedBand, notes: Notes) -> Re
         )
     if column.kind is not Kind.INTEGRATED:
         return band
+    if band.integrated_flux not in (None, column.name):
+        raise ValueError(
+            f"With integrated_flux, flux must be the peak, but the column {column.name!r} is taken "
+            "for a total. Give a peak as flux, and leave flux_kind out."
+        )
     if (peak := peak_beside(column) or index.find(*PEAKS, "peak")) in (None, column.name):
         raise ValueError(
             f"The column {column.name!r} is an integrated flux. With sizes it needs the peak by "
@@ -46,8 +51,7 @@ def as_peak_and_total(index: TableIndex, band: ResolvedBand, notes: Notes) -> Re
         notes.say(f"The column {noise!r} is not used: a total's error follows from the map's rms.")
         noise = None
     notes.say(f"The column {column.name!r} is an integrated flux, so {peak!r} is read with it.")
-    total = band.integrated_flux or column.name
-    return replace(band, flux=peak, flux_kind="peak", integrated_flux=total, noise=noise)
+    return replace(band, flux=peak, flux_kind="peak", integrated_flux=column.name, noise=noise)
 
 
 def peak_beside(column: FluxColumn) -> str | None:
@@ -59,7 +63,7 @@ def peak_beside(column: FluxColumn) -> str | None:
 def read_integrated(
     column: FluxColumn, peak: Array, noise: Array, band: ResolvedBand, notes: Notes
 ) -> tuple[Array, Array]:
-    """Each row's total in mJy, NaN where it is not to be used, and whether it is absurdly large."""
+    """Each row's total in mJy, NaN where it is not to be used, and whether it is absurd."""
     assert band.integrated_flux is not None
     index = column.origin.index
     name = find_column(index.table.colnames, band.integrated_flux)
@@ -89,7 +93,7 @@ def read_integrated(
             f"In {lost} rows it is missing, far below the peak or over {_MOST:g} times it, so the "
             "peak alone is used."
         )
-    return np.where(is_usable, total, np.nan), np.isfinite(ratio) & (ratio >= _MOST)
+    return np.where(is_usable, total, np.nan), (ratio > 0) & ~is_usable
 
 
 def _check_column(name: str, peak: FluxColumn, band: ResolvedBand) -> None:

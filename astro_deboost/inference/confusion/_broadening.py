@@ -1,4 +1,4 @@
-"""What a beam makes of resolved sources: eqs. M30 and M31 of docs/method.rst.
+"""What a beam makes of resolved sources: eqs. M24 and M25 of docs/method.rst.
 
 A source's dimming is ln of its total flux over its peak. It rises with the size, from 0 for a
 point. Its deviate is the number of standard deviations by which its ln size is above the median.
@@ -45,19 +45,19 @@ class Broadening:
         dimming = np.maximum.accumulate(-np.log(np.clip(peak, 1e-12, 1.0)))
         self._log_dimming = np.log(dimming + 1e-9 * np.exp(_LOG_SIZES))
 
-    def dimming(self, deviate: Array | float, is_large: Array | bool = False) -> Array:
-        """A source that ``is_large`` has shown that the sizes do not hold for it."""
-        return self._at(np.log(self.sizes.median) + self._scatter(is_large) * deviate)
+    def dimming(self, deviate: Array | float, is_outlier: Array | bool = False) -> Array:
+        """A source that ``is_outlier`` has shown that the sizes do not hold for it."""
+        return self._at(np.log(self.sizes.median) + self._scatter(is_outlier) * deviate)
 
-    def _scatter(self, is_large: Array | bool) -> Array:
+    def _scatter(self, is_outlier: Array | bool) -> Array:
         scatter = max(self.sizes.scatter, 1e-6)
-        return np.where(is_large, max(scatter, _ANY_SCATTER), scatter)
+        return np.where(is_outlier, max(scatter, _ANY_SCATTER), scatter)
 
     def of_size(self, fwhm: Array) -> Array:
         return self._at(np.log(np.maximum(fwhm, 1e-30), dtype=float))
 
     def _at(self, log_size: Array) -> Array:
-        """Eq. M30."""
+        """Eq. M24."""
         position = (log_size - self._log_sizes[0]) / (_LOG_SIZES[1] - _LOG_SIZES[0])
         return np.exp(lookup(self._log_dimming, position))
 
@@ -65,9 +65,9 @@ class Broadening:
         log_dimming = np.log(np.maximum(dimming, 1e-300))
         return np.exp(np.interp(log_dimming, self._log_dimming, self._log_sizes))
 
-    def deviate(self, dimming: Array, is_large: Array | bool = False) -> Array:
+    def deviate(self, dimming: Array, is_outlier: Array | bool = False) -> Array:
         """The inverse of `dimming`; infinite where no size is so small or so large."""
-        found = np.log(self.size(dimming) / self.sizes.median) / self._scatter(is_large)
+        found = np.log(self.size(dimming) / self.sizes.median) / self._scatter(is_outlier)
         least, most = np.exp(self._log_dimming[[0, -1]])
         return np.where(dimming <= least, -np.inf, np.where(dimming >= most, np.inf, found))
 

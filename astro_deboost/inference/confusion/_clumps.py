@@ -1,4 +1,4 @@
-"""The density of clustered sources about a place in a map: eqs. M22 to M24 of docs/method.rst."""
+"""The density of clustered sources about a place in a map: eqs. M17 to M19 of docs/method.rst."""
 
 from functools import cached_property
 

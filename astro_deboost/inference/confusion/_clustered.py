@@ -1,4 +1,4 @@
-"""P(D) of a sky that may be clustered: eqs. M25 and M26 of docs/method.rst."""
+"""P(D) of a sky that may be clustered: eqs. M20 and M21 of docs/method.rst."""
 
 from collections.abc import Sequence
 
@@ -47,7 +47,7 @@ class SkyDeflections:
         return np.array([poisson.log_density(d, v, resolution) for poisson, d, v in each])
 
     def about_source(self, place: Array, area: float, brighter: Array) -> tuple[Array, Array]:
-        """Eq. M26, ``[node, row]``: ln of each node's chance, and the shift of its P(D).
+        """Eq. M21, ``[node, row]``: ln of each node's chance, and the shift of its P(D).
 
         ``place[row, ring]`` is how likely the source is to be in each ring. The disc of this
         ``area`` holds none of the ``brighter[row]`` sources in each square arcsecond.
@@ -67,7 +67,7 @@ class SkyDeflections:
 
 
 class JointGlow:
-    """What the clustering of the common sources adds to several bands at once (eq. M28)."""
+    """What the clustering of the common sources adds to several bands at once (eq. M23)."""
 
     def __init__(self, confusion: Sequence[Confusion], band: int, clustering: Clustering) -> None:
         edges = ring_edges(*(each.response for each in confusion))

@@ -1,4 +1,4 @@
-"""What a reading's neighbours add to every band at once: eq. M20 of docs/method.rst."""
+"""What a reading's neighbours add to every band at once: eq. M13 of docs/method.rst."""
 
 from collections.abc import Sequence
 
@@ -103,7 +103,7 @@ class Neighbours:
         return weight, mean, covariance * gain[..., first] * gain[..., second]
 
     def mixture(self, factor: Array) -> Mixture:
-        """Eq. M20, if each group is ``factor[..., group]`` times as common as elsewhere.
+        """Eq. M13, if each group is ``factor[..., group]`` times as common as elsewhere.
 
         Each class has a weight, a mean above ``faint_mean``, and a covariance's lower triangle.
         """

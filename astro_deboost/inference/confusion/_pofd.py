@@ -1,6 +1,6 @@
 """P(D): the distribution of the summed deflections of Poisson sources (eqs. 7, 8 and 10).
 
-It is Panjer's recursion on tilted lattices of growing step: eqs. M12 to M14 of docs/method.rst.
+It is Panjer's recursion on tilted lattices of growing step: eqs. M47 to M49 of docs/method.rst.
 """
 
 from collections.abc import Iterator, Sequence
@@ -130,7 +130,7 @@ class _Lattice:
         return (offset < above) & (-offset < below)
 
     def log_density(self, row: Array, deflection: Array, variance: Array) -> Array:
-        """Eq. M14, for noise of this variance."""
+        """Eq. M49, for noise of this variance."""
         tilt = self.tilt[row]
         # A blur much narrower than a step would show the lattice.
         blur = np.maximum(variance + self.variance[row], (0.7 * self.step) ** 2)
@@ -184,7 +184,7 @@ class Deflections:
         return np.sum(moments, axis=0)
 
     def _build(self, level: int) -> _Lattice:
-        """Eqs. M12 and M13, for each sign of deflection. Until the end, the unit is one step."""
+        """Eqs. M47 and M48, for each sign of deflection. Until the end, the unit is one step."""
         step = 2.0**level
         log_rates, number_beyond = self._log_rates(step)
         rates = {sign: np.exp(log_rate) for sign, log_rate in log_rates.items()}
@@ -229,7 +229,7 @@ class Deflections:
 
 
 def _tilt_rates(log_rate: Array, rate: Array, tilt: Array) -> tuple[Array, Array]:
-    """Eq. M12: the tilted rates, and how much more they add up to."""
+    """Eq. M47: the tilted rates, and how much more they add up to."""
     exponent = tilt[:, None] * _DEFLECTION
     tilted = np.exp(np.minimum(log_rate + exponent, 600.0))
     gain = np.where(exponent < 1, rate * np.expm1(np.minimum(exponent, 1.0)), tilted - rate)
@@ -264,7 +264,7 @@ def _choose_tilt(log_rate: Array, largest: Array) -> Array:
 
 
 def _compound_poisson(rate: Array) -> Array:
-    """Eq. M13, Panjer's recursion: the distribution of a sum of ``rate[row, k]`` jumps of k."""
+    """Eq. M48, Panjer's recursion: the distribution of a sum of ``rate[row, k]`` jumps of k."""
     weighted = (rate * np.arange(_NODES))[:, ::-1].copy()
     mass = np.zeros_like(rate)
     # If this underflows, there are so many jumps that the sum is off the lattice anyway.

@@ -121,7 +121,7 @@ class Restorer:
         return self.confusion.total_noise(instrumental) * in_noise
 
     def total_errors(self, flux: Array, instrumental: Array) -> Array:
-        """The bias and the width of a fit's total, by eq. M35, where a table has these peaks."""
+        """The bias and the width of a fit's total, by eq. M29, where a table has these peaks."""
         return self._of_fits(self._total_errors, self._total_error, flux, instrumental)
 
     def _of_fits(

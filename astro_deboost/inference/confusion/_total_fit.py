@@ -1,4 +1,4 @@
-"""The error of a fitted Gaussian's total flux, given its peak: eqs. M34 and M35 of docs/method.rst.
+"""The error of a fitted Gaussian's total flux, given its peak: eqs. M28 and M29 of docs/method.rst.
 
 To first order it follows from the spectrum of the noise. What an island's edge, the neighbours and
 the second order add is learnt from the finder's fits to mock sources.
@@ -29,7 +29,7 @@ class Variances(NamedTuple):
 def expected_total(
     broadening: Broadening, flux: Array, dimming: Array, residual: Array, variances: Variances
 ) -> tuple[Array, Array]:
-    """Eq. M34: the mean of the total, and its rms over the fitted area, given a peak's residual."""
+    """Eq. M28: the mean of the total, and its rms over the fitted area, given a peak's residual."""
     raised = np.maximum(residual, 0.0) * (variances.noise + variances.confusion) / sum(variances)
     area = (flux + raised) / (flux * np.exp(-dimming) + raised + 1e-300)
     variance = covariance = variances.calibration
@@ -44,7 +44,7 @@ def expected_total(
 
 
 def total_errors(fits: Fits, field: Field, reading: Array) -> Array:
-    """Eq. M35: the bias and the width, at each of `HEIGHTS`, over eq. M34's rms.
+    """Eq. M29: the bias and the width, at each of `HEIGHTS`, over eq. M28's rms.
 
     ``reading`` is the map's maximum as the table tells it.
     """

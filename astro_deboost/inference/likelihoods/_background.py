@@ -78,7 +78,7 @@ class Background:
 
     @cached_property
     def log_unhidden(self) -> Array:
-        """Eq. M29: ln of the chance that no brighter source outside the disc takes a row's peak."""
+        """Eq. M9: ln of the chance that no brighter source outside the disc takes a row's peak."""
         ratio = np.sqrt(_RATIOS[1:] * _RATIOS[:-1])
         edges = np.append(self._radius, self._profile.hiding_distance(ratio, self._radius))
         clustering = self._counts.structure.clustering
@@ -88,7 +88,7 @@ class Background:
 
     @cached_property
     def log_sampled(self) -> Array:
-        """Eq. M56: ln of the chance that pixels show a maximum as high as a row's source."""
+        """Eq. M11: ln of the chance that pixels show a maximum as high as a row's source."""
         if self._pixel is None or self._pixel < _FINE_PIXEL * self._radius:
             return np.zeros(len(self._rows))
         ratio, clustering = np.sqrt(_RATIOS[1:] * _RATIOS[:-1]), self._counts.structure.clustering

@@ -56,7 +56,7 @@ class ExactLikelihood(InterpolatedLikelihood):
     def without_neighbour(
         self, height: Array, width: Array, flux: Array, distance: Array
     ) -> tuple[Array, Array | float]:
-        """Eq. M19: what a reading would be without a neighbour, and ln of the factor G."""
+        """Eq. M12: what a reading would be without a neighbour, and ln of the factor G."""
         deflection = flux * self._neighbour.at(self._neighbour.response, distance)
         return height - deflection.astype(height.dtype), 0.0
 

@@ -1,4 +1,4 @@
-"""What a finder's total flux adds to its peak: eq. M35 of docs/method.rst."""
+"""What a finder's total flux adds to its peak: eq. M29 of docs/method.rst."""
 
 from dataclasses import dataclass
 
@@ -23,7 +23,7 @@ class FittedReadings(Readings):
     calibration: Array
     bias: Array
     scale: Array
-    is_large: Array  # than the sizes allow
+    is_outlier: Array  # larger or smaller than the sizes allow
 
     def log_density(
         self, broadening: Broadening, flux: Array, dimming: Array, residual: Array, width: Array

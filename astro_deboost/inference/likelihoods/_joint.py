@@ -141,7 +141,7 @@ class JointConfusion:
     def _neighbours_given(
         self, noise: float, log_flux: Array, log_density: Array, offset: Array
     ) -> tuple[Array, ...]:
-        """Eq. M19 for each row, column and group of neighbours, and the mixture that they make."""
+        """Eq. M12 for each row, column and group of neighbours, and the mixture that they make."""
         likelihood, groups = self._likelihood, self._neighbours
         allowed = (groups.allowed(log_flux) * self._crowding)[:, None]
         total = likelihood.conditions.confusion.total_noise(np.array(noise))
@@ -175,7 +175,7 @@ class JointConfusion:
         return *mixture, np.diff(log_likelihood(without) + log_gain) / np.diff(step)
 
     def _responses(self, offset: Array) -> tuple[Array, Array]:
-        """Eq. M11: each band's mean and rms response ``[row, column, part, band]``."""
+        """Eq. M15: each band's mean and rms response ``[row, column, part, band]``."""
         response = np.stack([p.at(p.response, offset) for p in self._profiles], axis=-1)
         response[..., self._at_source] = 1.0
         parts = np.split(response, np.cumsum(self._parts)[:-1], axis=2)

@@ -1,4 +1,4 @@
-"""The likelihood of a flux read at a local maximum: eqs. M3 to M9 of docs/method.rst."""
+"""The likelihood of a flux read at a local maximum: eqs. M3 to M10 of docs/method.rst."""
 
 from typing import NamedTuple
 
@@ -145,7 +145,7 @@ class PeakLikelihood(ExactLikelihood):
         return centre, np.hypot(unblurred, blur), blur
 
     def _tabulate(self, noise: float) -> Array:
-        """Eq. M9: ln P(x | S) at each rung. The background is the same for all."""
+        """Eq. M10: ln P(x | S) at each rung. The background is the same for all."""
         point_centre, peak_width, blur = self._peak_frame(noise)
         around, tables = self._background(point_centre, peak_width, noise, blur), []
         maxima = [refine_columns(self._log_maxima(s, peak_width, *around)) for s in self._sources]
@@ -167,14 +167,14 @@ class PeakLikelihood(ExactLikelihood):
         return np.array(tables)
 
     def _log_sampled(self, reading: Array, noise: float) -> Array:
-        """Eq. M56. It depends on the reading alone, and so changes no posterior."""
+        """Eq. M11. It depends on the reading alone, and so changes no posterior."""
         typical = np.maximum.accumulate(self.frame(self._rows, np.array(noise))[0])
         flux = np.interp(reading, typical, np.exp(self._rows))
         least = _LOWEST_PEAK * self._confusion.total_noise(np.array(noise))
         return np.interp(np.log(flux**4 + least**4) / 4, self._rows, self._around.log_sampled)
 
     def _log_surplus(self, log_maxima: Array, width: Array) -> Array:
-        """Eq. M29: a bright point has one peak unless it is hidden. Faint ones share its error."""
+        """Eq. M9: a bright point has one peak unless it is hidden. Faint ones share its error."""
         is_bright = np.exp(self._rows) >= _SURE_OF_A_PEAK * width
         if not is_bright.any():
             return np.zeros(len(width))
@@ -196,7 +196,7 @@ class PeakLikelihood(ExactLikelihood):
     def _log_on_flanks(
         self, noise: float, centre: Array, width: Array, log_pofd: Array, background: Moments
     ) -> list[Array]:
-        """Eq. M33, at each rung and refined column: the maxima on the flanks of large neighbours.
+        """Eq. M27, at each rung and refined column: the maxima on the flanks of large neighbours.
 
         Those beyond the disc may be above the cut on neighbours, and yet too flat to remove one.
         """

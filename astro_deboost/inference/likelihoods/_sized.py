@@ -1,4 +1,4 @@
-"""The likelihood of a total flux, for a source of unknown size: eq. M32 of docs/method.rst."""
+"""The likelihood of a total flux, for a source of unknown size: eq. M26 of docs/method.rst."""
 
 import numpy as np
 
@@ -43,7 +43,7 @@ class SizedLikelihood(Likelihood):
         return self._broadening.dimming(_FEW), _FEW_SHARES
 
     def log_density(self, readings: Readings, log_flux: Array) -> Array:
-        """Eq. M32, with nodes between the sizes that could have made each reading."""
+        """Eq. M26, with nodes between the sizes that could have made each reading."""
         if not self._has_scatter and not isinstance(readings, FittedReadings):
             return self.log_density_at(readings, log_flux, np.array(self._broadening.typical))
         result = np.empty(
@@ -56,11 +56,11 @@ class SizedLikelihood(Likelihood):
         return result
 
     def _over_sizes(self, readings: Readings, log_flux: Array) -> Array:
-        is_large = _is_large(readings.shaped(log_flux.ndim + 1))
+        is_outlier = _is_outlier(readings.shaped(log_flux.ndim + 1))
         ends = self._window(readings, log_flux)
         start, length = ends[..., _PANEL], np.diff(ends)[..., _PANEL]
         deviate = start + length * _NODES
-        dimming = self._broadening.dimming(deviate, is_large)
+        dimming = self._broadening.dimming(deviate, is_outlier)
         terms = self.log_density_at(readings, log_flux[..., None], dimming)
         return log_sum_exp(terms + np.log(length * _WEIGHTS / np.sqrt(2 * np.pi)) - deviate**2 / 2)
 
@@ -83,7 +83,7 @@ class SizedLikelihood(Likelihood):
     def bright_mode(self, readings: Readings) -> tuple[Array, Array]:
         peak, width = self._inner.bright_mode(readings)
         low, middle, high = (
-            np.exp(self._broadening.dimming(z, _is_large(readings))) for z in (-1, 0, 1)
+            np.exp(self._broadening.dimming(z, _is_outlier(readings))) for z in (-1, 0, 1)
         )
         mode, error = (
             peak * middle,
@@ -108,15 +108,15 @@ class SizedLikelihood(Likelihood):
         broadening, flux = self._broadening, np.exp(log_flux)
         shaped = readings.shaped(log_flux.ndim)
         peak, width = self._inner.bright_mode(shaped)
-        is_large = _is_large(shaped)
+        is_outlier = _is_outlier(shaped)
 
         def deviate_at(residual: Array | float) -> Array:
             return broadening.deviate(
-                -safe_log(np.maximum(peak - residual * width, 0.0) / flux), is_large
+                -safe_log(np.maximum(peak - residual * width, 0.0) / flux), is_outlier
             )
 
         def residual_at(deviate: Array) -> Array:
-            return (peak - flux * np.exp(-broadening.dimming(deviate, is_large))) / width
+            return (peak - flux * np.exp(-broadening.dimming(deviate, is_outlier))) / width
 
         # The integrand's top is at least as high as it is at either of these places.
         places = np.array([0 * flux, np.clip(deviate_at(0.0), -_REACH, 1e3)])
@@ -144,7 +144,7 @@ class SizedLikelihood(Likelihood):
         without = np.sqrt(np.maximum(width**2 - readings.calibration**2, 0.0))
         margin = _TOTAL_REACH * without / peak * np.exp(-dimming / 2)
         least, most = (
-            self._broadening.deviate(np.log(total / peak) + each, readings.is_large)
+            self._broadening.deviate(np.log(total / peak) + each, readings.is_outlier)
             for each in (-margin, margin)
         )
         least, most = np.maximum(least, -_REACH - 1), np.minimum(most, _REACH + 1)
@@ -152,5 +152,5 @@ class SizedLikelihood(Likelihood):
         return is_set & (most > least + 1e-9), least, most
 
 
-def _is_large(readings: Readings) -> Array | bool:
-    return readings.is_large if isinstance(readings, FittedReadings) else False
+def _is_outlier(readings: Readings) -> Array | bool:
+    return readings.is_outlier if isinstance(readings, FittedReadings) else False

@@ -1,4 +1,4 @@
-"""A few weighted draws of the counts that stand for many: eqs. M51 and M52 of docs/method.rst.
+"""A few weighted draws of the counts that stand for many: eqs. M42 and M43 of docs/method.rst.
 
 Each draw that is kept costs a whole solution. So the posteriors under all the draws are first
 sketched, and those are kept whose mixture is most like the mixture of all.
@@ -21,7 +21,7 @@ _SWEEPS = 6
 
 
 def sketches(band: BandModel, noise: float, log_flux: Array, log_dnds: Array) -> Array:
-    """Eq. M51: ``[draw, :]``, the distribution functions of a few typical sources.
+    """Eq. M42: ``[draw, :]``, the distribution functions of a few typical sources.
 
     ``log_dnds`` is ``[draw, population, flux]`` in this band, at evenly spaced ``log_flux``.
     """
@@ -83,7 +83,7 @@ def _at(points: Array, log_flux: Array, sums: Array, logarithmic: bool = False) 
 
 
 def representatives(chances: Array) -> tuple[Array, Array]:
-    """Eq. M52: the rows to keep of ``chances[draw, :]``, and their weights.
+    """Eq. M43: the rows to keep of ``chances[draw, :]``, and their weights.
 
     Row 0 is that of the counts themselves. It is always kept, and is no part of the mean.
     """

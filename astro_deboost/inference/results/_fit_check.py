@@ -113,7 +113,7 @@ def _populations(
 def _chi_squared(
     data: Array, noise: Array, is_missing: Array, mean: Array, covariance: Array
 ) -> Array:
-    """Eq. M21: the least sum of the data's misfit and a lognormal prior's, by Gauss-Newton."""
+    """Eq. M16: the least sum of the data's misfit and a lognormal prior's, by Gauss-Newton."""
     rms = np.sqrt(np.einsum("bb...->b...", noise))
     data, mean = data / rms, mean - np.log(rms)  # In these units nothing overflows.
     noise = noise / (rms * rms[:, None])

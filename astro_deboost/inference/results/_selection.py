@@ -13,7 +13,7 @@ NOISE_STEP = 0.1
 
 
 def detection_chance(band: BandModel, noise: float, threshold: float, log_flux: Array) -> Array:
-    """Eq. M54: the chance that a source is detected, as the brightest of its element."""
+    """Eq. M45: the chance that a source is detected, as the brightest of its element."""
     nodes, weights = gauss_legendre(40)
     instrumental, total = band.noise_levels(np.array(noise))
 

@@ -66,7 +66,7 @@ class Summariser:
         # The tenth allows for what a peak or a coarse pixel does to a very bright source.
         pulled = np.abs(at_face - median) > _SIGNIFICANT * error + median / 10
         is_poor = (fit < POOR_FIT_CHANCE) | self._is_between_templates(sources, found)
-        is_poor |= sources.is_large
+        is_poor |= sources.is_outlier
         flags[rows] |= (
             Flag.TWO_MODES * (two_modes > 0.5)
             | Flag.NOT_CONVERGED * (unconverged > 0.5)

@@ -1,4 +1,4 @@
-"""A library of spectra as a prior on the indices (eq. M17 of docs/method.rst)."""
+"""A library of spectra as a prior on the indices (eq. M31 of docs/method.rst)."""
 
 from collections.abc import Sequence
 from functools import cached_property

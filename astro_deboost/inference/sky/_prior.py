@@ -1,7 +1,7 @@
 """Populations of sources: counts at a reference frequency, and a prior on the indices.
 
 A spectrum is ln S_band = ln S_0 + lever[band] . alpha, which is eq. 16 for any number of indices.
-After the indices, alpha holds any further variables that a spectrum needs (eqs. M17 and M18).
+After the indices, alpha holds any further variables that a spectrum needs (eqs. M31 and M32).
 """
 
 from collections.abc import Sequence
@@ -73,7 +73,7 @@ def log_none_brighter(counts: CountsTable, area: float, log_flux: Array) -> Arra
 
 @lru_cache(32)
 def _crowding(clustering: Clustering, area: float) -> tuple[Array, Array]:
-    """Eq. M27 over eq. 3's exponent, against ln(1 + that): a source is likely to be in a clump."""
+    """Eq. M22 over eq. 3's exponent, against ln(1 + that): a source is likely to be in a clump."""
     variance = np.log1p(max(clustering.in_disc(area), 0.0))
     deviate, grid = np.linspace(-12, 8, 201), np.linspace(1e-4, 12, 241)
     density = np.exp(np.sqrt(variance) * deviate + variance / 2)

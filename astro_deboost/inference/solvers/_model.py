@@ -18,6 +18,7 @@ from astro_deboost.inference.sky._counts import even_grid
 from astro_deboost.inference.sky._prior import Component, flux_correlation
 
 POOR_FIT_CHANCE = 0.0027  # the chance of 3 sigma
+_TOO_COMPACT = 3e-4  # the chance of a total as small, below which the sizes do not hold
 _FAINTEST_FIT = 3.0  # in total noise: a fit of free size to a lower peak says nothing
 
 
@@ -74,7 +75,7 @@ class Observations(Rows):
     detection: Array
     pivot: Array  # the band whose flux is the integration variable
     integrated: Array  # [source, band or none, :]: a fit's total flux or NaN, its bias and width
-    is_large: Array  # its total flux shows it to be plainly larger than the sizes allow
+    is_outlier: Array  # its total flux shows it to be plainly larger than the sizes allow
 
     @property
     def has_total(self) -> Array:
@@ -90,7 +91,7 @@ class Observations(Rows):
         if not self.integrated.shape[1] or np.isnan(self.integrated[:, band, 0]).all():
             return peak
         total, bias, scale = self.integrated[:, band].T
-        fitted = total, self.excess[:, band], calibration, bias, scale, self.is_large
+        fitted = total, self.excess[:, band], calibration, bias, scale, self.is_outlier
         return FittedReadings(peak.flux, peak.instrumental, peak.total, *fitted)
 
 
@@ -126,10 +127,10 @@ class Model:
         """Whether the source's size is a variable. One band's likelihood averages over it."""
         return len(self.bands) > 1 and self.bands[0].likelihood.conditions.broadening is not None
 
-    def dimming(self, deviate: Array, is_large: Array | bool = False) -> list[Array]:
+    def dimming(self, deviate: Array, is_outlier: Array | bool = False) -> list[Array]:
         """Each band's ln of total flux over peak, for sources of these sizes."""
         each = (band.likelihood.conditions.broadening for band in self.bands)
-        return [0 * deviate if own is None else own.dimming(deviate, is_large) for own in each]
+        return [0 * deviate if own is None else own.dimming(deviate, is_outlier) for own in each]
 
     def face_values(self, sources: Observations) -> tuple[Array, Array]:
         """``[source, band]``: the total flux that each band suggests, and its error."""
@@ -196,13 +197,14 @@ class Model:
     def _with_totals(self, sources: Observations, totals: Array) -> Observations:
         is_used = np.isfinite(totals) & (sources.excess > _FAINTEST_FIT * sources.total)
         integrated = np.stack([np.where(is_used, totals, np.nan), *np.ones((2, *totals.shape))], 2)
-        sources = replace(sources, integrated=integrated, is_large=np.zeros(len(totals), bool))
+        sources = replace(sources, integrated=integrated, is_outlier=np.zeros(len(totals), bool))
         for b, (band, rows) in enumerate(zip(self.bands, is_used.T, strict=True)):
             noise = band.noise_levels(sources.stated_noise[rows, b])[0]
             integrated[rows, b, 1:] = band.restorer.total_errors(sources.stated[rows, b], noise).T
             readings, broadening = sources.readings(b), band.likelihood.conditions.broadening
             if isinstance(readings, FittedReadings) and broadening is not None:
-                sources.is_large[:] |= readings.chance_of_larger(broadening) < POOR_FIT_CHANCE
+                larger = readings.chance_of_larger(broadening)
+                sources.is_outlier[:] |= (larger < POOR_FIT_CHANCE) | (larger > 1 - _TOO_COMPACT)
         return sources
 
     def observe_again(self, sources: Observations) -> Observations:

@@ -1,4 +1,4 @@
-"""P(the other bands' fluxes | the source, the detection band's flux): eq. M10 of docs/method.rst.
+"""P(the other bands' fluxes | the source, the detection band's flux): eq. M14 of docs/method.rst.
 
 It is a mixture of Gaussians: a term for each class of neighbours and each part of the offset's
 distribution. The paper's likelihood is the case of one term that does not depend on S_max.
@@ -70,7 +70,7 @@ class OtherBands:
         )
         mean, present = mean[order], sources.present.T[order[1:], :, None]
         regression, whiten, log_norm = _condition(covariance[np.ix_(order, order)], present)
-        # Each class has its own k, which must not move the mean that eq. M19 gives exactly.
+        # Each class has its own k, which must not move the mean that eq. M12 gives exactly.
         apart = mean[0] - (weight * mean[0]).sum(axis=0)
         drift = (regression * weight * apart).sum(axis=1, keepdims=True)
         log_weight = np.log(np.maximum(weight, _LEAST_WEIGHT)) + log_norm
@@ -119,7 +119,7 @@ class OtherBands:
         return result
 
     def _linear(self, flux: Array) -> "_Terms":
-        """Eq. M10 at these fluxes in the detection band, as far as the other fluxes allow."""
+        """Eq. M14 at these fluxes in the detection band, as far as the other fluxes allow."""
         log_weight, mean, regression, whiten, *losses = self._at(flux)
         excess = self.excess.reshape(len(self.excess), 1, 1, -1, *(1,) * (flux.ndim - 1))
         rows, residual = rows_of(whiten * _ROOT_HALF, len(mean)), excess[0] - flux
@@ -191,7 +191,7 @@ class OtherBands:
 
 
 class _Terms(NamedTuple):
-    """Eq. M10's delta and u, whitened, as a constant and a factor on each other band's flux.
+    """Eq. M14's delta and u, whitened, as a constant and a factor on each other band's flux.
 
     Every array is ``[part, class, source, ...]``. Delta is over the root of 2.
     """
@@ -282,7 +282,7 @@ def _gain(confusion: Confusion, total: Array, wanted: Array) -> Array:
 
 
 def _condition(covariance: Array, present: Array) -> tuple[Array, Array, Array]:
-    """Eq. M10's k, and the whitening matrix and ln normalisation of its C'.
+    """Eq. M14's k, and the whitening matrix and ln normalisation of its C'.
 
     ``covariance`` is ``[band, band, class, ...]``. A missing band is given no weight.
     """

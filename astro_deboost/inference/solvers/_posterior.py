@@ -60,7 +60,7 @@ class Posterior:
 
     @classmethod
     def _averaged(cls, parts: list["Posterior"], weights: Array) -> "Posterior":
-        """Eq. M53. The weights do not heed the evidence, unless a variant cannot make a source."""
+        """Eq. M44. The weights do not heed the evidence, unless a variant cannot make a source."""
         evidence = np.column_stack([part.log_evidence for part in parts])
         weight = (weights + 1e-12) * np.where(evidence > IMPOSSIBLE, 1.0, 1e-100)
         weight /= weight.sum(axis=1, keepdims=True)

@@ -1,4 +1,4 @@
-"""The mixture that the sampler draws from: eqs. M15 and M16 of docs/method.rst.
+"""The mixture that the sampler draws from: eqs. M50 and M51 of docs/method.rst.
 
 Each term is a logistic distribution of ln S_max times a Student-t distribution of the rest. Several
 points share each ln S_max, because most of the posterior's cost depends on that alone.
@@ -75,7 +75,7 @@ class Proposal:
         )
 
     def terms(self, draws: Draws) -> Terms:
-        """Eq. M15's q, term by term."""
+        """Eq. M50's q, term by term."""
         (rows, terms, size), kind = self.mean.shape, draws.alpha.dtype
         whiten = np.linalg.inv(self.root)
         zero = (whiten @ self.mean[..., None]).astype(kind)
@@ -100,7 +100,7 @@ class Proposal:
         return Terms(at_node[:, :, :1], alpha, density, log_unit[..., None].astype(kind))
 
     def refitted(self, terms: Terms, weight: Array) -> "Proposal":
-        """Eq. M16: one step of expectation-maximisation, shrunk towards the present terms."""
+        """Eq. M51: one step of expectation-maximisation, shrunk towards the present terms."""
         rows, count, size = self.mean.shape
         own = terms.density * (weight / terms.density.sum(axis=1))[:, None]
         own = own.clip(1e-18, np.inf).reshape(rows, count, 1, -1)

@@ -103,7 +103,7 @@ def _shape(variables: int, effort: float) -> tuple[int, int]:
 
 
 def solve_by_sampling(density: Density, effort: float) -> SampledSolution:
-    """Eq. M15 of docs/method.rst, after some rounds of eq. M16."""
+    """Eq. M50 of docs/method.rst, after some rounds of eq. M51."""
     variables = density.component.index.size
     centre, covariance = locate(density)
     proposal = _first_proposal(density, centre, covariance, effort)
@@ -135,7 +135,7 @@ def solve_by_sampling(density: Density, effort: float) -> SampledSolution:
 
 
 def _log_weight(density: Density, draws: Draws, terms: Terms, blur: Array) -> Array:
-    """``[source, point]``: eq. M15's w."""
+    """``[source, point]``: eq. M50's w."""
     # The heavy tails reach fluxes that would overflow, where the prior is zero anyway.
     reach = max(60.0, float(np.abs(density.component.index.bulk).max()))
     log_flux, alpha = (values.clip(-reach, reach, out=values) for values in draws[:2])
@@ -149,7 +149,7 @@ def _log_weight(density: Density, draws: Draws, terms: Terms, blur: Array) -> Ar
 
 
 def _reflect(prior: IndexPrior, alpha: list[Array], blur: Array) -> Array | float:
-    """Reflect points at the prior's walls, in place, and give ln of eq. M15's window.
+    """Reflect points at the prior's walls, in place, and give ln of eq. M50's window.
 
     A point and its image share a weight, which turns a wall into a slope as wide as ``blur``.
     """

@@ -1,4 +1,4 @@
-"""Several bands that see one source of unknown size: eq. M36 of docs/method.rst.
+"""Several bands that see one source of unknown size: eq. M30 of docs/method.rst.
 
 The size is one more variable for the sampler. A larger source must be brighter to give the same
 peaks, so the posterior is a thin, curved ridge. It is sampled in variables that straighten it.
@@ -45,7 +45,7 @@ class _Straightened(Density):
         model, own, sources = density.model, density.component, density.sources
         gain, precision, misfit = _colour_fit(density)
         centre, spread = _likely_size(density, precision, misfit)
-        factor = np.exp(np.hstack(model.dimming(centre, sources.is_large[:, None])))
+        factor = np.exp(np.hstack(model.dimming(centre, sources.is_outlier[:, None])))
         brightened = replace(
             sources,
             **{name: getattr(sources, name) * factor for name in _IN_MJY},
@@ -70,7 +70,7 @@ class _Straightened(Density):
         """The true variables ``[source, variable, point]``, the deviate and each band's dimming."""
         deviate = self.centre + self.spread * points[:, -1]
         dimming, likely = (
-            self.model.dimming(z, self.sources.is_large[:, None]) for z in (deviate, self.centre)
+            self.model.dimming(z, self.sources.is_outlier[:, None]) for z in (deviate, self.centre)
         )
         more = np.stack(dimming, axis=1) - np.stack(likely, axis=1)
         return points[:, :-1] + self.gain @ more, deviate, dimming
@@ -114,7 +114,7 @@ def _likely_size(density: Density, precision: Array, misfit: Array) -> tuple[Arr
     centre, spread = np.zeros((len(misfit), 1)), np.ones((len(misfit), 1))
     for _ in range(_ZOOMS):
         deviate = centre + spread * _SCAN
-        dimming = model.dimming(deviate, sources.is_large[:, None])
+        dimming = model.dimming(deviate, sources.is_outlier[:, None])
         left = misfit[:, :, None] + np.stack(dimming, axis=1)
         log_weight = -(deviate**2 + (left * (precision @ left)).sum(axis=1)) / 2
         for b, band in enumerate(model.bands):

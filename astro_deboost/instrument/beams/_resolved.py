@@ -70,7 +70,7 @@ class ResolvedBeam:
         return Response(*self.shape.samples)
 
     def response_to(self, sizes: Sizes | None) -> Response:
-        """Eq. M31: the response to sources of all these sizes, over their total flux."""
+        """Eq. M25: the response to sources of all these sizes, over their total flux."""
         return self.response if sizes is None else _response_to(self.shape, sizes)
 
     def broadening(self, sizes: Sizes) -> Broadening:

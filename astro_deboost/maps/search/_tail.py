@@ -36,7 +36,7 @@ class Tail:
 
 
 def misfit(plan: Plan, tails: list[Tail], is_instrumental: bool) -> str | None:
-    """Eq. M47: a warning, if the sources' part of the tail is far from what the counts predict."""
+    """Eq. M40: a warning, if the sources' part of the tail is far from what the counts predict."""
     from scipy.special import ndtr
 
     assert plan.restorer is not None

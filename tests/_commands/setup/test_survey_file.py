@@ -84,7 +84,7 @@ def test_every_argument_of_band_and_debooster_has_a_key():
 
     assert set(readers(Options)) == keywords(adb.Debooster)
     assert set(readers(adb.Band)) == keywords(adb.Band) - {"photometry"}
-    assert keywords(adb.deboost) - {"spectral", "overwrite", "client"} == (
+    assert keywords(adb.deboost) - {"spectral", "overwrite", "client", "progress"} == (
         keywords(adb.Band) - {"measured_at"} | keywords(adb.Debooster)
     )
 

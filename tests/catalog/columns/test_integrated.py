@@ -56,13 +56,21 @@ def test_a_bright_source_comes_out_at_its_total_and_a_huge_one_is_flagged(deboos
     assert "'total' is taken for the total of a Gaussian fit" in str(debooster.explain(sources))
 
 
+@pytest.mark.parametrize("scatter", [0, 0.1])
+def test_a_point_among_large_sources_keeps_its_flux_and_is_flagged(scatter):
+    sources, sizes = table_of([300, 3000], [303, 3003]), adb.LogNormalSizes(FWHM, scatter)
+    table = adb.deboost(sources, COUNTS, integrated_flux="total", sizes=sizes, **HOW)
+    assert_allclose(interval(table)[:, 1], [303, 3003], atol=3)
+    assert (table["deboost_flags"] == adb.Flag.POOR_FIT).all()
+
+
 def test_a_missing_or_absurd_total_leaves_the_peak(debooster):
     sources = table_of([20.0] * 9, [np.nan, -3, 0, 8, 1e30, 22, 23, 24, 25])
     table = debooster(sources)
     alone = adb.deboost(sources, COUNTS, sizes=SIZES, **HOW)
     assert_allclose(interval(table)[:5], interval(alone)[:5])
     assert (np.diff(interval(table)[5:, 1]) > 0.2).all()
-    assert list(np.flatnonzero(table["deboost_flags"])) == [4]
+    assert list(np.flatnonzero(table["deboost_flags"])) == [3, 4]
     assert "In 5 rows it is missing" in str(debooster.explain(sources))
 
 
