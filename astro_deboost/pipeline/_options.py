@@ -10,8 +10,8 @@ import numpy as np
 from astropy.modeling import Model
 from numpy.typing import ArrayLike
 
-from astro_deboost._support._flags import warn_the_caller
 from astro_deboost._support._arrays import Array
+from astro_deboost._support._flags import warn_the_caller
 from astro_deboost._support._options import option
 from astro_deboost._support._threads import checked_workers
 from astro_deboost._support._units import to_arcsec

@@ -52,7 +52,8 @@ def test_a_bright_source_comes_out_at_its_total_and_a_huge_one_is_flagged(deboos
     low, median, high = interval(table).T
     assert (np.abs(median - sources["total"].to_value(u.mJy)) < 0.6 * (high - low)).all()
     assert (high - low < 5 * (sources["total"] / sources["peak"])).all()
-    assert list(table["deboost_flags"]) == [0, 0, 0, adb.Flag.POOR_FIT, 0, adb.Flag.POOR_FIT]
+    # The second is 3.5 sigma too compact.
+    assert list(table["deboost_flags"]) == [0, adb.Flag.POOR_FIT] * 3
     assert "'total' is taken for the total of a Gaussian fit" in str(debooster.explain(sources))
 
 
@@ -107,7 +108,7 @@ def test_an_integrated_flux_brings_its_finders_peak():
         ({"integrated_flux": "peak"}, "another column"),
         ({"integrated_flux": "wrong"}, "Check the units"),
         ({"flux_kind": "sum"}, "With sizes, give a peak"),
-        ({"flux_kind": "integrated"}, "needs the peak"),
+        ({"flux_kind": "integrated"}, "flux must be the peak"),
         ({"beam": adb.Beam.gaussian(FWHM).filtered(high_pass=2 * FWHM)}, "Gaussian beam"),
     ],
 )
