@@ -22,7 +22,7 @@ from astro_deboost.inference.solvers._posterior import Posterior
 from astro_deboost.io.text._cells import float_values
 from astro_deboost.pipeline._survey import Survey
 
-from ._sample import check_threshold, survey_depth
+from ._sample import checked_threshold, survey_depth
 
 _STEP = 0.05  # between the fluxes that are computed, in noises at the threshold
 _FLUXES_AT_ONCE = 2048
@@ -99,7 +99,7 @@ class Selection:
         step: float = NOISE_STEP,
     ) -> "Selection":
         """``step`` is the width in ln noise of the groups."""
-        check_threshold(snr_min)
+        threshold = checked_threshold(snr_min)
         number = survey.band_number(band)
         if survey.bands[number].at_source:
             raise ValueError(
@@ -119,7 +119,7 @@ class Selection:
             survey = survey.replace(likelihood="exact")
         typical = levels[:: len(levels) // 10_000 + 1]
         model = survey.summariser(survey.bands, _in_band(survey.bands, number, typical)).model
-        return cls(model, number, float(snr_min), noise, size / size.sum())
+        return cls(model, number, threshold, noise, size / size.sum())
 
     @property
     def total_noise(self) -> Array:

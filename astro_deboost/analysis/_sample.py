@@ -42,7 +42,7 @@ def select(
     depth: "MapLike | None",
 ) -> Sample:
     square_arcsec, number = to_square_arcsec(area), survey.band_number(band)
-    check_threshold(snr_min)
+    snr_min = checked_threshold(snr_min)
     job = survey.job(sources)
     flux, noise = job.measured.with_totals, job.measured.noise
     rows = np.flatnonzero(np.isfinite(flux[:, number]) & ~job.measured.listed_again(number))
@@ -64,9 +64,11 @@ def select(
     return Sample(job, number, square_arcsec, snr_min, flux[rows], noise[rows], snr, levels, known)
 
 
-def check_threshold(snr_min: float) -> None:
+def checked_threshold(snr_min: float) -> float:
+    snr_min = float(snr_min)  # It may be a ratio of two quantities.
     if not 0 < snr_min < np.inf:
         raise ValueError(f"snr_min must be positive and finite, not {snr_min}.")
+    return snr_min
 
 
 def survey_depth(survey: Survey, band: int, depth: "MapLike | None") -> Noise | None:

@@ -67,3 +67,16 @@ def test_one_band_has_nothing_to_fit():
     with pytest.warns(adb.DeboostWarning, match="band missing"):
         table = adb.Debooster(two_bands(), mixture())([[9, np.nan], [np.nan, np.nan]] * u.mJy)
     assert_allclose(table["p_fit"], [1, np.nan])
+
+
+@pytest.mark.filterwarnings("ignore::astro_deboost.DeboostWarning")
+def test_a_missing_band_is_as_if_the_survey_lacked_it():
+    bands = pixel_bands([95, 150, 220], [2, 1.4, 3.4], "instrumental")
+    flux = np.array([[np.nan, 30, 85], [np.nan, 30, 60], [np.nan, 30, 140]]) * u.mJy
+    prior = adb.Population("dusty", radio(), DUST, reference=150 * u.GHz)
+    three, two = (
+        adb.Debooster(bands[first:], prior, detection_band="150")(flux[:, first:])["p_fit"]
+        for first in (0, 1)
+    )
+    assert_allclose(three, two, atol=0.03)
+    assert two[0] > 0.5 > 0.1 > two[1] > two[2]

@@ -28,7 +28,9 @@ def fit(start, spectral=None):
     band = adb.Band("radio", spectral, beam=5 * u.arcsec, noise=NOISE)
     debooster = adb.Debooster(band, TRUTH.scaled(1), likelihood="gaussian")
     found = flux[flux > 5 * NOISE]
-    return adb.fit_counts(debooster, found, area=AREA, snr_min=5, model=start, progress=False)
+    return adb.fit_counts(
+        debooster, found, area=AREA, snr_min=5 * u.one, model=start, progress=False
+    )
 
 
 @pytest.mark.parametrize("start", STARTS)
