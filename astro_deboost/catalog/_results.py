@@ -31,7 +31,7 @@ _WORTH_A_WARNING = {
     Flag.OUTSIDE_SIMULATION: "a noise or S/N outside the simulated range",
     Flag.FINDER: "a measurement that the finder's table shows to be bad",
     Flag.UPPER_LIMIT: "a limit in place of a flux",
-    Flag.POOR_FIT: "a spectrum (see p_fit) or a size that the prior does not describe",
+    Flag.POOR_FIT: "a spectrum that the prior does not describe (see p_fit), or such a size",
 }
 
 
