@@ -1,7 +1,7 @@
 """Models of how sources cluster, and of how large they are."""
 
 import copy
-from typing import Any, ClassVar
+from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -16,8 +16,13 @@ from ._quantities import as_number, as_scalar
 class _OfAngle(WithErrors):
     """A model of one angle, in any unit."""
 
-    input_units: ClassVar = {"x": u.arcsec}
     return_units = None
+
+    @property
+    def input_units(self) -> dict[str, u.UnitBase] | None:
+        """Any angle, unless a fitter has taken the parameters' units off."""
+        has_units = any(getattr(self, name).unit is not None for name in self.param_names)
+        return {"x": u.arcsec} if has_units else None
 
 
 class PowerLawClustering(_OfAngle, Fittable1DModel):
