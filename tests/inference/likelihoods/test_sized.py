@@ -102,3 +102,15 @@ def test_pixels_are_refused():
         adb.Debooster(one_band(beam=PIXEL), SPARSE, sizes=SIZES)
     with pytest.raises(ValueError, match="sizes needs a real beam"):
         adb.simulate(one_band(beam=PIXEL), SPARSE, sizes=SIZES)
+
+
+def test_a_confused_posterior_does_not_depend_on_the_rows_of_its_table(monkeypatch):
+    """Rows are unevenly spaced, and each must stand for its own share of the large neighbours."""
+    limits = {"s_min": 0.1 * u.uJy, "s_max": 20 * u.mJy}
+    counts = adb.DoublePowerLawCounts(1.5e4 / u.deg**2, 30 * u.uJy, 1.5, 2.5, **limits)
+    how = {"beam": FWHM, "noise": 3 * u.uJy, "sizes": adb.LogNormalSizes(0.7 * FWHM, 1.0)}
+    uneven = interval(adb.deboost([30.0, 40.0, 55.0] * u.uJy, counts, **how))
+    for name in ("_FINEST_STEP", "_COARSEST_STEP"):
+        monkeypatch.setattr(f"astro_deboost.inference.likelihoods._exact.{name}", 0.1)
+    even = interval(adb.deboost([30.0, 40.0, 55.0] * u.uJy, counts, **how))
+    assert np.abs((uneven - even) / np.diff(even).mean(axis=1, keepdims=True)).max() < 0.01
