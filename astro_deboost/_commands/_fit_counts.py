@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -65,7 +64,7 @@ def fit_own_counts(
         setup = setup.searched_again(_with_counts(survey.prior, rough))
     fits = [_fit_band(setup, name, start, area, threshold) for name, start in starts.items()]
     prior = _with_counts(survey.prior, {each.name: each.fit.counts for each in fits})
-    options: dict[str, Any] = vars(survey.options) | {"prior_uncertainty": True}
+    options = survey.options.keywords | {"prior_uncertainty": True}
     return replace(setup, debooster=Debooster(setup.debooster.bands, prior, **options)), fits
 
 

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import astropy.units as u
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._flags import warn_the_caller
-from astro_deboost._support._options import option
+from astro_deboost._support._options import option, options_of
 from astro_deboost._support._threads import checked_workers
 from astro_deboost._support._units import to_arcsec
 from astro_deboost.inference.likelihoods import LIKELIHOODS
@@ -87,6 +88,10 @@ class Options:
         )
 
     @property
+    def keywords(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in options_of(Options)}
+
+    @cached_property
     def structure(self) -> Structure:
         return resolve_structure(self.clustering, self.sizes)
 

@@ -1,12 +1,14 @@
 """How sources differ from points at random places. Angles are in arcsec."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from astro_deboost._support._arrays import Array, gauss_legendre, running_sum
 
 SEPARATIONS = np.geomspace(1e-3, 180 * 3600.0, 1015)
+_LOG_SEPARATIONS = np.log(SEPARATIONS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +19,7 @@ class Clustering:
 
     def __call__(self, separation: Array | float) -> Array:
         log_separation = np.log(np.maximum(separation, SEPARATIONS[0]))
-        return np.interp(log_separation, np.log(SEPARATIONS), self.excess)
+        return np.interp(log_separation, _LOG_SEPARATIONS, self.excess)
 
     def between_rings(self, edges: Array, harmonics: int = 1) -> Array:
         """``[m, ring, ring]``: the mean of w cos(m phi) over pairs of points, phi apart."""
@@ -74,12 +76,14 @@ class Sizes:
 
 def power_left(sizes: Sizes | None, kx: Array, ky: Array) -> Array | float:
     """The mean square of `taper`: the sources' power at these frequencies, over that of points."""
-    if sizes is None:
-        return 1.0
+    return 1.0 if sizes is None else np.interp(np.hypot(kx, ky), *_power_table(sizes))
+
+
+@lru_cache(16)
+def _power_table(sizes: Sizes) -> tuple[Array, Array]:
     deviate, nodes = np.linspace(-5.0, 5.0, 61), np.geomspace(1e-4, 1e3, 600) / sizes.median
     weight = np.exp(-(deviate**2) / 2)
-    mean = taper(sizes.at(deviate), nodes[:, None]) ** 2 @ (weight / weight.sum())
-    return np.interp(np.hypot(kx, ky), nodes, mean)
+    return nodes, taper(sizes.at(deviate), nodes[:, None]) ** 2 @ (weight / weight.sum())
 
 
 def taper(fwhm: Array | float, frequency: Array) -> Array:
