@@ -50,11 +50,11 @@ class PixelHistogram:
         """Eq. M33: ln of the pixels expected in each bin, before the catalogue is known."""
         nodes, weights = gauss_legendre(2)
         depths, widths = self._depths, np.diff(self.edges)
-        snr = (self.edges[:-1, None] + widths[:, None] * nodes).reshape(1, -1)
+        snr = (self.edges[:-1, None] + widths[:, None] * nodes).ravel()
         centres = trial.confusion.mean(depths.log_cut) + zero
         resolutions = np.maximum(depths.instrumental, depths.total / 3)
         density = [
-            trial.deflections.log_density(centre + total * snr, np.array([rms**2]), resolution)
+            trial.histogram.log_density(centre + total * snr, rms, resolution)
             for centre, total, rms, resolution in zip(
                 centres, depths.total, noise, resolutions, strict=True
             )

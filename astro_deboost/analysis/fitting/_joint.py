@@ -9,6 +9,7 @@ import numpy as np
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._parallel import run
 from astro_deboost.analysis._sample import Sample
+from astro_deboost.maps.search._levels import LEVEL_ERROR
 from astro_deboost.pipeline._survey import Survey
 
 from ._catalogue import BinnedCatalogue
@@ -22,7 +23,6 @@ _FEW = 0.2  # detections expected at one depth
 NUISANCE_UNIT = 0.2  # in ln noise, or in total noise: as telling as 1 in ln counts
 # The rms of ln noise that all depths share, and of each one's own.
 STATED_NOISE, FREE_NOISE = (0.02, 0.01), (0.3, 0.05)
-_LEVEL_ERROR = 2.2  # of a clipped level, in total noise, times the root of the independent values
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ class Joint:
             return self.parameters.precision(
                 False, self.depths.total.min() * self.catalogue.edges[0] / 2
             )
-        level = _LEVEL_ERROR / np.sqrt(self.histogram.cells)
+        level = LEVEL_ERROR / np.sqrt(self.histogram.cells)
         blocks = (
             NUISANCE_UNIT**2 * np.linalg.inv(shared**2 + own**2 * np.eye(len(self.depths)))
             for shared, own in (noise, (1.0, 0.3), (level, level / 2))

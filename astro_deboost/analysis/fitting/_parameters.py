@@ -9,6 +9,7 @@ import numpy as np
 
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._types import CountsLike
+from astro_deboost.models._covariance import free_names
 from astro_deboost.models._resolve import build_sky, counts_table
 from astro_deboost.models._uncertainty import is_logarithmic, set_values
 from astro_deboost.models.counts._tabulated import SplineCounts
@@ -25,7 +26,7 @@ class Parameters:
     def __init__(self, model: CountsLike) -> None:
         build_sky(model, ["model"], [None])
         self._model = copy.deepcopy(model)
-        self.names = [n for n in model.param_names if not (model.fixed[n] or model.tied[n])]
+        self.names = free_names(model)
         if not self.names:
             raise ValueError("The model has no free parameter to fit.")
         free = [getattr(model, name) for name in self.names]

@@ -8,7 +8,7 @@ import numpy as np
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._types import CountsLike
 from astro_deboost.analysis._sample import Sample
-from astro_deboost.inference.confusion._clustered import SkyDeflections
+from astro_deboost.inference.confusion._clipping import Histogram
 from astro_deboost.inference.confusion._noise import CLIP, LEAST_INSTRUMENTAL_SHARE, Confusion
 from astro_deboost.inference.results._selection import noise_groups
 from astro_deboost.inference.solvers._model import Model
@@ -31,9 +31,8 @@ class Trial:
         return build_model([self._band], self.sky, self._options)
 
     @cached_property
-    def deflections(self) -> SkyDeflections:
-        everything = np.array([self.confusion.counts.high])
-        return SkyDeflections(self.confusion, [(self.confusion.response, everything)], tilted=False)
+    def histogram(self) -> Histogram:
+        return Histogram(self.confusion, self.confusion.response)
 
 
 @dataclass(frozen=True)

@@ -81,19 +81,21 @@ def _median_deviation(height: Array, below: Array) -> float:
 
 
 class Histogram:
-    """The pixels of a map of these sources, as any `Statistic` sees them."""
+    """The pixels of a map of these sources: their distribution, and any `Statistic` of it."""
 
     def __init__(self, confusion: Confusion, response: Response) -> None:
         self._confusion = confusion
         everything = np.array([confusion.counts.high])
         self._deflections = SkyDeflections(confusion, [(response, everything)], tilted=False)
 
+    def log_density(self, height: Array, noise: float, resolution: float) -> Array:
+        """ln P(D) at these heights above an empty sky, for this instrumental noise."""
+        return self._deflections.log_density(height[None], np.array([noise**2]), resolution)[0]
+
     def measure(self, statistic: Statistic, noise: float) -> tuple[float, float]:
         """The level above an empty sky, and the rms, for this instrumental noise."""
         total = float(self._confusion.total_noise(np.array(noise)))
         centre = float(self._confusion.mean(np.log(CLIP * total)))
-        log_density = self._deflections.log_density(
-            centre + total * _HEIGHTS[None], np.array([noise**2]), max(noise, total / 3)
-        )
-        level, rms = statistic.of(_HEIGHTS, total * np.exp(log_density[0]))
+        log_density = self.log_density(centre + total * _HEIGHTS, noise, max(noise, total / 3))
+        level, rms = statistic.of(_HEIGHTS, total * np.exp(log_density))
         return centre + total * level, total * rms

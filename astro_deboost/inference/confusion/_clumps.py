@@ -50,7 +50,7 @@ class Clumps:
 
     @cached_property
     def radius(self) -> Array:
-        return np.sqrt((self.edges[1:] ** 2 + self.edges[:-1] ** 2) / 2)
+        return ring_radii(self.edges)
 
     def in_disc(self, area: float) -> Array:
         """How much of each ring lies in a disc."""
@@ -73,3 +73,8 @@ def ring_edges(*responses: Response) -> Array:
     )
     last = np.arcsinh(reach / core)
     return core * np.sinh(np.linspace(0, last, int(np.ceil(last / _RING_STEP)) + 1))
+
+
+def ring_radii(edges: Array) -> Array:
+    """The radius that halves each ring's area."""
+    return np.sqrt((edges[1:] ** 2 + edges[:-1] ** 2) / 2)

@@ -7,7 +7,7 @@ import numpy as np
 from astro_deboost._support._arrays import Array, log_sum_exp
 from astro_deboost.inference.sky._structure import Clustering
 
-from ._clumps import ring_edges
+from ._clumps import ring_edges, ring_radii
 from ._noise import Confusion
 from ._pofd import Deflections, Sources
 from ._response import Response
@@ -77,7 +77,7 @@ class JointGlow:
         excess = clustering.between_rings(edges)[0]
         self._companions, about_source = glow @ excess, glow * (1 + excess[0])
         self.covariance = about_source @ excess @ about_source.T
-        self._radius = np.sqrt((edges[1:] ** 2 + edges[:-1] ** 2) / 2)
+        self._radius = ring_radii(edges)
         # In a pixel, the source is typically this far from the middle.
         self._least = np.sqrt(confusion[0].response.flat_area / (2 * np.pi))
 

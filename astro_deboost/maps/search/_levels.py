@@ -9,8 +9,8 @@ _FEWEST_CELLS = 120  # independent values in a box
 _SAMPLES_A_CELL = 2
 _REAL = 2.5  # the chi squared per box above which smaller boxes have found a real variation
 _PLAINLY_REAL = 30.0  # the same for a single box
-# Times the root of the cells in a box. SExtractor's mode is twice as noisy as a mean.
-_LEVEL_ERROR, _RMS_ERROR = 2.2, 0.95
+# In the rms, times the root of the cells in a box. SExtractor's mode is twice as noisy as a mean.
+LEVEL_ERROR, _RMS_ERROR = 2.2, 0.95
 CLIPPED = 0.985  # the part of a Gaussian's rms that is left after clipping at three sigma
 
 
@@ -42,7 +42,7 @@ def _in_best_boxes(values: Array, cell: float) -> tuple[Array, Array]:
     best = list(_in_boxes(thinned(values), [1, 1])[:2, 0, 0])
     for *found, pixels in reversed(meshes):
         cells = pixels / max(cell, 1)
-        errors = _LEVEL_ERROR * np.exp(found[1]), _RMS_ERROR
+        errors = LEVEL_ERROR * np.exp(found[1]), _RMS_ERROR
         for k, (mesh, error) in enumerate(zip(found, errors, strict=True)):
             excess = ((mesh - _spread_out(best[k], mesh.shape)) / error) ** 2 * cells
             excess = excess[cells > 0.3 * _FEWEST_CELLS]

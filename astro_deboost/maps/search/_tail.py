@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from astro_deboost._support._arrays import Array, gauss_legendre
-from astro_deboost.inference.confusion._clustered import SkyDeflections
+from astro_deboost.inference.confusion._clipping import Histogram
 
 from ._plan import Plan
 
@@ -69,13 +69,12 @@ def _predicted(plan: Plan, noise: Array | None, rms: Array) -> Array:
     """The share of P(D) between the edges. Without ``noise``, that is what the rms leaves."""
     restorer = plan.restorer
     assert restorer is not None
-    confusion, (nodes, weights) = restorer.confusion, gauss_legendre(6)
-    everything = np.array([confusion.counts.high])
-    deflections = SkyDeflections(confusion, [(confusion.response, everything)], tilted=False)
+    histogram = Histogram(restorer.confusion, restorer.confusion.response)
+    nodes, weights = gauss_legendre(6)
     noise = restorer.noise_levels(rms)[0] if noise is None else noise
-    heights = (_EDGES[:-1, None] + np.diff(_EDGES)[:, None] * nodes).reshape(1, -1)
+    heights = (_EDGES[:-1, None] + np.diff(_EDGES)[:, None] * nodes).ravel()
     density = [
-        scale * np.exp(deflections.log_density(level + scale * heights, np.array([n**2]), scale))
+        scale * np.exp(histogram.log_density(level + scale * heights, n, scale))
         for level, scale, n in zip(restorer.level(noise), rms, noise, strict=True)
     ]
     return np.mean(density, axis=0).reshape(-1, len(nodes)) @ weights * np.diff(_EDGES)
