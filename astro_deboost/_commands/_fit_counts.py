@@ -59,9 +59,10 @@ def fit_own_counts(
     starts = {survey.bands[b].name: starting_model(survey, b) for b in survey.searched}
     if setup.search is not None:
         # The filter and the noise depend on the counts, so the maps are searched again.
-        with _quietly(), announced("Fitting the counts roughly"):
-            rough = {name: _roughly(setup, name, start) for name, start in starts.items()}
-        setup = setup.searched_again(_with_counts(survey.prior, rough))
+        with _quietly():
+            with announced("Fitting the counts roughly"):
+                rough = {name: _roughly(setup, name, start) for name, start in starts.items()}
+            setup = setup.searched_again(_with_counts(survey.prior, rough))
     fits = [_fit_band(setup, name, start, area, threshold) for name, start in starts.items()]
     prior = _with_counts(survey.prior, {each.name: each.fit.counts for each in fits})
     options = survey.options.keywords | {"prior_uncertainty": True}
@@ -94,7 +95,6 @@ def _fit_band(
             fit = _best_form(setup, sample, start, None)
             fit.doubts.append(f"Only the catalogue is fitted. {error}")
     for doubt in fit.doubts:
-        doubt = doubt.replace("Fit a SplineCounts; or check", "Check")
         warn_the_caller(f"Band {name}: {doubt}" if len(setup.debooster.bands) > 1 else doubt)
     return BandFit(name, start, sample, fit)
 
@@ -112,10 +112,7 @@ def _best_form(setup: Setup, sample: Sample, start: CountsLike, image: SkyMap | 
         except ValueError:  # It ends below the brightest source, or has nothing free.
             pass
     spline = spline_through(counts_table(start), sample)
-    fit = fit_sample(survey, sample, spline, image, progress=True)
-    # The user did not place these knots, and the covariance holds what is unknown of them.
-    fit.doubts[:] = [doubt for doubt in fit.doubts if "hardly constrains" not in doubt]
-    return fit
+    return fit_sample(survey, sample, spline, image, progress=True)
 
 
 def _sample(

@@ -11,6 +11,7 @@ from astro_deboost._support._types import CountsLike, MapLike, TableLike
 from astro_deboost.debooster import Debooster, survey_of, within_workers
 from astro_deboost.models._claims import note_fit, set_covariance
 from astro_deboost.models._population import DetectionBandPrior
+from astro_deboost.models.counts._tabulated import SplineCounts
 from astro_deboost.pipeline._survey import Survey
 
 from ._sample import Sample, select
@@ -139,10 +140,11 @@ def fit_sample(
         data = "catalogue" if image is None else "map"
         doubts.append(f"The {data} hardly constrains {loose}. Fix them, or fit a simpler model.")
     if image is not None and chance < POOR_FIT:
+        remedy = "Check" if isinstance(start, SplineCounts) else "Fit a SplineCounts; or check"
         doubts.append(
             f"The fitted counts do not describe the map and its catalogue (p = {chance:.1g}), so "
-            "their errors are too small. Fit a SplineCounts; or check the beam, mask extended "
-            "emission, and give the clustering and sizes."
+            f"their errors are too small. {remedy} the beam, mask extended emission, and give the "
+            "clustering and sizes."
         )
     fitted = parameters.model_at(theta)
     set_covariance(fitted, parameters.covariance_at(theta, covariance), parameters.names)

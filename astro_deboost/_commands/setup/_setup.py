@@ -1,7 +1,6 @@
 """The sources and their Debooster: from a catalogue or maps, and from flags or a survey file."""
 
 import tomllib
-import warnings
 from argparse import Namespace
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
@@ -14,7 +13,6 @@ from astro_deboost._commands._outputs import is_untouched_result
 from astro_deboost._commands.setup import _priors
 from astro_deboost._commands.setup import _settings as read
 from astro_deboost._support._files import inputs_protected, same_file
-from astro_deboost._support._flags import DeboostWarning
 from astro_deboost._support._options import Option, options_of
 from astro_deboost._support._threads import change_limit
 from astro_deboost._support._types import CountsLike
@@ -45,11 +43,9 @@ class Setup:
     search: Search | None = None  # if the sources were found in maps
 
     def searched_again(self, prior: PriorLike) -> "Setup":
-        """The same maps, with another prior. What their search has to say was said before."""
+        """The same maps, with another prior."""
         assert self.search is not None
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DeboostWarning)
-            searched = self.search.again(prior)
+        searched = self.search.again(prior)
         pairs = zip(searched.found.bands, self.debooster.bands, strict=True)
         bands = [replace(new, epoch=old.epoch) for new, old in pairs]
         debooster = Debooster(bands, prior, **survey_of(self.debooster).options.keywords)
