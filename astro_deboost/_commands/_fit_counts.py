@@ -18,7 +18,7 @@ from astro_deboost.analysis.fitting._spline import spline_through
 from astro_deboost.debooster import Debooster, survey_of
 from astro_deboost.maps._sky_map import SkyMap, findings_of
 from astro_deboost.maps.search._peaks import EXTENDED
-from astro_deboost.models._population import DetectionBandPrior, PriorLike
+from astro_deboost.models._population import with_counts
 from astro_deboost.models._resolve import counts_table
 
 from ._counts_file import FORMS
@@ -62,17 +62,11 @@ def fit_own_counts(
         with _quietly():
             with announced("Fitting the counts roughly"):
                 rough = {name: _roughly(setup, name, start) for name, start in starts.items()}
-            setup = setup.searched_again(_with_counts(survey.prior, rough))
+            setup = setup.searched_again(with_counts(survey.prior, rough))
     fits = [_fit_band(setup, name, start, area, threshold) for name, start in starts.items()]
-    prior = _with_counts(survey.prior, {each.name: each.fit.counts for each in fits})
+    prior = with_counts(survey.prior, {each.name: each.fit.counts for each in fits})
     options = survey.options.keywords | {"prior_uncertainty": True}
     return replace(setup, debooster=Debooster(setup.debooster.bands, prior, **options)), fits
-
-
-def _with_counts(prior: PriorLike, counts: dict[str, CountsLike]) -> PriorLike:
-    if isinstance(prior, DetectionBandPrior):
-        return replace(prior, counts={**prior.counts, **counts})
-    return next(iter(counts.values()))
 
 
 def _roughly(setup: Setup, name: str, start: CountsLike) -> CountsLike:

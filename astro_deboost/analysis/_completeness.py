@@ -21,6 +21,7 @@ from astro_deboost.inference.solvers._model import Model
 from astro_deboost.inference.solvers._posterior import Posterior
 from astro_deboost.io.text._cells import float_values
 from astro_deboost.pipeline._survey import Survey
+from astro_deboost.pipeline._uncertain_prior import variants_of
 
 from ._sample import checked_threshold, survey_depth
 
@@ -140,7 +141,7 @@ class Selection:
 
     def _chance(self, log_flux: Array) -> Array:
         own, result = self.model.bands[self.band], np.zeros(len(log_flux))
-        for weight, model in self.model.variants or [(1.0, self.model)]:
+        for weight, model in variants_of(self.model):
             band = model.bands[self.band]
             for noise, share in zip(self.noise, self.share, strict=True):
                 threshold = same_threshold(own, band, noise, self.threshold)

@@ -24,6 +24,7 @@ from astro_deboost.inference.results._summary import rows_at_once
 from astro_deboost.inference.sky._prior import flux_ratios
 from astro_deboost.inference.solvers._model import BandModel, Model
 from astro_deboost.inference.solvers._posterior import Posterior
+from astro_deboost.pipeline._uncertain_prior import variants_of
 
 from ._field_variance import field_variance
 from ._sample import Sample, select
@@ -96,7 +97,7 @@ def number_counts(
     sample = select(survey, sources, band, area, snr_min, depth)
     edges = np.append(edges, np.inf)
     model, threshold = sample.job.model, survey.options.alpha_threshold
-    weights, models = zip(*(model.variants or [(1.0, model)]), strict=True)
+    weights, models = zip(*variants_of(model), strict=True)
     each = [_count(sample, one, edges, by, len(groups), threshold) for one in models]
     mean = _Counted(*(np.average(values, 0, weights) for values in zip(*each, strict=True)))
     # A change of the prior moves all the sources together, so their number does not lessen it.

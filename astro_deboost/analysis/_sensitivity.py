@@ -1,18 +1,16 @@
 """How far the results move under other priors (section 2.6 of the paper)."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import astropy.units as u
 import numpy as np
 from astropy.table import Column, QTable
 
 from astro_deboost._support._arrays import Array
-from astro_deboost._support._types import CountsLike, TableLike
-from astro_deboost._support._units import to_ghz
+from astro_deboost._support._types import TableLike
 from astro_deboost.debooster import Debooster, survey_of, within_workers
 from astro_deboost.models._components import Spectrum
-from astro_deboost.models._population import DetectionBandPrior, Population, PriorLike
+from astro_deboost.models._population import PriorLike, named_counts, populations_of, with_counts
 from astro_deboost.models.counts._algebra import varied
 from astro_deboost.pipeline._job import Job
 from astro_deboost.pipeline._survey import Survey
@@ -85,24 +83,15 @@ def _quantiles(survey: Survey, job: Job) -> dict[str, Array]:
 def _vary(survey: Survey, job: Job, **how: float) -> PriorLike:
     noise = job.model.total_noise(job.measured.noise).T
     limits = [_PIVOT_SNR * (np.nanmedian(n) if np.isfinite(n).any() else np.inf) for n in noise]
-
-    def about(counts: CountsLike, pivot: float) -> CountsLike:
-        return varied(counts, pivot=(pivot if np.isfinite(pivot) else 1.0) * u.mJy, **how)
-
-    def population(given: Population) -> Population:
-        """Varied about the faintest reference flux that some band detects."""
+    pivots = dict(zip(survey.labels.bands, limits, strict=True))
+    for population in populations_of(survey.prior):
+        # The faintest reference flux that some band detects.
         log_frequency = np.log(np.array([band.frequency for band in survey.bands]))
-        spectrum = Spectrum.of(given.index, log_frequency, np.log(to_ghz(given.reference)))
+        spectrum = Spectrum.of_population(population, log_frequency)
         ratio = np.exp([spectrum.typical_log_ratio(b) for b in range(len(limits))])
-        return replace(given, counts=about(given.counts, min(limits / ratio)))
-
-    prior = survey.prior
-    if isinstance(prior, DetectionBandPrior):
-        pivots = dict(zip(survey.labels.bands, limits, strict=True))
-        counts = {
-            name: about(prior.counts[name], pivots[name]) for name in pivots if name in prior.counts
-        }
-        return replace(prior, counts=counts)
-    if survey.sky.populations:
-        return list(map(population, [prior] if isinstance(prior, Population) else prior))
-    return about(prior, limits[0])
+        pivots[population.name] = min(limits / ratio)
+    counts = {
+        name: varied(model, pivot=np.nan_to_num(pivots[name], posinf=1.0) * u.mJy, **how)
+        for name, model in named_counts(survey.prior, survey.labels.bands).items()
+    }
+    return with_counts(survey.prior, counts)

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from types import MappingProxyType
 from typing import TypeAlias, Union
@@ -119,6 +119,28 @@ class DetectionBandPrior(Described):
 
 #: What is known before the data: counts alone will do for one band. (`|` would join models.)
 PriorLike: TypeAlias = Union[CountsLike, DetectionBandPrior, Population, Sequence[Population]]  # noqa: UP007
+
+
+def populations_of(prior: PriorLike) -> list[Population]:
+    """Empty unless the prior is a mixture."""
+    if isinstance(prior, Population):
+        return [prior]
+    return list(prior) if isinstance(prior, list | tuple) else []
+
+
+def named_counts(prior: PriorLike, bands: Sequence[str]) -> dict[str, CountsLike]:
+    """The counts that these bands use, each under the name of its band or population."""
+    if isinstance(prior, DetectionBandPrior):
+        return {name: prior.counts[name] for name in bands if name in prior.counts}
+    return {each.name: each.counts for each in populations_of(prior)} or {bands[0]: prior}
+
+
+def with_counts(prior: PriorLike, counts: Mapping[str, CountsLike]) -> PriorLike:
+    """The prior with other `named_counts`."""
+    if isinstance(prior, DetectionBandPrior):
+        return replace(prior, counts={**prior.counts, **counts})
+    populations = [replace(each, counts=counts[each.name]) for each in populations_of(prior)]
+    return populations or next(iter(counts.values()))
 
 
 def _require_name(name: str, what: str) -> None:

@@ -7,14 +7,18 @@ from functools import cached_property
 import numpy as np
 
 from astro_deboost._support._arrays import Array
-from astro_deboost._support._types import CountsLike
-from astro_deboost._support._units import to_ghz
 from astro_deboost.inference.results._cubature import representatives, sketches
 from astro_deboost.inference.sky._counts import even_grid
 from astro_deboost.inference.solvers._model import Model
 from astro_deboost.instrument._resolved import ResolvedBand
 from astro_deboost.models._components import Spectrum
-from astro_deboost.models._population import DetectionBandPrior, Population, PriorLike
+from astro_deboost.models._population import (
+    DetectionBandPrior,
+    PriorLike,
+    named_counts,
+    populations_of,
+    with_counts,
+)
 from astro_deboost.models._uncertainty import Draw, UncertainCounts, allowed_draws
 from astro_deboost.models.counts._curve import counts_curve
 
@@ -32,9 +36,9 @@ class UncertainPrior:
     """The counts of different bands or populations are taken as independent."""
 
     def __init__(self, prior: PriorLike, bands: Sequence[ResolvedBand]) -> None:
-        self._prior = [prior] if isinstance(prior, Population) else prior
-        self._bands = bands
-        self.counts = [UncertainCounts(model) for model in self._models()]
+        self._prior, self._bands = prior, bands
+        self._models = named_counts(prior, [band.name for band in bands])
+        self.counts = [UncertainCounts(model) for model in self._models.values()]
         if not any(counts.size for counts in self.counts):
             raise ValueError(
                 "prior_uncertainty needs counts that have a covariance, and these have none. Fit "
@@ -66,7 +70,7 @@ class UncertainPrior:
         return [
             [Draw(np.zeros(counts.size), counts_curve(model)), *draws]
             for counts, model, draws in zip(
-                self.counts, self._models(), allowed_draws(self.counts, _DRAWS), strict=True
+                self.counts, self._models.values(), allowed_draws(self.counts, _DRAWS), strict=True
             )
         ]
 
@@ -74,42 +78,29 @@ class UncertainPrior:
         flux = np.exp(log_flux - shift)
         return np.array([curve.log_dnds(flux) - shift for _, curve in self._draws[number]])
 
-    @property
-    def _counted(self) -> list[str]:
-        """The bands that have counts of their own, in a `DetectionBandPrior`."""
-        assert isinstance(self._prior, DetectionBandPrior)
-        return [band.name for band in self._bands if band.name in self._prior.counts]
-
-    def _models(self) -> list[CountsLike]:
-        if isinstance(self._prior, DetectionBandPrior):
-            return [self._prior.counts[name] for name in self._counted]
-        if isinstance(self._prior, list | tuple):
-            return [population.counts for population in self._prior]
-        return [self._prior]
-
     def _with(self, draw: int) -> PriorLike:
-        pairs = zip(self.counts, self._draws, strict=True)
-        models = [counts.model(draws[draw].step) for counts, draws in pairs]
-        if isinstance(self._prior, DetectionBandPrior):
-            return replace(self._prior, counts=dict(zip(self._counted, models, strict=True)))
-        if isinstance(self._prior, list | tuple):
-            return [replace(p, counts=model) for p, model in zip(self._prior, models, strict=True)]
-        return models[0]
+        each = zip(self._models, self.counts, self._draws, strict=True)
+        models = {name: counts.model(draws[draw].step) for name, counts, draws in each}
+        return with_counts(self._prior, models)
 
     def _in(self, b: int) -> list[tuple[int, float]]:
         """Which counts make up a band's, and ln of the typical factor on each one's fluxes."""
-        prior, names = self._prior, [band.name for band in self._bands]
-        if isinstance(prior, DetectionBandPrior) and names[b] in prior.counts:
-            return [(self._counted.index(names[b]), 0.0)]
-        if not isinstance(prior, DetectionBandPrior | list | tuple):
-            return [(0, 0.0)]
+        prior, populations = self._prior, populations_of(self._prior)
+        names, counted = [band.name for band in self._bands], list(self._models)
+        if not populations and names[b] in counted:
+            return [(counted.index(names[b]), 0.0)]
         log_frequency = np.log(np.array([band.frequency for band in self._bands], float))
         if isinstance(prior, DetectionBandPrior):
-            lowest = next(k for k in np.argsort(log_frequency) if names[k] in prior.counts)
+            lowest = next(k for k in np.argsort(log_frequency) if names[k] in counted)
             spectrum = Spectrum.of(prior.index, log_frequency, log_frequency[0]).at_band(lowest)
-            return [(self._counted.index(names[lowest]), spectrum.typical_log_ratio(b))]
-        spectra = (Spectrum.of(p.index, log_frequency, np.log(to_ghz(p.reference))) for p in prior)
+            return [(counted.index(names[lowest]), spectrum.typical_log_ratio(b))]
+        spectra = (Spectrum.of_population(each, log_frequency) for each in populations)
         return [(k, spectrum.typical_log_ratio(b)) for k, spectrum in enumerate(spectra)]
+
+
+def variants_of(model: Model) -> Sequence[tuple[float, Model]]:
+    """The weighted models to average over. Exact counts have one."""
+    return model.variants or [(1.0, model)]
 
 
 def noise_spans(noise: Array) -> NoiseSpans:
