@@ -1,6 +1,8 @@
 import dataclasses
 import io
 import sys
+from functools import partial
+from itertools import pairwise
 
 import astropy.units as u
 import numpy as np
@@ -12,6 +14,7 @@ from surveys import PIXEL, radio, spt_like, two_bands
 
 import astro_deboost as adb
 from astro_deboost import plot
+from astro_deboost._commands import _report
 from astro_deboost.plot._figures import new_figure, plain
 
 PAIR = [[7.0, 18.0], [14.0, 20.0], [8.0, -2.0], [8.0, np.nan]] * u.mJy
@@ -175,3 +178,21 @@ def test_the_spectrum_shows_the_table_and_the_prior(ax):
     expected = 2 * deboosted[0] * np.exp(0.1 * np.sqrt(2) * np.array([-1, 1]))
     assert_allclose(np.unique(y[x == 250]), expected, rtol=0.01)
     assert ax.get_xlabel() == "Wavelength [um]"
+
+
+@pytest.mark.parametrize("jansky", [2.6e-5, 1.8e-4, 3e-4, 0.01])
+def test_the_labels_of_fluxes_in_jansky_stay_apart(jansky):
+    noise = min(jansky / 6, 3e-5) * u.Jy
+    band = adb.Band("a", None, beam=1 * u.arcsec, noise=noise)
+    counts = adb.published_counts("hopkins2003", s_min=1 * u.uJy)
+    panel = partial(
+        plot.posterior, adb.Debooster(band, counts, likelihood="gaussian"), [jansky] * u.Jy
+    )
+    figure = _report._page("Example sources", [panel] * 3)
+    figure.draw_without_rendering()
+    ax = figure.axes[0]
+    low, high = ax.get_xlim()
+    shown = [each for each in ax.get_xticklabels() if low <= each.get_position()[0] <= high]
+    boxes = [each.get_window_extent() for each in shown]
+    assert len(boxes) >= 3
+    assert all(right.x0 - left.x1 > left.height / 2 for left, right in pairwise(boxes))

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
-
+MANY_POINTS = 5000  # above which a vector file would be slow to open
 _TEX = str.maketrans(
     {sign: f"\\{sign}" for sign in "#$%&_{}"}
     | {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}"}
@@ -58,3 +58,10 @@ def plain_log_ticks(*logarithmic_axes: "Axis") -> None:
             axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 500 * low else (1,)))
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def short_flux_ticks(ax: "Axes") -> None:
+    """In Jy, a faint source's fluxes have so many digits that their labels would run together."""
+    if ax.get_xscale() == "linear":
+        ticker = _matplotlib("ticker")
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))

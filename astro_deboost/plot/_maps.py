@@ -9,13 +9,14 @@ from astro_deboost._support._arrays import Array
 from astro_deboost.maps._overview import Overview
 from astro_deboost.maps._sky_map import SkyMap
 
+from ._figures import MANY_POINTS
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.colors import Normalize
     from matplotlib.figure import Figure
     from matplotlib.ticker import Locator
 
-_MANY_SOURCES = 5000  # above which a vector file would be slow to open
 _PLACES = ((0.08, 0.13, 0.55, 0.72), (0.72, 0.13, 0.25, 0.72))
 _NOT_SEARCHED = "#cfe3f3"
 
@@ -46,7 +47,7 @@ def draw_search(figure: "Figure", view: Overview, sources: QTable, flagged: Arra
             marker=marker,
             color=colour,
             label=f"{label} ({rows.sum()})",
-            rasterized=len(x) > _MANY_SOURCES,
+            rasterized=len(x) > MANY_POINTS,
             ls="",
             mfc="none",
             ms=size,

@@ -16,7 +16,7 @@ from astro_deboost.inference.results._cells import cell_edges, for_each_source
 from astro_deboost.inference.sky._prior import flux_ratios, log_none_brighter
 from astro_deboost.inference.solvers._posterior import Posterior
 
-from ._figures import axes, plain, plain_log_ticks
+from ._figures import axes, plain, plain_log_ticks, short_flux_ticks
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -76,6 +76,7 @@ def posterior(
     ax.axvline(source.flux[b] * scale, color="C3", lw=1, label="measured")
     ax.axvline(median * scale, color="0.5", lw=1, label="median")
     ax.set(yscale="log", xlabel=source.flux_label(b, unit))
+    short_flux_ticks(ax)
     top = density[peak] or 1 / (error * scale)
     ax.set_ylim(1e-4 * top, 30 * top)
     ax.set_ylabel(f"Probability density [1 / {unit}]")
@@ -125,10 +126,8 @@ def flux_alpha(
     bands = bands[source.flux[bands] > 0]
     raw = np.nan
     if len(bands) > 1:
-        weights = source.flux[bands] / source.error[bands]
-        raw = np.polyfit(job.model.levers[bands, index], np.log(source.flux[bands]), 1, w=weights)[
-            0
-        ]
+        flux, levers = source.flux[bands], job.model.levers[bands, index]
+        raw = np.polyfit(levers, np.log(flux), 1, w=flux / source.error[bands])[0]
 
     ax = _contours(source.smoothed(density), levels, (source.flux[b] * u.mJy.to(job.unit), raw), ax)
     pair = f" ({job.labels.pairs[index]})" if job.model.indices > 1 else ""
@@ -338,6 +337,7 @@ def _contours(
         line(np.nanmax(measured), color="C3", label="measured")
     ax.use_sticky_edges = False
     ax.autoscale_view()
+    short_flux_ticks(ax)
     ax.legend(fontsize="small")
     return ax
 

@@ -11,14 +11,13 @@ from astro_deboost._support._types import MapLike, TableLike
 from astro_deboost.analysis._completeness import Selection
 from astro_deboost.debooster import Debooster, survey_of, within_workers
 
-from ._figures import axes, plain, plain_log_ticks
+from ._figures import MANY_POINTS, axes, plain, plain_log_ticks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 _NOISE_STEP = 0.015  # wider groups of noise would leave teeth in the purity
-_MANY_POINTS = 5000  # above which a vector file would be slow to open
 
 
 @within_workers
@@ -48,7 +47,7 @@ def boosting(
     ratio = job.measured.flux[shown, b] / median[shown]
 
     ax = axes(ax)
-    ax.plot(snr[shown], ratio, ".", ms=4, rasterized=len(ratio) > _MANY_POINTS)
+    ax.plot(snr[shown], ratio, ".", ms=4, rasterized=len(ratio) > MANY_POINTS)
     ax.axhline(1, color="0.5", lw=1, zorder=1)
     where = f" in band {debooster.bands[b].name}" if len(debooster.bands) > 1 else ""
     ax.set_xlabel(plain(f"S/N{where} (measured flux / total noise)"))
