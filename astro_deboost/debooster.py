@@ -187,7 +187,8 @@ class Debooster:
             factor that is applied, and any doubt. A result keeps them in ``meta["DBNOTE1"]``, ...
         """
         measured = self._survey.read(sources).measured
-        return "\n".join(stored_lines("DBMAP", measured.table.meta) + explanation(measured))
+        of_maps = stored_lines("DBMAP", measured.table.meta)
+        return "\n".join(of_maps + explanation(measured, self._survey.options))
 
     @within_workers
     def posterior(

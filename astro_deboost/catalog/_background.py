@@ -75,7 +75,9 @@ def _level(
     if band.background is not None:
         if band.background != "clipped":
             return None
-        level, why = usual or Statistic(), "as background says"
+        level = usual or Statistic()
+        # Only a band that detect made has such a beam, and detect chose its background too.
+        why = "as detect measured it" if band.beam.is_interpolated else "as background says"
     elif usual is None:
         return None
     elif (shown := _shows_a_level(origin, notes)) is None and band.mean_subtracted:

@@ -56,16 +56,22 @@ def describe_setup(
         if model is not None:
             record[key] = describe(model).replace("'", '"')
     record = {key: plain_text(v) if isinstance(v, str) else v for key, v in record.items()}
-    return record | numbered_lines("DBNOTE", explanation(measured))
+    return record | numbered_lines("DBNOTE", explanation(measured, options))
 
 
-def explanation(measured: Measurements) -> list[str]:
+def explanation(measured: Measurements, options: Options) -> list[str]:
     """How the table was read, a sentence an item."""
-    return [
+    sentences = [
         f"Band {band.name}: {sentence}" if len(measured.bands) > 1 else sentence
         for band, notes in zip(measured.bands, measured.notes, strict=True)
         for sentence in notes.sentences
     ]
+    if options.structure.clustering is not None:
+        sentences.append(
+            "The sources are clustered, which adds to the confusion and gives each one more "
+            f"neighbours. Their w(theta) is {describe(options.clustering)}."
+        )
+    return sentences
 
 
 def recorded_explanation(record: Metadata) -> list[str]:

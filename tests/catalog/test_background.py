@@ -177,6 +177,7 @@ def test_a_finders_column_shows_whether_it_subtracted_a_level():
     assert "'Isl_mean' shows" in explained(pybdsf(), mean_subtracted=False)
     assert "subtracted nothing" in explained(pybdsf(level=(0, 0)))
     assert "mean is taken to be zero" in explained(pybdsf(), background="mean")
+    assert "as background says" in explained(pybdsf(), background="clipped")
     assert "only some of the maps" in explained(pybdsf(level=(0, -0.5)))
     sep = QTable({"peak": FLUX, "cpeak": FLUX, "tnpix": [9, 9]})
     assert "usual with sep" in explained(sep, noise=NOISE)

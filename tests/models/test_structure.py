@@ -11,7 +11,9 @@ from scipy import stats
 
 import astro_deboost as adb
 from astro_deboost.cli import main
+from astro_deboost.debooster import survey_of
 from astro_deboost.models._structure import resolve_structure
+from astro_deboost.pipeline._record import recorded_explanation
 
 CLUSTERING = adb.PowerLawClustering(0.03, 1 * u.arcmin, 0.8)
 SIZES = adb.LogNormalSizes(6 * u.arcsec, 0.4)
@@ -76,6 +78,16 @@ def test_they_are_recorded_and_pickled():
     meta = pickle.loads(pickle.dumps(debooster))([8.0] * u.mJy).meta
     assert meta["DBCLUST"] == "PowerLawClustering(amplitude=0.03, theta0=1 arcmin, slope=0.8)"
     assert meta["DBSIZES"] == "LogNormalSizes(median=6 arcsec, scatter=0.4)"
+
+
+def test_the_clustering_is_explained_and_resolved_once():
+    band, flux = adb.Band("a", None, **BAND), [6.0] * u.mJy
+    assert "clustered" not in adb.Debooster(band, COUNTS, likelihood="gaussian").explain(flux)
+    debooster = adb.Debooster(band, COUNTS, likelihood="gaussian", clustering=CLUSTERING)
+    text = debooster.explain(flux)
+    assert "w(theta) is PowerLawClustering(amplitude=0.03" in text
+    assert recorded_explanation(debooster(flux).meta)[-1] == text.splitlines()[-1]
+    assert survey_of(debooster).options.structure is survey_of(debooster).options.structure
 
 
 def test_flags_a_survey_file_and_asdf_agree_with_python(tmp_path, monkeypatch):

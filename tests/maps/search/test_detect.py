@@ -206,7 +206,10 @@ def test_confusion_sharpens_the_filter_which_finds_more_and_is_calibrated():
     low, median, high = (table[f"flux_deboosted{end}"].value for end in ("_p16", "", "_p84"))
     assert np.mean((low < truth) & (truth < high)) == pytest.approx(0.68, abs=0.06)
     assert np.mean(truth < median) == pytest.approx(0.5, abs=0.07)
-    assert "filtered for confusion" in debooster.explain(found.sources)
+    text = debooster.explain(found.sources)
+    assert "filtered for confusion" in text
+    assert "as detect measured it" in text
+    assert "background" not in text
 
     counts = adb.number_counts(debooster, table, area=found.area, bins=[20, 40] * u.mJy, snr_min=4)
     expected = np.count_nonzero((sources[2] > 20) & (sources[2] < 40)) / (420 * 6 * u.arcsec) ** 2
