@@ -1,9 +1,8 @@
 """``--fit-counts``: from the counts that were given to the survey's own."""
 
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 
 import astropy.units as u
 import numpy as np
@@ -28,6 +27,8 @@ LEAST_COUNTED_SNR = 4.5  # of a catalogue, whose finder may miss fainter ones
 _LOWEST_SNR = 3.5  # of a map's peaks: below it, the histogram serves better
 _FEWEST_SOURCES = 10
 _PLAUSIBLE = 0.02  # the least chance at which the counts keep their own form
+# What is wrong with counts that are about to be replaced is no news.
+_quietly = partial(warnings.catch_warnings, action="ignore", category=DeboostWarning)
 
 
 @dataclass(frozen=True)
@@ -128,11 +129,3 @@ def _sample(
             f"above S/N {threshold:.3g}. Lower --threshold, or use the counts as they are."
         )
     return select(survey, sources, name, area, float(threshold), None), image
-
-
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """What is wrong with counts that are about to be replaced is no news."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeboostWarning)
-        yield

@@ -110,7 +110,7 @@ def pofd(
     confusion = resolve_beam(beam, pixel_scale).confusion(table)
     response = confusion.response
     log_cut = np.array([table.high]) if s_max is None else _log_cut(table, s_max).reshape(1)
-    parts, of_sources = [(confusion.response, log_cut)], confusion.variance(log_cut)
+    parts, of_sources = [(response, log_cut)], confusion.variance(log_cut)
     variance = np.zeros(1) if noise is None else _in_mjy(noise, "noise").reshape(1) ** 2
 
     # The core's width comes from the sources that every beam holds several of.

@@ -116,9 +116,8 @@ def validate(
     rng = np.random.default_rng(rng)
     survey = survey_of(debooster)
     options, bands = survey.options, survey.bands
-    pixel = mock_pixel(
-        bands, None if pixel_scale is None else to_arcsec(pixel_scale, "pixel_scale")
-    )
+    given = None if pixel_scale is None else to_arcsec(pixel_scale, "pixel_scale")
+    pixel = mock_pixel(bands, given)
     if pixel_scale is None:
         bands = [with_mock_pixels(band, pixel) for band in bands]
     levels = [band.noise for band in bands] if noise is None else _one_a_band(noise, len(bands))
@@ -220,13 +219,9 @@ def _score(
                 "The finder gave no total flux, so the peaks alone are validated. Give a finder "
                 "whose table has the band's integrated_flux."
             )
-    arrays, step = (
-        (flux, found.noise, truth, rng.random(len(truth))),
-        min(rows_at_once(model), 4096),
-    )
-    results = np.concatenate(
-        [r for _, r in run_on_rows(partial(ranks, model), arrays, step, client)]
-    )
+    arrays = flux, found.noise, truth, rng.random(len(truth))
+    parts = run_on_rows(partial(ranks, model), arrays, min(rows_at_once(model), 4096), client)
+    results = np.concatenate([part for _, part in parts])
     total = model.total_noise(found.noise)
     is_real = (found.true_flux >= total)[np.arange(len(truth)), found.band]
 

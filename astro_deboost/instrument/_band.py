@@ -220,6 +220,11 @@ def resolve_bands(bands: Band | Sequence[Band]) -> tuple[ResolvedBand, ...]:
     return tuple(band._resolved for band in listed)
 
 
+def check_detection_band(name: str, names: Sequence[str]) -> None:
+    if name not in ("best", *names):
+        raise ValueError(f"detection_band must be 'best' or one of {names}, not {name!r}.")
+
+
 def _check_pixel_scale(given: float | None, beams: float | None) -> None:
     if given and beams and abs(given / beams - 1) > 0.01:
         raise ValueError(

@@ -18,6 +18,7 @@ from astro_deboost._support._threads import checked_workers
 from astro_deboost._support._units import to_arcsec
 from astro_deboost.inference.likelihoods import LIKELIHOODS
 from astro_deboost.inference.sky._structure import Structure
+from astro_deboost.instrument._band import check_detection_band
 from astro_deboost.instrument._covariances import checked_correlation, checked_covariance
 from astro_deboost.instrument._resolved import ResolvedBand
 from astro_deboost.instrument.beams._resolved import ResolvedBeam
@@ -60,17 +61,13 @@ class Options:
 
     @classmethod
     def checked(cls, bands: Sequence[ResolvedBand], given: Mapping[str, Any]) -> "Options":
-        names, radius = [band.name for band in bands], given["association_radius"]
-        if given["detection_band"] not in ("best", *names):
-            raise ValueError(
-                f"detection_band must be 'best' or one of {names}, not {given['detection_band']!r}."
-            )
+        check_detection_band(given["detection_band"], [band.name for band in bands])
         if not np.isfinite(given["alpha_threshold"]):
             raise ValueError(f"alpha_threshold must be finite, not {given['alpha_threshold']}.")
         for name in ("mean_subtracted", "prior_uncertainty"):
             if not isinstance(given[name], bool | np.bool_):
                 raise TypeError(f"{name} must be True or False.")
-        if radius is not None:
+        if (radius := given["association_radius"]) is not None:
             radius = to_arcsec(radius, "association_radius") * u.arcsec
         return cls(
             _checked_likelihood(resolve_likelihood(given["likelihood"]), bands),

@@ -57,9 +57,8 @@ class Errors:
         step = np.linalg.solve(self.information + precision, (joint.precision - precision) @ change)
         share, pixels = np.zeros(len(change)), joint.observed[:, self._bins :].sum(axis=1)
         share[joint.size : joint.size + len(pixels)] = NUISANCE_UNIT * pixels / pixels.sum()
-        return float(share @ (change + step)), float(
-            share @ self.covariance(precision) @ share
-        ) ** 0.5
+        variance = float(share @ self.covariance(precision) @ share)
+        return float(share @ (change + step)), variance**0.5
 
     def chance(self) -> float:
         """That of a misfit as large in either the catalogue or the histogram, over all depths."""

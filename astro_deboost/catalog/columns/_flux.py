@@ -123,9 +123,9 @@ def _plain(index: TableIndex, name: str, doubt: str = "") -> FluxColumn:
     return FluxColumn(name, Flux(Kind.PEAK), origin, evidence, doubt)
 
 
-def _column(name: str, origin: Origin, evidence: str = "") -> FluxColumn:
+def _column(name: str, origin: Origin) -> FluxColumn:
     finder, key = origin.finder, origin.key
-    evidence = evidence or f"as the table is from {finder.name}"
+    evidence = f"as the table is from {finder.name}"
     if key in finder.fluxes:
         return FluxColumn(name, finder.fluxes[key], origin, evidence)
     what = finder.not_fluxes.get(key, "an error or a noise")

@@ -86,9 +86,9 @@ def _read_object(source: Any, extension: Extension | None, wanted: Collection[Ro
     return _read_array(source)
 
 
-def read_noise_image(source: MapLike, extension: Extension | None = None) -> Image:
+def read_noise_image(source: MapLike) -> Image:
     """The noise that `source` is or holds, in one of the roles of `NOISE_POWER`."""
-    return _loaded(open_noise_image(source, extension))
+    return _loaded(open_noise_image(source))
 
 
 def open_noise_image(source: MapLike, extension: Extension | None = None) -> Image:

@@ -75,11 +75,11 @@ def read_bytes(path: PathLike) -> bytes:
     return raw
 
 
-def read_text(path: PathLike, encoding: str | None = None) -> str:
+def read_text(path: PathLike) -> str:
     """The text of a file in UTF-8, UTF-16, UTF-32 or Latin-1, with plain line ends."""
     raw = read_bytes(path)
     try:
-        return decode(raw, encoding)
+        return decode(raw, None)
     except ValueError as error:
         raise ValueError(f"Cannot read {path}: {error}") from error
 

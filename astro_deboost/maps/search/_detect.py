@@ -15,7 +15,7 @@ from astropy.table import Column, QTable
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._types import FinderLike
 from astro_deboost._support._units import plain_flux_unit, to_ghz, unit_of
-from astro_deboost.instrument._band import Band
+from astro_deboost.instrument._band import Band, check_detection_band
 from astro_deboost.instrument._photometry import Photometry
 from astro_deboost.instrument.beams._beam import public_beam
 from astro_deboost.io._meta import numbered_lines
@@ -138,10 +138,7 @@ def detect(
     names = [each.name for each in listed]
     if len(set(names)) < len(names):
         raise ValueError(f"Each map needs a name of its own, not {names}. Give read_map a name.")
-    if detection_band not in ("best", *names):
-        raise ValueError(
-            f"detection_band must be 'best' or one of {names}, not {detection_band!r}."
-        )
+    check_detection_band(detection_band, names)
     photometry = None if finder is None else _checked_finder(finder)
     frequencies = [None if each.spectral is None else to_ghz(each.spectral) for each in listed]
     structure = resolve_structure(clustering, sizes)
@@ -209,9 +206,8 @@ def _table(matched: Matched, searchers: list[Searcher]) -> QTable:
         add("dec", matched.dec, "Declination of the peak, ICRS", u.deg)
     add("x", matched.x[:, 0], "Column of the first map, from 0")
     add("y", matched.y[:, 0], "Row of the first map, from 0")
-    add(
-        "snr", matched.snr.max(axis=1, initial=-np.inf), "Flux over total noise, where it was found"
-    )
+    highest = matched.snr.max(axis=1, initial=-np.inf)
+    add("snr", highest, "Flux over total noise, where it was found")
     for b, each in enumerate(searchers):
         suffix = f"_{each.plan.sky.name}" * (len(searchers) > 1)
         unit = plain_flux_unit(each.plan.sky.unit)

@@ -191,6 +191,8 @@ class PolynomialCounts(CountsModel):
         As for any `~astropy.modeling.Model`: ``name``, ``meta``, ``fixed``, ``bounds``, ``tied``.
     """
 
+    _has_amplitude = False
+
     def __init__(
         self,
         coefficients: Values,
@@ -232,9 +234,6 @@ class PolynomialCounts(CountsModel):
     def coefficients(self) -> np.ndarray:
         """The present values of ``c0``, ``c1`` and so on."""
         return np.array(list(self._current().values()))
-
-    def _with_amplitude(self, parameters: list[float]) -> list[float]:
-        return [1.0, *parameters]
 
     def _shape(self, *parameters: float) -> list[Piece]:
         s0, ends = self._s0.to_value(u.mJy), self._range.to_value(u.mJy)

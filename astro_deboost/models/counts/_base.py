@@ -146,6 +146,7 @@ class ParametricCounts(WithOrigin, Counts, Fittable1DModel):
     # The powers of flux and of dN/dS in each parameter that has a unit.
     _dimensions: Mapping[str, tuple[int, int]] = {}
     _positive: tuple[str, ...] = ()
+    _has_amplitude = True  # as its first parameter
 
     def __init__(
         self,
@@ -174,7 +175,7 @@ class ParametricCounts(WithOrigin, Counts, Fittable1DModel):
 
     def _with_amplitude(self, parameters: list[float]) -> list[float]:
         """The amplitude, then the parameters of the shape."""
-        return parameters
+        return parameters if self._has_amplitude else [1.0, *parameters]
 
     @property
     def s_min(self) -> u.Quantity:

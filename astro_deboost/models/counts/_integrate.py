@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from astro_deboost._support._arrays import gauss_legendre
+
 from ._piece import SLOPE_TOLERANCE, Piece
 
 _CELL_WIDTH = 0.02  # in ln S
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+_NODES, _WEIGHTS = gauss_legendre(8)
 _CHUNK = 100_000
 _TINY = 1e-100  # mJy: fainter than this is zero, before a power of it overflows
 
@@ -84,6 +86,7 @@ class Cells:
         return self.piece.log_dnds(np.exp(log_flux)) + log_flux
 
     def _number_between(self, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
-        half = (stop - start) / 2
-        log_flux = (start + half)[:, None] + half[:, None] * _NODES
-        return np.exp(self._log_density(log_flux)) @ _WEIGHTS * half
+        width = stop - start
+        return (
+            np.exp(self._log_density(start[:, None] + width[:, None] * _NODES)) @ _WEIGHTS * width
+        )

@@ -159,6 +159,8 @@ class SplineCounts(CountsModel):
         As for any `~astropy.modeling.Model`: ``name``, ``meta``, ``fixed``, ``bounds``, ``tied``.
     """
 
+    _has_amplitude = False
+
     def __init__(
         self,
         flux: u.Quantity,
@@ -188,9 +190,6 @@ class SplineCounts(CountsModel):
     def dnds(self) -> u.Quantity:
         """The present heights of the knots."""
         return u.Quantity(list(self._current().values()))
-
-    def _with_amplitude(self, parameters: list[float]) -> list[float]:
-        return [1.0, *parameters]
 
     def _shape(self, *parameters: float) -> list[Piece]:
         heights = np.maximum(np.ravel(parameters), np.finfo(float).tiny)  # a fitter may try zero
