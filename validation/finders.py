@@ -14,11 +14,11 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Table
 from finder_runs import SKIES, catalogue_and_truth
+from scores import PERCENTILES, ks_and_coverage
 
 import astro_deboost as adb
 
 EDGES = [5, 6, 8, 12, 20]
-PERCENTILES = np.arange(1, 100)
 PEAK_AND_RMS = {
     "pybdsf": ("Peak_flux", "Isl_rms"),
     "pybdsf.gaul": ("Peak_flux", "Isl_rms"),
@@ -53,8 +53,7 @@ def score(name, finder, folder, scale, total=None):
     snr, rank = np.hstack([ranks(debooster, *pair, finder) for pair in found])
     for low, high in pairwise(EDGES):
         chosen = rank[(snr >= low) & (snr < high)]
-        ks = np.abs((chosen[:, None] < PERCENTILES).mean(axis=0) - PERCENTILES / 100).max()
-        coverage = 100 * np.mean((chosen >= 16) & (chosen < 84))
+        ks, coverage = ks_and_coverage(PERCENTILES[:, None] <= chosen)
         is_good = ks <= 0.04 and abs(coverage - 68) <= 3
         print(
             f"{name:7} {finder:12} {low:3}-{high:<3} {len(chosen):7} {ks:6.3f} {coverage:8.1f}",

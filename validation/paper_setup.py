@@ -20,7 +20,7 @@ BANDS = (
 FREQUENCY_RATIO = 2.0 / 1.4
 CELL = 0.2  # mJy, the paper's delta S
 
-BLUE, RED, GREEN, ORANGE = "#0072b2", "#d55e00", "#009e73", "#e69f00"
+BLUE, RED, GREEN = "#0072b2", "#d55e00", "#009e73"
 
 
 def parser(description, figure, area):

@@ -17,6 +17,7 @@ from astropy.table import Table
 from photutils.detection import find_peaks
 from scipy import fft
 from scipy.spatial import KDTree
+from scores import PERCENTILES, ks_and_coverage
 
 import astro_deboost as adb
 
@@ -33,7 +34,6 @@ CASES = {
 }
 THRESHOLD, SIDE, HALF_AREA = 3.5, 1024, 1.0  # sigma, pixels, square degrees
 LIBRARY = 2000
-PERCENTILES = np.arange(1, 100)
 
 
 def counts_of(flux):
@@ -120,8 +120,8 @@ def score(name, bands, prior, detection, flux, truth):
     line = f"{name:13} {len(table):7}"
     for band, true in zip(bands, truth.T, strict=True):
         below = [table[f"flux_deboosted_{band.name}_p{p}"].value < true for p in PERCENTILES]
-        ks = np.abs(1 - np.mean(below, axis=1) - PERCENTILES / 100).max()
-        line += f" {band.name:>6}: {ks:.3f}, {100 * np.mean(below[15] & ~below[83]):.1f}"
+        ks, coverage = ks_and_coverage(below)
+        line += f" {band.name:>6}: {ks:.3f}, {coverage:.1f}"
     poor = 100 * np.mean(table["p_fit"] < 0.05) if "p_fit" in table.colnames else np.nan
     print(f"{line} {poor:8.1f} {time.perf_counter() - start:8.1f}", flush=True)
 

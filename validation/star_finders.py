@@ -19,12 +19,12 @@ from photutils.detection import DAOStarFinder, StarFinder, find_peaks
 from photutils.psf import CircularGaussianPSF, PSFPhotometry
 from scipy import fft
 from scipy.spatial import KDTree
+from scores import PERCENTILES, ks_and_coverage
 
 import astro_deboost as adb
 
 SIDE, BORDER = 1024, 24
 EDGES = [3.5, 4, 5, 7, 20]
-PERCENTILES = np.arange(1, 100)
 FINE = 3  # sources lie on a grid this much finer than the pixels
 
 
@@ -157,12 +157,9 @@ def signal_to_noise(sky, table, beam):
 
 
 def scores(result, rows):
-    """The KS distance of the truth's ranks from uniform, and the coverage in per cent."""
     columns = [result[f"flux_deboosted_p{p}"][rows].to_value(u.mJy) for p in PERCENTILES]
-    true = np.asarray(result["true"])[rows]
-    below = np.array(columns) < true
-    ks = np.abs(1 - below.mean(axis=1) - PERCENTILES / 100).max()
-    return f"{ks:.3f}, {100 * np.mean(below[15] & ~below[83]):.1f}"
+    ks, coverage = ks_and_coverage(np.array(columns) < np.asarray(result["true"])[rows])
+    return f"{ks:.3f}, {coverage:.1f}"
 
 
 def measure(name, route, scale):
