@@ -10,7 +10,7 @@ from astro_deboost._support._flags import warn_the_caller
 from astro_deboost._support._types import CountsLike, MapLike, TableLike
 from astro_deboost.debooster import Debooster, survey_of, within_workers
 from astro_deboost.models._claims import note_fit, set_covariance
-from astro_deboost.models._population import DetectionBandPrior
+from astro_deboost.models._population import named_counts
 from astro_deboost.models.counts._tabulated import SplineCounts
 from astro_deboost.pipeline._survey import Survey
 
@@ -161,9 +161,7 @@ def rough_fit(
 
 
 def starting_model(survey: Survey, band: int) -> CountsLike:
-    prior = survey.prior
-    if isinstance(prior, DetectionBandPrior):
-        prior = prior.counts.get(survey.bands[band].name)
-    if prior is None or survey.sky.populations:
+    name = survey.bands[band].name
+    if survey.sky.populations or name not in (counts := named_counts(survey.prior, [name])):
         raise ValueError("The prior has no single counts model for this band. Give one as model.")
-    return prior
+    return counts[name]

@@ -8,6 +8,7 @@ from astropy.table import Column, QTable
 
 from astro_deboost._support._arrays import Array
 from astro_deboost._support._types import TableLike
+from astro_deboost._support._units import to_ghz
 from astro_deboost.debooster import Debooster, survey_of, within_workers
 from astro_deboost.models._components import Spectrum
 from astro_deboost.models._population import PriorLike, named_counts, populations_of, with_counts
@@ -84,12 +85,12 @@ def _vary(survey: Survey, job: Job, **how: float) -> PriorLike:
     noise = job.model.total_noise(job.measured.noise).T
     limits = [_PIVOT_SNR * (np.nanmedian(n) if np.isfinite(n).any() else np.inf) for n in noise]
     pivots = dict(zip(survey.labels.bands, limits, strict=True))
-    for population in populations_of(survey.prior):
+    for each in populations_of(survey.prior):
         # The faintest reference flux that some band detects.
         log_frequency = np.log(np.array([band.frequency for band in survey.bands]))
-        spectrum = Spectrum.of_population(population, log_frequency)
+        spectrum = Spectrum.of(each.index, log_frequency, np.log(to_ghz(each.reference)))
         ratio = np.exp([spectrum.typical_log_ratio(b) for b in range(len(limits))])
-        pivots[population.name] = min(limits / ratio)
+        pivots[each.name] = min(limits / ratio)
     counts = {
         name: varied(model, pivot=np.nan_to_num(pivots[name], posinf=1.0) * u.mJy, **how)
         for name, model in named_counts(survey.prior, survey.labels.bands).items()

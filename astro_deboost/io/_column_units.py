@@ -63,8 +63,7 @@ def _parsed(unit: u.UnitBase) -> u.UnitBase | None:
         len(spelling) > _LONGEST or re.search(r"\d{4}|^[\d.]+$|,(?!.*(?i:cmb|rj))", spelling)
     ):
         return None
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", u.UnitsWarning)
+    with warnings.catch_warnings(action="ignore", category=u.UnitsWarning):
         with suppress(*_NOT_A_UNIT):
             known, temperature = parse_unit(unit)
             return None if temperature else known

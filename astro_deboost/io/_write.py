@@ -164,9 +164,8 @@ def _write_fits(table: Table, path: Path) -> None:
             column.info.serialize_method["fits"] = "data_mask"
         if column.dtype == np.int8:
             table[column.name] = column.astype(np.int16)  # FITS would make it boolean.
-    with warnings.catch_warnings():
-        # about column names with signs or spaces, which FITS advises against but allows
-        warnings.simplefilter("ignore", fits.verify.VerifyWarning)
+    # about column names with signs or spaces, which FITS advises against but allows
+    with warnings.catch_warnings(action="ignore", category=fits.verify.VerifyWarning):
         table.write(path, format="fits")
         if strange:
             with fits.open(path, mode="update") as hdus:
@@ -214,9 +213,8 @@ def _write_votable(table: Table, path: Path) -> None:
         if column.dtype.kind in "iu" and column.dtype.name not in ("int16", "int32", "int64"):
             fits_int64 = column.size == 0 or np.max(column) < 2**63
             table[column.name] = column.astype(np.int64 if fits_int64 else str)
-    with warnings.catch_warnings():
-        # about names that are no XML ids, and units outside the standard, which are still kept
-        warnings.simplefilter("ignore", votable.exceptions.VOWarning)
+    # about names that are no XML ids, and units outside the standard, which are still kept
+    with warnings.catch_warnings(action="ignore", category=votable.exceptions.VOWarning):
         warnings.simplefilter("ignore", u.UnitsWarning)
         document = votable.from_table(table)
         element = document.get_first_table()

@@ -6,15 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from astro_deboost._support._arrays import Array
-from astro_deboost._support._units import to_ghz
 from astro_deboost.inference.sky._counts import CountsTable
 from astro_deboost.inference.sky._index import GaussianFactor, IndexPrior
 from astro_deboost.inference.sky._library import LibraryFactor
 from astro_deboost.inference.sky._prior import Component
 from astro_deboost.models.spectra._index import IndexLike, index_prior
 from astro_deboost.models.spectra._templates import Spectra, library_at
-
-from ._population import Population
 
 _SAME_BAND = 0.01  # in ln frequency: a reference this near a band shares its scatter
 
@@ -43,10 +40,6 @@ class Spectrum:
             )
         lever = _lever(reference, log_frequency, index.size)
         return cls(index, band_levers(log_frequency, index.size), index.size, lever)
-
-    @classmethod
-    def of_population(cls, population: Population, log_frequency: Array) -> "Spectrum":
-        return cls.of(population.index, log_frequency, np.log(to_ghz(population.reference)))
 
     @classmethod
     def _of_library(cls, spectra: Spectra, log_frequency: Array, reference: float) -> "Spectrum":

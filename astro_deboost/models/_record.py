@@ -15,7 +15,7 @@ from ._resolve import counts_table
 from ._uncertainty import UncertainCounts
 
 
-def prior_record(prior: PriorLike, uncertain: Sequence[UncertainCounts]) -> str:
+def prior_record(prior: PriorLike, uncertain: Sequence[UncertainCounts] = ()) -> str:
     """A description, and a checksum for what that rounds or leaves out.
 
     ``uncertain`` holds the counts whose covariance the results depend on too.

@@ -103,7 +103,7 @@ def _from_populations(
     parts, components, bands = [], [], range(len(log_frequency))
     for population in populations:
         reference = to_ghz(population.reference)
-        spectrum = Spectrum.of_population(population, log_frequency)
+        spectrum = Spectrum.of(population.index, log_frequency, np.log(reference))
         warn_if_far(population.counts, reference, f"the reference of {population.name!r}")
         counts = counts_table(population.counts)
         parts.append((spectrum, counts))

@@ -106,10 +106,12 @@ class Options:
             return float(self.association_radius.value)
         return self.likelihood.radius if isinstance(self.likelihood, Trained) else None
 
+    def can_detect(self, band: ResolvedBand) -> bool:
+        return self.detection_band in ("best", band.name)
+
     def radius(self, band: ResolvedBand) -> float:
         """The association radius in arcsec. One given for a fixed detection band is its alone."""
-        applies = self.detection_band in ("best", band.name)
-        return band.beam.association_radius(self.given_radius if applies else None)
+        return band.beam.association_radius(self.given_radius if self.can_detect(band) else None)
 
 
 def _checked_likelihood(likelihood: str | Trained, bands: Sequence[ResolvedBand]) -> str | Trained:

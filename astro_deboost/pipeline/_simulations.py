@@ -48,11 +48,8 @@ class Simulations:
                 continue
             if isinstance(made, Trained):
                 _say_what_was_simulated(band, band.search, notes)
-            elif self.options.likelihood == "auto" and self._can_detect(band):
+            elif self.options.likelihood == "auto" and self.options.can_detect(band):
                 _say_why_not(band, band.search, made, notes)
-
-    def _can_detect(self, band: ResolvedBand) -> bool:
-        return self.options.detection_band in ("best", band.name)
 
     def _for(self, settled: Sequence[ResolvedBand], noise: Array) -> Trained | str | None:
         """The likelihood, or why there is none, or None if none is wanted."""

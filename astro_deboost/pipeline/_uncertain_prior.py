@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from astro_deboost._support._arrays import Array
+from astro_deboost._support._units import to_ghz
 from astro_deboost.inference.results._cubature import representatives, sketches
 from astro_deboost.inference.sky._counts import even_grid
 from astro_deboost.inference.solvers._model import Model
@@ -85,16 +86,16 @@ class UncertainPrior:
 
     def _in(self, b: int) -> list[tuple[int, float]]:
         """Which counts make up a band's, and ln of the typical factor on each one's fluxes."""
-        prior, populations = self._prior, populations_of(self._prior)
+        prior, mixed = self._prior, populations_of(self._prior)
         names, counted = [band.name for band in self._bands], list(self._models)
-        if not populations and names[b] in counted:
+        if not mixed and names[b] in counted:
             return [(counted.index(names[b]), 0.0)]
         log_frequency = np.log(np.array([band.frequency for band in self._bands], float))
         if isinstance(prior, DetectionBandPrior):
             lowest = next(k for k in np.argsort(log_frequency) if names[k] in counted)
             spectrum = Spectrum.of(prior.index, log_frequency, log_frequency[0]).at_band(lowest)
             return [(counted.index(names[lowest]), spectrum.typical_log_ratio(b))]
-        spectra = (Spectrum.of_population(each, log_frequency) for each in populations)
+        spectra = (Spectrum.of(p.index, log_frequency, np.log(to_ghz(p.reference))) for p in mixed)
         return [(k, spectrum.typical_log_ratio(b)) for k, spectrum in enumerate(spectra)]
 
 

@@ -177,8 +177,7 @@ def _header_of(owner: object, meta: object) -> "Header":
     from astropy.io import fits
 
     header = readable(meta) if isinstance(meta, fits.Header) else fits.Header()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         for key, value in meta.items() if isinstance(meta, Mapping) else ():
             if isinstance(value, str | int | float | np.number) and len(str(key)) <= 8:
                 try:

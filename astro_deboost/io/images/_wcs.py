@@ -105,8 +105,7 @@ def wcs_of_object(wcs: "WCS | None", shape: tuple[int, ...], label: str) -> "WCS
 
 
 def header_of_wcs(wcs: "WCS") -> "Header":
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AstropyWarning)
+    with warnings.catch_warnings(action="ignore", category=AstropyWarning):
         return wcs.to_header(relax=True)
 
 
