@@ -66,7 +66,7 @@ def fit_own_counts(
             setup = setup.searched_again(with_counts(survey.prior, rough))
     fits = [_fit_band(setup, name, start, area, threshold) for name, start in starts.items()]
     prior = with_counts(survey.prior, {each.name: each.fit.counts for each in fits})
-    options = dict(survey.options.keywords, prior_uncertainty=True)
+    options = survey.options.keywords(prior_uncertainty=True)
     return replace(setup, debooster=Debooster(setup.debooster.bands, prior, **options)), fits
 
 

@@ -84,9 +84,8 @@ class Options:
             checked_workers(given["workers"]),
         )
 
-    @property
-    def keywords(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in options_of(Options)}
+    def keywords(self, **changes: object) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in options_of(Options)} | changes
 
     @cached_property
     def structure(self) -> Structure:

@@ -63,5 +63,4 @@ def plain_log_ticks(*logarithmic_axes: "Axis") -> None:
 def short_flux_ticks(ax: "Axes") -> None:
     """In Jy, a faint source's fluxes have so many digits that their labels would run together."""
     if ax.get_xscale() == "linear":
-        ticker = _matplotlib("ticker")
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+        ax.locator_params(axis="x", nbins=5)

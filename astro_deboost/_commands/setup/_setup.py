@@ -48,7 +48,7 @@ class Setup:
         searched = self.search.again(prior)
         pairs = zip(searched.found.bands, self.debooster.bands, strict=True)
         bands = [replace(new, epoch=old.epoch) for new, old in pairs]
-        debooster = Debooster(bands, prior, **survey_of(self.debooster).options.keywords)
+        debooster = Debooster(bands, prior, **survey_of(self.debooster).options.keywords())
         return Setup(debooster, searched.found.sources, searched)
 
 

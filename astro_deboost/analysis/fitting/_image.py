@@ -116,9 +116,8 @@ def _as_sky_map(image: "MapLike | FilteredMap", band: ResolvedBand) -> SkyMap:
     if isinstance(image, SkyMap):
         sky = image
     else:
-        unit = (
-            band.flux_unit if isinstance(image, np.ndarray) and not hasattr(image, "unit") else None
-        )
+        is_bare = isinstance(image, np.ndarray) and not hasattr(image, "unit")
+        unit = band.flux_unit if is_bare else None
         known = {"unit": unit, "spectral": band.spectral, "temperature": band.temperature}
         try:
             sky = read_map(image, **known)
@@ -217,9 +216,8 @@ def _roughness(beam: ResolvedBeam, pixel: float, depths: Depths) -> float:
         stencil @ shape.evaluate(*np.meshgrid(offsets, offsets)) @ stencil
         for shape in (beam.noise_shape or beam.shape, beam.shape)
     )
-    return float(
-        sources + np.max(depths.instrumental / depths.total) ** 2 * max(noise - sources, 0)
-    )
+    share_of_noise = np.max(depths.instrumental / depths.total) ** 2
+    return float(sources + share_of_noise * max(noise - sources, 0))
 
 
 def _check_peaks(found: Array, listed: Array, band: ResolvedBand) -> None:

@@ -88,9 +88,8 @@ class Joint:
         from scipy.linalg import block_diag
 
         if self.histogram is None:
-            return self.parameters.precision(
-                False, self.depths.total.min() * self.catalogue.edges[0] / 2
-            )
+            faint = self.depths.total.min() * self.catalogue.edges[0] / 2
+            return self.parameters.precision(False, faint)
         level = LEVEL_ERROR / np.sqrt(self.histogram.cells)
         blocks = (
             NUISANCE_UNIT**2 * np.linalg.inv(shared**2 + own**2 * np.eye(len(self.depths)))

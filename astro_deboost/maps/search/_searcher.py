@@ -108,10 +108,9 @@ class Searcher:
     def _run(
         self, function: Callable[..., Result], pieces: list[tuple], doing: str
     ) -> Iterator[Result]:
+        label = f"{doing} the map {self.plan.sky.name}"
         results = run(function, pieces, self._client)
-        return with_progress(
-            results, len(pieces), f"{doing} the map {self.plan.sky.name}", self._progress
-        )
+        return with_progress(results, len(pieces), label, self._progress)
 
 
 def _visit(
