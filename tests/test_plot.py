@@ -180,7 +180,7 @@ def test_the_spectrum_shows_the_table_and_the_prior(ax):
     assert ax.get_xlabel() == "Wavelength [um]"
 
 
-@pytest.mark.parametrize("jansky", [2.6e-5, 1.8e-4, 3e-4, 0.01])
+@pytest.mark.parametrize("jansky", [1.8e-4, 2.3e-4, 1.0])
 def test_the_labels_of_fluxes_in_jansky_stay_apart(jansky):
     noise = min(jansky / 6, 3e-5) * u.Jy
     band = adb.Band("a", None, beam=1 * u.arcsec, noise=noise)
@@ -195,4 +195,4 @@ def test_the_labels_of_fluxes_in_jansky_stay_apart(jansky):
     shown = [each for each in ax.get_xticklabels() if low <= each.get_position()[0] <= high]
     boxes = [each.get_window_extent() for each in shown]
     assert len(boxes) >= 3
-    assert all(right.x0 - left.x1 > left.height / 2 for left, right in pairwise(boxes))
+    assert all(right.x0 - left.x1 > left.height for left, right in pairwise(boxes))
