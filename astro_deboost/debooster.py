@@ -62,7 +62,8 @@ class Debooster:
         A counts model serves for one band. The prior is copied.
     likelihood : {"auto", "gaussian", "exact", "peak", "simulated"} or `SimulatedLikelihood`
         "auto" is "peak" for a real beam, and for pixels "exact" in one band and "gaussian" in
-        several. Except in "gaussian", every band's confusion is skewed.
+        several. It is "simulated" for one band whose ``photometry`` searched an unfiltered map.
+        Except in "gaussian", every band's confusion is skewed.
     detection_band : str
         A band's name, or "best" for each source's band of highest S/N.
     noise_correlation : array-like, optional

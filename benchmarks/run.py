@@ -119,6 +119,7 @@ CASES = {
     "1-uncertain-few": (partial(millimetre, 1, "peak", structure="uncertain"), 100),
     "2-pixels": (partial(millimetre, 2, "gaussian"), 100_000),
     "2-peak": (partial(millimetre, 2, "peak"), 100_000),
+    "2-peak-few": (partial(millimetre, 2, "peak"), 100),
     "2-uncertain": (partial(millimetre, 2, "peak", structure="uncertain"), 100_000),
     "3-free": (partial(millimetre, 3, "gaussian"), 5_000),
     "3-spire": (partial(spire, False), 5_000),

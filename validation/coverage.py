@@ -14,6 +14,7 @@ import numpy as np
 from astropy.table import vstack
 from photutils.detection import DAOStarFinder, find_peaks
 from photutils.psf import CircularGaussianPSF, PSFPhotometry
+from scores import PERCENTILES, ks_and_coverage
 
 import astro_deboost as adb
 
@@ -25,7 +26,6 @@ GEACH = adb.published_counts("geach2017")
 SCUBA = adb.Beam.gaussian(14.8 * u.arcsec)
 RAW_PIXEL, RAW_RMS = 14.8 / 4 * u.arcsec, 2.4 * u.mJy
 HIGH, LOW = [4.5, 5, 6, 9], [3.5, 4, 5, 6, 9]
-PERCENTILES = np.arange(1, 100)
 
 
 def report(label, sources, debooster, total, edges):
@@ -34,9 +34,9 @@ def report(label, sources, debooster, total, edges):
     for low, high in pairwise(edges):
         table = debooster(sources[(snr >= low) & (snr < high)])
         below = [table[f"flux_deboosted_p{p}"] < table["true_flux"] for p in PERCENTILES]
-        ks = np.abs(1 - np.mean(below, axis=1) - PERCENTILES / 100).max()
+        ks, coverage = ks_and_coverage(below)
         bias = np.median((table["flux_deboosted"] - table["true_flux"]) / total).to_value(u.one)
-        show(label, low, high, len(table), ks, np.mean(below[15] & ~below[83]), bias)
+        show(label, low, high, len(table), ks, coverage / 100, bias)
 
 
 def show(label, low, high, size, ks, coverage, bias):

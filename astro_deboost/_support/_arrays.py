@@ -1,5 +1,6 @@
 """Row-wise array operations. No row's result depends on the rows beside it."""
 
+import math
 from collections.abc import Sequence
 from functools import cache
 from itertools import count, islice
@@ -13,8 +14,6 @@ Array: TypeAlias = NDArray[Any]
 # Stands for log(0). Being finite, it survives interpolation and subtraction without NaN.
 NOTHING = -1e30
 IMPOSSIBLE = -1e20  # whatever is below this came from NOTHING
-# Larger arrays leave the processor's cache; with smaller ones, threads queue for the interpreter.
-VALUES_IN_CACHE = 2**17
 _CANDIDATES, _LONGEST_RUN = 128, 4096
 
 
@@ -89,9 +88,9 @@ def split_position(position: Array, size: int) -> tuple[Array, Array]:
 
 
 def lookup(values: Array, position: Array) -> Array:
-    """Interpolate linearly at fractional indices, holding the end values beyond the ends."""
-    cell, fraction = split_position(position, len(values))
-    low, high = values.take(cell, mode="clip"), values[1:].take(cell, mode="clip")
+    """Interpolate linearly at fractional indices of the last axis, holding its end values."""
+    cell, fraction = split_position(position, values.shape[-1])
+    low, high = (values.take(at, -1, mode="clip") for at in (cell, cell + 1))
     high *= fraction
     return low * (1 - fraction) + high
 
@@ -122,6 +121,25 @@ def gauss_legendre(size: int) -> tuple[Array, Array]:
     """Nodes and weights on the unit interval."""
     nodes, weights = np.polynomial.legendre.leggauss(size)
     return (nodes + 1) / 2, weights / 2
+
+
+def normal_nodes(reach: float, size: int) -> tuple[Array, Array]:
+    """Evenly spaced normal deviates, and the share that each stands for."""
+    deviate = np.linspace(-reach, reach, size)
+    weight = np.exp(-(deviate**2) / 2)
+    return deviate, weight / weight.sum()
+
+
+def normal_quantile(chance: Array) -> Array:
+    """Good to 1e-6, and held at 8 sigma. SciPy's takes as long to import as a small table does."""
+    return np.interp(safe_log(chance) - safe_log(1 - chance), *_normal_log_odds())
+
+
+@cache
+def _normal_log_odds() -> tuple[Array, Array]:
+    deviate = np.linspace(-8.0, 8.0, 4001)
+    log_tail = np.log([math.erfc(value) for value in (deviate / 2**0.5).tolist()])
+    return log_tail[::-1] - log_tail, deviate
 
 
 def even_points(size: int, dimension: int) -> Array:

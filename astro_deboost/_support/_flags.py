@@ -36,8 +36,8 @@ class Flag(enum.IntFlag):
         The measured flux is within 3 sigma of an end of the counts, or past it. More than
         3 sigma past the bright end, the results are NaN. Also set below -15 sigma.
     PRIOR_DOMINATED
-        The prior moved the median more than 3 sigma from the measured flux, or below the noise;
-        or the S/N is under 2.
+        The prior moved the median from the measured flux by more than 3 sigma and a tenth of
+        itself, or below the noise; or the S/N is under 2.
     NOT_CONVERGED
         The integration or sampling of this posterior fell short of its accuracy.
     OFF_MAP
@@ -56,7 +56,8 @@ class Flag(enum.IntFlag):
     POOR_FIT
         ``p_fit`` is below 0.0027, or 3 sigma: the prior does not describe this source's spectrum,
         and has moved its fluxes towards one that it does. With a library of spectra, it is also
-        set if a band's measurement is over 5 sigma above its deboosted flux.
+        set if a band's measurement is over 5 sigma above its deboosted flux. With ``sizes``, it
+        is set if a fitted total flux is plainly larger or smaller than they allow.
     """
 
     BAD_INPUT = 1

@@ -25,6 +25,8 @@ Result = TypeVar("Result")
 _THREAD_BYTES = 2**27  # of address space: a stack, a heap of its own, and BLAS's buffer
 _LARGE_BLOCK = 31 * 2**20
 _QUIET_SECONDS = 3.0
+# Larger arrays leave the processor's cache; with smaller ones, threads queue for the interpreter.
+_VALUES_IN_CACHE = 2**18
 
 
 class Task:
@@ -84,6 +86,11 @@ def _limited(function: Callable[..., Result], workers: int, *arguments: Any) -> 
 def batches(size: int, step: int) -> list[slice]:
     """Slices of ``step`` rows. No rows make one empty slice, so that results have a shape."""
     return [slice(start, start + step) for start in range(0, max(size, 1), step)]
+
+
+def cached_batches(size: int, values: int) -> list[slice]:
+    """Slices whose rows, of so many values each, stay in the processor's cache."""
+    return batches(size, _VALUES_IN_CACHE // max(values, 1) + 1)
 
 
 def run_on_rows(

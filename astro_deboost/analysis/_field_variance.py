@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from astro_deboost._support._arrays import Array, even_points
+from astro_deboost._support._arrays import Array
 from astro_deboost.inference.sky._structure import Clustering
 
 _MOST_CELLS, _SQUARE_CELLS = 384, 64  # on a side
-_NEAR, _PAIRS = 4, 2048  # within so many cells, w is averaged over pairs of places in two cells
 
 
 def field_variance(
@@ -31,7 +30,8 @@ def field_variance(
     is_searched = cells > 0
     width = np.sqrt(area / is_searched.sum() / aspect)
     padded = 2 * cells.shape[0], 2 * cells.shape[1]
-    excess = _between_cells(clustering, padded, aspect * width, width)
+    down, across = (np.fft.fftfreq(side, 1 / side) for side in padded)
+    excess = clustering.between_cells(down[:, None], across, (aspect * width, width))
     variance = []
     for in_bin in completeness.T:
         weight = is_searched * (np.interp(cells, noise, in_bin) + 1e-30)
@@ -59,18 +59,3 @@ def _thinned(noise_map: Array) -> tuple[Array, float]:
         kept.append(slice(first + (anchor - first) % step, last + 1, step))
     down, across = kept
     return np.where(is_usable[down, across], noise_map[down, across], 0.0), down.step / across.step
-
-
-def _between_cells(
-    clustering: Clustering, shape: tuple[int, int], height: float, width: float
-) -> Array:
-    """The mean w of two cells, at each lag as a Fourier transform orders them."""
-    down, across = np.meshgrid(*(np.fft.fftfreq(side, 1 / side) for side in shape), indexing="ij")
-    excess = clustering(np.hypot(height * down, width * across))
-    is_near = (np.abs(down) <= _NEAR) & (np.abs(across) <= _NEAR)
-    y1, y2, x1, x2 = even_points(_PAIRS, 4)
-    apart = np.hypot(
-        height * (down[is_near, None] + y1 - y2), width * (across[is_near, None] + x1 - x2)
-    )
-    excess[is_near] = clustering(apart).mean(axis=1)
-    return excess

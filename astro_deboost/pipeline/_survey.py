@@ -34,7 +34,7 @@ from ._uncertain_prior import UncertainPrior, noise_spans
 if TYPE_CHECKING:
     from distributed import Client
 
-_ONE_BAND_BYTES, _BANDS_BYTES, _BYTES_A_ROW = 35e6, 100e6, 350  # one thread's peak, as measured
+_ONE_BAND_BYTES, _BANDS_BYTES, _BYTES_A_ROW = 35e6, 250e6, 350  # one thread's peak, as measured
 
 
 class Survey:
@@ -59,12 +59,11 @@ class Survey:
         self._simulations = Simulations(self.bands, self.prior, self.options)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Survey, (self.bands, self.prior, vars(self.options))
+        return Survey, (self.bands, self.prior, self.options.keywords())
 
     def replace(self, *, prior: "PriorLike | None" = None, **options: object) -> "Survey":
-        return Survey(
-            self.bands, self.prior if prior is None else prior, vars(self.options) | options
-        )
+        prior = self.prior if prior is None else prior
+        return Survey(self.bands, prior, self.options.keywords(**options))
 
     def band_number(self, name: str | None) -> int:
         """A band's place in the list. None is the detection band if it is fixed, or the first."""

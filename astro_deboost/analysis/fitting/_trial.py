@@ -58,7 +58,7 @@ class Depths:
             stated,
             *restorer.noise_levels(stated),
             None if known is None else size / size.sum(),
-            restorer.noise_is_total or restorer.reduction.rms is not None,
+            restorer.noise_holds_confusion,
         )
 
     def __len__(self) -> int:

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from astro_deboost._support._arrays import Array, lookup
+from astro_deboost._support._arrays import Array, lookup, normal_quantile
 from astro_deboost.inference.sky._structure import Sizes, taper
 
 from ._profile import Profile
@@ -26,10 +26,8 @@ def ring_frequencies(fwhm: float) -> Array:
 
 
 def _even_deviates() -> Array:
-    from scipy.special import ndtri
-
     size = 16 * _CLASSES.sum()
-    return ndtri((np.arange(size) + 0.5) / size)
+    return normal_quantile((np.arange(size) + 0.5) / size)
 
 
 class Broadening:

@@ -19,6 +19,7 @@ Mixture = tuple[Array, Array, Array]
 _SPECTRA = 48  # in each cell of flux
 _RING_RATIO = 1.2
 _NEGLIGIBLE_VARIANCE = 1e-4  # of the faintest cells, over that of the typical neighbours
+_UNSEEN = 1e-9  # of a band's variance
 
 
 class Neighbours:
@@ -62,6 +63,16 @@ class Neighbours:
         self._log_edges = np.repeat(colours.log_edges[[cells, cells + 1]], len(distance), 1)
         self._rings, self._ring_edges = distance, edges
         self._is_inside, self._bands = self.distance < disc, len(profiles)
+
+    def drop_the_unseen(self) -> None:
+        """Leave out the groups that deflect no band. `moved` can then no longer be used."""
+        first, second = np.tril_indices(self._bands)
+        variance = self.moments[:, :, 1 + self._bands :].sum(axis=1)[:, first == second]
+        kept = (variance >= _UNSEEN * variance.sum(axis=0)).any(axis=1)
+        self.moments, self.flux, self.distance, self._is_inside = (
+            each[kept] for each in (self.moments, self.flux, self.distance, self._is_inside)
+        )
+        self._log_edges = self._log_edges[:, kept]
 
     @property
     def deflections(self) -> Array:

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from astro_deboost._support._arrays import Array
+from astro_deboost._support._arrays import Array, lookup
 from astro_deboost.inference.sky._counts import CountsTable
 
 from ._clumps import Clumps
@@ -14,6 +14,7 @@ CLIP = 5.0
 
 # A total noise below the confusion leaves no instrumental noise; this share of it is kept.
 LEAST_INSTRUMENTAL_SHARE = 0.1
+_NOISE_STEP = 0.002  # in its logarithm
 _COMMON = 0.1  # sources in a beam, above the brightest that are counted as a smooth glow
 
 
@@ -31,10 +32,14 @@ class Confusion:
         return self._second * self.counts.moment_below(2, log_cut)
 
     def variance(self, log_cut: Array) -> Array:
-        shot = self.shot_variance(log_cut)
-        if self.counts.structure.clustering is None:
-            return shot
-        return shot + self.clumps.variance * self.counts.moment_below(1, log_cut) ** 2
+        return self.mean_and_variance(log_cut)[1]
+
+    def mean_and_variance(self, log_cut: Array) -> tuple[Array, Array]:
+        first, second = self.counts.moments_below(log_cut)
+        variance = self._second * second
+        if self.counts.structure.clustering is not None:
+            variance = variance + self.clumps.variance * first**2
+        return self._first * first, variance
 
     def companions(self, total: Array) -> Array:
         """The mean that clustering adds to the reading of a source."""
@@ -60,18 +65,25 @@ class Confusion:
 
     def total_noise(self, instrumental: Array) -> Array:
         """The fixed point of total**2 = instrumental**2 + `clipped_variance` (total)."""
-        return np.sqrt(instrumental**2 + np.interp(instrumental**2, *self._fixed_points))
+        low, confusion = self._fixed_points
+        position = (np.log(np.maximum(instrumental, 1e-300)) - low) / _NOISE_STEP
+        return np.sqrt(instrumental**2 + lookup(confusion, position))
 
     def instrumental_noise(self, total: Array) -> Array:
         floor = (LEAST_INSTRUMENTAL_SHARE * total) ** 2
         return np.sqrt(np.maximum(total**2 - self.clipped_variance(total), floor))
 
     @cached_property
-    def _fixed_points(self) -> tuple[Array, Array]:
-        """Instrumental against confusion variance, on the branch that iteration reaches."""
+    def _fixed_points(self) -> tuple[float, Array]:
+        """The least ln of instrumental noise, and the confusion's variance at steps from it.
+
+        It is on the branch that iteration reaches.
+        """
         log_cut = self.counts.log_flux
         confusion = self.variance(log_cut)
         instrumental = (np.exp(log_cut) / CLIP) ** 2 - confusion
         lowest_above = np.minimum.accumulate(instrumental[::-1])[::-1]
         stable = instrumental <= lowest_above
-        return instrumental[stable], confusion[stable]
+        high = log_cut[-1] - np.log(CLIP)
+        grid = np.arange(min(log_cut[0], high) - 8, high + _NOISE_STEP, _NOISE_STEP)
+        return grid[0], np.interp(np.exp(2 * grid), instrumental[stable], confusion[stable])

@@ -11,20 +11,19 @@ import numpy as np
 from astro_deboost._support._arrays import (
     NOTHING,
     Array,
-    log_sum_exp,
+    relative_exp,
     running_sum,
     safe_log,
     split_position,
 )
 from astro_deboost._support._cache import Cache
-from astro_deboost._support._parallel import batches
+from astro_deboost._support._parallel import cached_batches
 from astro_deboost.inference.sky._counts import CountsTable
 
 from ._response import ATTENUATION_EDGES, Lobe
 
 _NODES = 256
 _STEPS_PER_WIDTH = 16
-_PAIRS_AT_ONCE = 1024
 
 # Deflections, in lattice steps, are sampled logarithmically up to _SMOOTH and at each node beyond.
 _SMOOTH = 16.5
@@ -84,19 +83,23 @@ class Sources:
         """ln of the mean number of sources in each deflection cell, ``[row, cell]`` (eq. 10)."""
         lobe, log_deflection = self.lobe, np.log(step * _DEFLECTION)
         headroom = np.minimum(self.log_cut, counts.high)[:, None] - log_deflection
-        log_flux = log_deflection[:, None] - np.log(lobe.response)
+        first, last = np.flatnonzero(lobe.solid_angle)[[0, -1]]
+        seen, edges = slice(first, last + 1), ATTENUATION_EDGES[first : last + 2]
+        log_flux = log_deflection[:, None] - np.log(lobe.response[: last + 1])
+        is_beyond = np.pad(log_flux[:, :-1] > counts.high, ((0, 0), (1, 0)))[:, seen]
+        log_flux = log_flux[:, seen]
         # The cut, not the end of the counts, decides what share of the last cell is filled.
         terms = counts.log_dnds(np.minimum(log_flux, counts.high)) + log_flux
-        terms += safe_log(lobe.solid_angle)
-        terms[:, 1:][log_flux[:, :-1] > counts.high] = NOTHING
+        terms += safe_log(lobe.solid_angle[seen])
+        terms[is_beyond] = NOTHING
         if lobe.is_top_hat:
             share = np.clip(headroom / _LOG_WIDTH + 0.5, 0.0, 1.0)
             return terms[:, 0] + safe_log(share * _LOG_WIDTH)
         top = terms.max(axis=1)
         terms -= top[:, None]
         summed = running_sum(np.exp(terms.clip(-700, 0)) * (terms > -700))  # Underflow is slow.
-        bins = np.arange(len(ATTENUATION_EDGES))
-        cell, fraction = split_position(np.interp(headroom, ATTENUATION_EDGES, bins), len(bins))
+        bins = np.arange(len(edges))
+        cell, fraction = split_position(np.interp(headroom, edges, bins), len(bins))
         cell += len(bins) * np.arange(len(top))
         below_cut = (1 - fraction) * summed.take(cell) + fraction * summed.take(cell + 1)
         below_cut[self.log_cut <= counts.low] = 0.0  # where a wide bin would leave a trace
@@ -137,13 +140,15 @@ class _Lattice:
         centre = (deflection - self.shift[row] - tilt * variance) / self.step
         centre = np.clip(centre, -1e15, 1e15).astype(np.float32)
         curvature = (-0.5 * self.step**2 / blur).astype(np.float32)
-        tilted = np.empty(len(row))
-        for part in batches(len(row), _PAIRS_AT_ONCE):
+        tilted, ones = np.empty(len(row)), np.ones_like(self.nodes)
+        for part in cached_batches(len(row), len(self.nodes)):
             terms = centre[part, None] - self.nodes
             terms *= terms
             terms *= curvature[part, None]
             terms += self.log_mass[row[part]]
-            tilted[part] = log_sum_exp(terms)
+            top = terms.max(axis=1)
+            terms -= top[:, None]
+            tilted[part] = np.log(np.vecdot(relative_exp(terms), ones)) + top
         untilt = self.log_scale[row] + tilt * (tilt * variance / 2 - deflection)
         return tilted - 0.5 * np.log(2 * np.pi * blur) + untilt
 

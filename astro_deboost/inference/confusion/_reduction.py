@@ -67,6 +67,11 @@ class Restorer:
         self._shortfalls: Cache[int, Array] = Cache()
         self._total_errors: Cache[int, Array] = Cache()
 
+    @property
+    def noise_holds_confusion(self) -> bool:
+        """Whether that of the table does, as a total noise or a finder's rms."""
+        return self.noise_is_total or self.reduction.rms is not None
+
     def noise_levels(self, noise: Array) -> tuple[Array, Array]:
         """The instrumental and the total noise, from the noise as the table has it."""
         if self.noise_is_total:
@@ -80,7 +85,7 @@ class Restorer:
 
     def stated_noise(self, instrumental: Array) -> Array:
         """The noise as a table would have it: the inverse of `noise_levels`."""
-        if self.reduction.rms is None and not self.noise_is_total:
+        if not self.noise_holds_confusion:
             return instrumental
         total = self.confusion.total_noise(instrumental)
         if self.noise_is_total:

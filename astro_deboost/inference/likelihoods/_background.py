@@ -17,6 +17,7 @@ from ._protocol import Conditions
 NEIGHBOUR_RATIO, NEIGHBOUR_NOISE = 1.6, 3.0
 _CONDITIONED = (-4.0, 13.0)  # the residuals over which the neighbours' part is followed
 _RATIOS = np.geomspace(1, 10, 13) ** np.linspace(1, 3, 13)  # of a brighter neighbour's flux
+_MID_RATIOS = np.sqrt(_RATIOS[1:] * _RATIOS[:-1])
 _FINE_PIXEL = 0.1  # of the radius: smaller pixels miss no maximum
 _FAINTEST_PEAK = 3.0  # in widths: the height that draws a faint source towards the centre
 
@@ -70,7 +71,7 @@ class Background:
         log_pofd = log_sum_exp(terms, 0)
         share = np.exp(terms - log_pofd)[..., ::REFINE]
         given = Moments(*np.einsum("nmrc,nrc->mrc", moments, share / share.sum(axis=0)))
-        # What the height does not explain of the trace's variance offsets a part of the shear's.
+        # Eq. M8's v: the part of the trace's variance that the height explains.
         explained = given.gradient_variance**2 / given.height_variance
         return log_pofd, given._replace(
             shear_variance=np.minimum(explained, 2 * given.shear_variance)
@@ -79,23 +80,25 @@ class Background:
     @cached_property
     def log_unhidden(self) -> Array:
         """Eq. M9: ln of the chance that no brighter source outside the disc takes a row's peak."""
-        ratio = np.sqrt(_RATIOS[1:] * _RATIOS[:-1])
-        edges = np.append(self._radius, self._profile.hiding_distance(ratio, self._radius))
-        clustering = self._counts.structure.clustering
-        crowding = 1 + (clustering((edges[1:] + edges[:-1]) / 2) if clustering else 0.0)
-        brighter = self._counts.number_above(self._rows[:, None] + np.log(_RATIOS[:-1]))
-        return -brighter @ (np.pi * np.diff(edges**2) * crowding)
+        edges = np.append(self._radius, self._profile.hiding_distance(_MID_RATIOS, self._radius))
+        rings = np.pi * np.diff(edges**2) * self._crowding((edges[1:] + edges[:-1]) / 2)
+        return -self._brighter()[:, :-1] @ rings
 
     @cached_property
     def log_sampled(self) -> Array:
         """Eq. M11: ln of the chance that pixels show a maximum as high as a row's source."""
         if self._pixel is None or self._pixel < _FINE_PIXEL * self._radius:
             return np.zeros(len(self._rows))
-        ratio, clustering = np.sqrt(_RATIOS[1:] * _RATIOS[:-1]), self._counts.structure.clustering
-        apart, chance = self._profile.lost_between_pixels(ratio, self._radius, self._pixel)
-        crowding = 1 + (clustering(apart) if clustering else 0.0)
-        brighter = self._counts.number_above(self._rows[:, None] + np.log(_RATIOS))
-        return np.diff(brighter) @ chance @ (2 * np.pi * apart * np.gradient(apart) * crowding)
+        apart, chance = self._profile.lost_between_pixels(_MID_RATIOS, self._radius, self._pixel)
+        rings = 2 * np.pi * apart * np.gradient(apart) * self._crowding(apart)
+        return np.diff(self._brighter()) @ chance @ rings
+
+    def _brighter(self) -> Array:
+        return self._counts.number_above(self._rows[:, None] + np.log(_RATIOS))
+
+    def _crowding(self, distance: Array) -> Array | float:
+        clustering = self._counts.structure.clustering
+        return 1 + clustering(distance) if clustering else 1.0
 
     def _place(self, width: Array) -> tuple[Array, Array]:
         """``[row, ring]``: roughly how likely the source is to be at each distance from the peak.

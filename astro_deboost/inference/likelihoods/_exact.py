@@ -75,10 +75,10 @@ class ExactLikelihood(InterpolatedLikelihood):
     ) -> tuple[Array, Array]:
         # A soft limit keeps the tables smooth while rare bright neighbours stay out of the width.
         limit = CLIP * self._confusion.total_noise(noise)
-        log_brightest = np.maximum(log_flux, self._rows[0])
-        log_cut = -np.log(np.exp(-log_brightest) + 1 / limit)
-        centre = np.exp(log_flux - dimming) + self._confusion.mean(log_cut) - self._zero_level
-        return centre, np.sqrt(noise**2 + self._confusion.variance(log_cut))
+        flux = np.exp(log_flux)
+        cut = 1 / (1 / flux.clip(np.exp(self._rows[0]), np.inf) + 1 / limit)
+        mean, variance = self._confusion.mean_and_variance(np.log(cut))
+        return flux * np.exp(-dimming) + (mean - self._zero_level), np.sqrt(noise**2 + variance)
 
     def _tabulate(self, noise: float) -> Array:
         """Eq. M2."""

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from astro_deboost._support._arrays import Array
+from astro_deboost._support._arrays import Array, normal_nodes
 from astro_deboost.inference.confusion._broadening import Broadening
 from astro_deboost.inference.confusion._total_fit import Variances, expected_total
 
 from ._protocol import Readings
 
 _LOGISTIC = 1.702  # times a normal deviate, it is the logistic one of nearly the same rank
-_DEVIATES = np.linspace(-5.0, 5.0, 101)
+_DEVIATES, _SHARES = normal_nodes(5.0, 101)
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,7 @@ class FittedReadings(Readings):
         own, dimming = self.shaped(2), broadening.dimming(_DEVIATES)
         flux = np.abs(own.excess) * np.exp(dimming)
         score = own._score(broadening, flux, dimming, 0 * flux, own.total)[0]
-        weight = np.exp(-(_DEVIATES**2) / 2)
-        return np.vecdot(1 - np.tanh(score / 2), weight / (2 * weight.sum()))
+        return np.vecdot(1 - np.tanh(score / 2), _SHARES / 2)
 
     def _score(
         self, broadening: Broadening, flux: Array, dimming: Array, residual: Array, width: Array

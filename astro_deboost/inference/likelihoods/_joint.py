@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from astro_deboost._support._arrays import VALUES_IN_CACHE, Array, lookup, split_position
-from astro_deboost._support._parallel import batches
+from astro_deboost._support._arrays import Array, lookup, split_position
+from astro_deboost._support._parallel import cached_batches
 from astro_deboost.inference.confusion._clustered import JointGlow
 from astro_deboost.inference.confusion._colours import Colours
 from astro_deboost.inference.confusion._neighbours import CLASSES, Neighbours
@@ -69,6 +69,8 @@ class JointConfusion:
             np.sqrt(area / np.pi),
             np.exp(self.log_faint_limit),
         )
+        if not at_source.any():
+            self._neighbours.drop_the_unseen()
         own = others[band]
         self._deflection = self._neighbours.flux * own.at(own.response, self._neighbours.distance)
         self.band, self._glow, self._crowding = band, None, np.ones(len(self._deflection))
@@ -122,9 +124,7 @@ class JointConfusion:
         likelihood, noise = self._likelihood, np.exp(2 * level * NOISE_STEP)
         log_density = likelihood.at_level(2 * level, self._rows[:, None], _FINE)
         offset = likelihood.offsets(noise, self._chosen, _COLUMNS, self._parts.sum())
-        parts = batches(
-            len(self._rows), VALUES_IN_CACHE // (len(_RESIDUALS) * len(self._crowding)) + 1
-        )
+        parts = cached_batches(len(self._rows), len(_RESIDUALS) * len(self._crowding))
         found = [
             self._neighbours_given(noise, self._rows[p], log_density[p], offset[p]) for p in parts
         ]
@@ -176,10 +176,9 @@ class JointConfusion:
 
     def _responses(self, offset: Array) -> tuple[Array, Array]:
         """Eq. M15: each band's mean and rms response ``[row, column, part, band]``."""
-        response = np.stack([p.at(p.response, offset) for p in self._profiles], axis=-1)
-        response[..., self._at_source] = 1.0
-        parts = np.split(response, np.cumsum(self._parts)[:-1], axis=2)
-        return (
-            np.stack([part.mean(axis=2) for part in parts], axis=2),
-            np.stack([part.std(axis=2) for part in parts], axis=2),
-        )
+        response = np.array([p.at(p.response, offset) for p in self._profiles])
+        response[self._at_source] = 1.0
+        member = np.repeat(np.diag(1 / self._parts), self._parts, axis=0)
+        mean = response @ member
+        scatter = np.sqrt((response - np.repeat(mean, self._parts, axis=-1)) ** 2 @ member)
+        return np.moveaxis(mean, 0, -1), np.moveaxis(scatter, 0, -1)

@@ -2,7 +2,13 @@
 
 import numpy as np
 
-from astro_deboost._support._arrays import Array, gauss_legendre, log_sum_exp, safe_log
+from astro_deboost._support._arrays import (
+    Array,
+    gauss_legendre,
+    log_sum_exp,
+    normal_nodes,
+    safe_log,
+)
 from astro_deboost._support._parallel import batches
 from astro_deboost.inference.confusion._broadening import Broadening
 
@@ -19,8 +25,7 @@ _REACH = 4.5  # in sigma, of the prior or the reading: how far the integrand fal
 _SKEW = 3.0  # in widths: how much further neighbours can raise a reading
 _TOTAL_ERROR = 1.7  # roughly, in the logarithm of a total over that of a peak
 _TOTAL_REACH = 8.0  # in the same units: how far that ratio can err
-_FEW = np.linspace(-4.0, 4.0, 21)  # deviates, for what varies slowly with the size
-_FEW_SHARES = np.exp(-(_FEW**2) / 2) / np.exp(-(_FEW**2) / 2).sum()
+_FEW, _FEW_SHARES = normal_nodes(4.0, 21)  # for what varies slowly with the size
 
 
 class SizedLikelihood(Likelihood):

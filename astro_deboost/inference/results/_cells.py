@@ -17,7 +17,7 @@ from ._smoothing import smooth_cells
 from ._summary import usable_sources
 
 VALUES_AT_ONCE = 2**19  # of the result, unless one source has more
-_EFFORT = 2
+_EFFORT, _ONE_INDEX_EFFORT = 2, 3  # A density shows steps that a percentile does not.
 _MOST_LOG_SHARE = 300.0  # against overflow, where the solver's own grid missed the mode
 _HISTOGRAM_DRAWS = 2**15
 
@@ -33,11 +33,12 @@ def for_each_source(
     noise: Array,
     shape: tuple[int, ...],
     describe: Callable[[Array, Posterior], Array],
-    effort: int = _EFFORT,
+    effort: int | None = None,
 ) -> Array:
     """Gather ``describe(rows, posterior)``, of this shape a source, with NaN for unusable rows."""
     usable, sources, _ = usable_sources(model, flux, noise)
     result = np.full((len(flux), *shape), np.nan)
+    effort = effort or (_ONE_INDEX_EFFORT if model.variables == 1 else _EFFORT)
     at_most = max(VALUES_AT_ONCE // max(int(np.prod(shape)), 1), 1)
     for rows, posterior in posteriors(model, sources, effort, at_most):
         values = describe(usable[rows], posterior)

@@ -39,7 +39,7 @@ def sketches(band: BandModel, noise: float, log_flux: Array, log_dnds: Array) ->
     log_prior = np.concatenate([log_faint, log_prior], axis=2)
 
     level, variance = _background(band, total, flux, log_flux, number.sum(axis=1))
-    if band.restorer.noise_is_total or band.restorer.reduction.rms is not None:
+    if band.restorer.noise_holds_confusion:
         own = instrumental**2 + variance[0, -1] - variance[:, -1:]
         variance = variance + np.maximum(own, (LEAST_INSTRUMENTAL_SHARE * total) ** 2)
     else:

@@ -9,19 +9,20 @@ from functools import cache
 import numpy as np
 
 from astro_deboost._support._arrays import (
-    VALUES_IN_CACHE,
     Array,
     even_points,
     interp_rows,
+    normal_quantile,
     running_sum,
 )
-from astro_deboost._support._parallel import batches
+from astro_deboost._support._parallel import cached_batches
 from astro_deboost.inference.confusion._colours import Colours
 from astro_deboost.inference.sky._prior import log_none_brighter
 from astro_deboost.inference.solvers._density import Density
 from astro_deboost.inference.solvers._small_matrices import cholesky, dot, solve, solve_lower
 
-_NODES_FOR_TWO_BANDS, _NODES = 16, 24  # values of S_max, each of which has as many draws
+_NODES_FOR_TWO_BANDS, _NODES = 16, 32  # values of S_max, each of which has as many draws
+_LOW, _NODES_IF_LOW = 0.02, 48  # A low chance decides a flag, and rests on few of the draws.
 _FLUX_CELLS = 24
 _FAINTEST_RESPONSE = 0.02
 _LEAST_SHARE = 1e-6  # of a population that is fitted
@@ -31,9 +32,15 @@ _RANK_BLUR = 0.1  # of chi-squared: it makes the rank continuous
 
 def p_fit(density: Density) -> Array:
     """For each of the density's sources, with all of the populations."""
-    size = _NODES if len(density.model.bands) > 2 else _NODES_FOR_TWO_BANDS
+    chance = _with_nodes(density, _NODES if len(density.model.bands) > 2 else _NODES_FOR_TWO_BANDS)
+    if (is_low := (chance < _LOW) & (chance > _LOW**4)).any():
+        chance[is_low] = _with_nodes(density.take(is_low), _NODES_IF_LOW)
+    return chance
+
+
+def _with_nodes(density: Density, size: int) -> Array:
     nodes = _flux_given_detection(density, (np.arange(size) + 0.5) / size)
-    pieces = batches(len(nodes), VALUES_IN_CACHE // size**2)
+    pieces = cached_batches(len(nodes), 2 * size**2)
     return np.concatenate([_p_fit(density.take(rows), nodes[rows]) for rows in pieces])
 
 
@@ -147,8 +154,8 @@ def _chance_of_more(value: Array, draws: Array, weight: Array) -> Array:
 @cache
 def _points(bands: int, size: int) -> tuple[Array, Array]:
     """Fixed, evenly spread numbers: two uniform, then a normal one a band and two more."""
-    from scipy.special import ndtri
-
     rank = np.argsort(np.argsort(even_points(size, bands + 4), axis=1), axis=1)
     uniform = (rank + 0.5) / size
-    return uniform[[0, bands + 1]], ndtri(uniform[[*range(1, bands + 1), bands + 2, bands + 3]])
+    return uniform[[0, bands + 1]], normal_quantile(
+        uniform[[*range(1, bands + 1), bands + 2, bands + 3]]
+    )

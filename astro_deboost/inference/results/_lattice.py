@@ -13,6 +13,7 @@ import numpy as np
 
 from astro_deboost._support._arrays import Array, arcsinh
 from astro_deboost._support._parallel import batches, run
+from astro_deboost._support._threads import thread_count
 from astro_deboost.inference.solvers._model import Model, Observations
 
 Solver = Callable[[Observations], Array]
@@ -22,7 +23,7 @@ _REFINEMENTS = ((1, 1), (4, 1), (16, 2), (64, 8))  # of each step
 _TOLERANCE = 0.003  # of the noise for a flux; absolute for a probability
 _VALLEY_ALLOWANCE = 2
 _FLAG_COLUMNS = 3
-_NODES_AT_ONCE = 512
+_NODES_AT_ONCE = 512, 1536  # the least and the most
 
 # A node's key packs its two coordinates, counted in quarter-cells of the finest lattice.
 _FINEST = 4 * np.array(_REFINEMENTS[-1])
@@ -53,7 +54,7 @@ class SummaryLattice:
         rows, cell, within = (
             np.arange(len(snr)),
             np.zeros(len(snr), np.intp),
-            np.zeros(position.shape),
+            np.zeros(position.shape, np.float32),
         )
         polynomials: list[Array] = []
         for refinement in map(np.array, _REFINEMENTS):
@@ -71,7 +72,7 @@ class SummaryLattice:
         result = np.empty((len(polynomials[0]), len(snr)))
         for values, terms in zip(result, np.concatenate(polynomials, axis=-1), strict=True):
             is_constant = (terms[0] == terms[0, 0]).all() and not terms[1:].any()
-            values[:] = terms[0, 0] if is_constant else _value(terms.take(cell, axis=1), *within)
+            values[:] = terms[0, 0] if is_constant else _at_sources(terms, cell, within)
         result[:levels] *= _flux_scale(sources)
         result[levels:].clip(0, 1, out=result[levels:])
         result[:, rows] = solve(sources.take(rows)).T
@@ -87,7 +88,8 @@ class SummaryLattice:
             is_new = np.append(self._keys, -1)[place] != wanted
             if is_new.any():
                 new, place = wanted[is_new], place[is_new]
-                pieces = [(new[part],) for part in batches(len(new), _NODES_AT_ONCE)]
+                size = np.clip(len(new) // (2 * thread_count()) + 1, *_NODES_AT_ONCE)
+                pieces = [(new[part],) for part in batches(len(new), size)]
                 values = np.vstack(list(run(partial(_solve_nodes, solve, model, levels), pieces)))
                 solved = self._values.reshape(-1, values.shape[1])
                 self._values = np.insert(solved, place, values, 0)
@@ -140,6 +142,13 @@ def _value(terms: Array, across: Array | float, down: Array | float) -> Array:
         terms[k] + down * (terms[k + 1] + down * terms[k + 2]) for k in (0, 3, 6)
     )
     return constant + across * (slope + across * bend)
+
+
+def _at_sources(terms: Array, cell: Array, within: Array) -> Array:
+    """`_value`, for which single precision is enough within a cell."""
+    change = terms.astype(np.float32)
+    change[0] = 0.0
+    return terms[0].take(cell) + _value(change.take(cell, axis=1, mode="clip"), *within)
 
 
 def _is_smooth(nodes: Array, polynomial: Array, levels: int, refinement: int) -> Array:

@@ -174,9 +174,9 @@ class Summariser:
 def rows_at_once(model: Model, rows: int = 0) -> int:
     """How many sources make a piece of work. A table's ``rows`` go evenly among the threads."""
     size, threads = model.variables, thread_count()
-    most = 2**14 // size**2 + 1 if size else 2**17
+    most = 2**15 // size**3 + 1 if size else 2**17
     pieces = threads * -(-rows // (threads * most))
-    return max(-(-rows // pieces), most // 32) if rows else most // 8
+    return max(-(-rows // pieces), most // 64) if rows else most // 16
 
 
 def input_flags(model: Model, flux: Array, noise: Array) -> Array:

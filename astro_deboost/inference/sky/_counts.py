@@ -90,6 +90,10 @@ class CountsTable:
         """The integral of S**order dN/dS up to each flux, for order 1 or 2."""
         return lookup(self._moments[order - 1], self._position(log_flux))
 
+    def moments_below(self, log_flux: Array) -> Array:
+        """Those of both orders."""
+        return lookup(self._moments, self._position(log_flux))
+
     def log_flux_at(self, number_above: Array | float) -> Array:
         """The inverse of `number_above`; the faint end where there are too few sources."""
         return np.interp(-np.asarray(number_above), -self._number_above, self.log_flux)
@@ -106,8 +110,8 @@ class CountsTable:
         return running_sum(self._cell_moments(0)[::-1])[::-1].copy()
 
     @cached_property
-    def _moments(self) -> list[Array]:
-        return [running_sum(self._cell_moments(order)) for order in (1, 2)]
+    def _moments(self) -> Array:
+        return running_sum(np.array([self._cell_moments(order) for order in (1, 2)]))
 
 
 def even_grid(low: float, high: float, step: float) -> Array:

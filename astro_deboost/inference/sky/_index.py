@@ -10,6 +10,7 @@ from astro_deboost._support._arrays import (
     NOTHING,
     Array,
     even_points,
+    normal_quantile,
     running_sum,
     safe_log,
     split_position,
@@ -47,9 +48,7 @@ class GaussianFactor:
         return result
 
     def draw(self, uniform: Array, log_flux: Array) -> Array:
-        from scipy.special import ndtri
-
-        return self.mean[:, None] + self._root @ ndtri(uniform)
+        return self.mean[:, None] + self._root @ normal_quantile(uniform)
 
     def averaged(self) -> "GaussianFactor":
         return self

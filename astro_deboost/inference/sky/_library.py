@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from astro_deboost._support._arrays import Array, running_sum, split_position
+from astro_deboost._support._arrays import Array, normal_quantile, running_sum, split_position
 
 from ._mixture import GaussianMixture, condensed, tree_order
 
@@ -61,10 +61,8 @@ class LibraryFactor:
         )
         result = near + down * (far - near)
         is_beyond = (np.minimum(*places) < 0) | (places[0] > rows - 1) | (places[1] > columns - 1)
-        for k in np.flatnonzero(is_beyond.reshape(len(result), -1).any(axis=1)):
-            result[k][is_beyond[k]] = self.terms.log_density(
-                [each[k][is_beyond[k]] for each in alpha]
-            )
+        # A row for each point, so that its rounding does not depend on the others.
+        result[is_beyond] = self.terms.log_density([each[is_beyond, None] for each in alpha])[:, 0]
         return result
 
     @cached_property
@@ -78,13 +76,13 @@ class LibraryFactor:
         return self.terms.log_density([first[:, None], second]).astype(np.float32)
 
     def draw(self, uniform: Array, log_flux: Array) -> Array:
-        from scipy.special import ndtri
-
         # The first number picks a template, and what is left of it is uniform again.
         below = running_sum(self._weight)
         chosen = np.searchsorted(below[1:-1], uniform[0], side="right")
         rest = np.clip((uniform[0] - below[chosen]) / self._weight[chosen], 1e-9, 1 - 1e-9)
-        return self._centres[chosen].T + self._root @ ndtri(np.vstack([rest, uniform[1:]]))
+        return self._centres[chosen].T + self._root @ normal_quantile(
+            np.vstack([rest, uniform[1:]])
+        )
 
     def averaged(self) -> "LibraryFactor":
         return self

@@ -1,12 +1,19 @@
 """Sums of normal distributions, and how a few of them stand for a large library."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from astro_deboost._support._arrays import Array, even_points, log_sum_exp, relative_exp
+from astro_deboost._support._arrays import (
+    Array,
+    even_points,
+    log_sum_exp,
+    normal_quantile,
+    relative_exp,
+)
 from astro_deboost._support._parallel import batches
 
 MOST_TERMS = 40
@@ -28,7 +35,8 @@ class GaussianMixture:
         """The density at points with an array for each dimension."""
         points = np.stack(np.broadcast_arrays(*values), axis=-1)
         shape = points.shape[:-1]
-        rows = points.reshape(shape[0] if len(shape) > 1 else 1, -1, len(values)).mT
+        size = math.prod(shape[1:] or shape)
+        rows = points.reshape(shape[0] if len(shape) > 1 else 1, size, len(values)).mT
         result = np.empty((len(rows), rows.shape[2]))
         for part in batches(len(rows), max(_POINTS_AT_ONCE // rows.shape[2], 1)):
             result[part] = log_sum_exp(self.log_terms(rows[part]), axis=1)
@@ -113,11 +121,9 @@ def _along_widest(points: Array) -> Array:
 
 def _blurred(centres: Array, weight: Array) -> tuple[Array, Array]:
     """Weighted points ``[dimension, point]``, in opposite pairs about each centre."""
-    from scipy.special import ndtri
-
     pairs = max(_FIT_POINTS // (2 * len(centres)), 1)
     middle = np.repeat(centres, pairs, axis=0).T
-    offset = ndtri(even_points(middle.shape[1], len(middle)))
+    offset = normal_quantile(even_points(middle.shape[1], len(middle)))
     mass = np.repeat(weight, pairs) / (2 * pairs)
     return np.hstack([middle + offset, middle - offset]), np.tile(mass, 2)
 

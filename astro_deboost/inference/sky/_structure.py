@@ -5,10 +5,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from astro_deboost._support._arrays import Array, gauss_legendre, running_sum
+from astro_deboost._support._arrays import Array, gauss_legendre, normal_nodes, running_sum
 
 SEPARATIONS = np.geomspace(1e-3, 180 * 3600.0, 1015)
 _LOG_SEPARATIONS = np.log(SEPARATIONS)
+_NEAR_CELLS, _CELL_STEPS = 4, 32  # within so many cells, w is averaged over pairs of places
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,19 @@ class Clustering:
         within = running_sum(np.diff(SEPARATIONS**2) * (self.excess[1:] + self.excess[:-1]) / 2)
         cut_off = np.interp(cusp**2, SEPARATIONS**2, within) - cusp**2 * self(cusp)
         return mean + np.diag(cut_off / np.diff(edges**2))
+
+    def between_cells(self, down: Array, across: Array | float, cell: tuple[float, float]) -> Array:
+        """The mean w of two cells of this height and width, so many rows and columns apart."""
+        (height, width), lags = cell, np.array(np.broadcast_arrays(down, across))
+        excess = self(np.hypot(height * lags[0], width * lags[1]))
+        is_near = np.hypot(*lags) <= _NEAR_CELLS
+        near, which = np.unique(np.abs(lags[:, is_near]), axis=1, return_inverse=True)
+        within = (np.arange(-_CELL_STEPS, _CELL_STEPS) + 0.5) / _CELL_STEPS
+        y, x = near[..., None] + within
+        pairs = self(np.hypot(height * y[:, :, None], width * x[:, None]))
+        weight = (1 - abs(within)) / _CELL_STEPS
+        excess[is_near] = (pairs @ weight @ weight)[which.ravel()]
+        return excess
 
     def power(self, frequency: Array) -> Array:
         """The transform of w at these cycles per arcsec, in square arcsec."""
@@ -81,9 +95,8 @@ def power_left(sizes: Sizes | None, kx: Array, ky: Array) -> Array | float:
 
 @lru_cache(16)
 def _power_table(sizes: Sizes) -> tuple[Array, Array]:
-    deviate, nodes = np.linspace(-5.0, 5.0, 61), np.geomspace(1e-4, 1e3, 600) / sizes.median
-    weight = np.exp(-(deviate**2) / 2)
-    return nodes, taper(sizes.at(deviate), nodes[:, None]) ** 2 @ (weight / weight.sum())
+    (deviate, share), nodes = normal_nodes(5.0, 61), np.geomspace(1e-4, 1e3, 600) / sizes.median
+    return nodes, taper(sizes.at(deviate), nodes[:, None]) ** 2 @ share
 
 
 def taper(fwhm: Array | float, frequency: Array) -> Array:

@@ -6,7 +6,6 @@ import numpy as np
 
 from astro_deboost._support._arrays import (
     IMPOSSIBLE,
-    VALUES_IN_CACHE,
     Array,
     Rows,
     interp_rows,
@@ -14,7 +13,7 @@ from astro_deboost._support._arrays import (
     running_sum,
     search_rows,
 )
-from astro_deboost._support._parallel import batches
+from astro_deboost._support._parallel import cached_batches
 from astro_deboost.inference.sky._index import IndexPrior
 
 from ._density import Density
@@ -60,8 +59,8 @@ class GridSolution:
         rows = slice(row, row + 1)
         return GridSolution(
             self.density.take(rows),
-            Panels(self.flux.edges[rows]),
-            None if self.index is None else Panels(self.index.edges[rows]),
+            self.flux.take(rows),
+            self.index and self.index.take(rows),
             self.heights.take(rows),
             self.converged[rows],
         )
@@ -102,12 +101,16 @@ def solve_on_grid(density: Density, effort: int) -> GridSolution:
         axes.append(_index_axis(density.component.index, centre[:, 1:], spread[:, 1:], effort))
     edges = _first_edges(density, axes)
     rows, converged = np.arange(len(centre)), np.zeros(len(centre), bool)
+    before = np.full(len(centre), np.inf)
     panels = whole = [Panels(values) for values in edges]
     found = heights = evaluate(density, [(p.nodes, p.weights) for p in panels])
     for attempt in range(_PASSES):
         checks = [axis.check(rows, p, found) for axis, p in zip(axes, panels, strict=True)]
-        done = np.all([resolved for resolved, _ in checks], axis=0) | (found.log_total < IMPOSSIBLE)
-        converged[rows] = done
+        excess = np.max([own for own, _ in checks], axis=0)
+        converged[rows] = (excess <= 1) | (found.log_total < IMPOSSIBLE)
+        # Where moving the panels has stopped helping, only more of them will.
+        done = converged[rows] | ((excess < 2) & (excess > 0.9 * before))
+        before = excess[~done]
         if done.all() or attempt == _PASSES - 1:
             break
         rows = rows[~done]
@@ -125,7 +128,7 @@ def evaluate(density: Density, rules: list[tuple[Array, Array]]) -> Heights:
     nodes, (flux_weights, *weights) = zip(*rules, strict=True)
     relative = density.log_density(nodes[0][:, :, None], [index[:, None] for index in nodes[1:]])
     top = relative.max(axis=(1, 2))
-    for rows in batches(len(top), VALUES_IN_CACHE // relative[0].size + 1):
+    for rows in cached_batches(len(top), relative[0].size):
         relative[rows] -= top[rows, None, None]
         relative_exp(relative[rows])
     of_flux, of_index = relative[:, :, 0], np.ones((len(top), 1))
@@ -155,11 +158,11 @@ class _Axis:
         return heights.of_flux / (1 + np.exp(nodes) / self.scale[rows, None]) + 1e-200
 
     def check(self, rows: Array, panels: Panels, heights: Heights) -> tuple[Array, Array]:
-        """Whether the panels resolve and contain each posterior, and its `marginal`."""
+        """The mass that the panels could hide, over that allowed, and the `marginal`."""
         marginal = self.marginal(rows, panels.nodes, heights)
         is_open = np.any(open_ends(panels.edges, marginal, self.limits), axis=0)
         hidden = panels.hidden(heights.of_flux if self.is_flux else heights.of_index)
-        return (hidden <= self.tolerance) & ~is_open, marginal
+        return np.where(is_open, np.inf, hidden / self.tolerance), marginal
 
     def refined(self, rows: Array, nodes: Array, marginal: Array) -> Array:
         edges = refine(nodes, np.diff(self._natural(rows, nodes)), marginal, self.panels)
@@ -197,7 +200,7 @@ def _flux_axis(density: Density, centre: Array, spread: Array, effort: int) -> _
     """Pilot nodes in ln S_max: from the faint end up, across the mode, and two beyond it."""
     low, high = density.flux_range()
     faint_nodes, panels, tolerance = (
-        (7, 18, 0.03) if density.component.index.size else (20, 44, 0.015)
+        (7, 17, 0.04) if density.component.index.size else (20, 44, 0.015)
     )
     flux, width = np.exp(np.clip(centre, low, high)), np.exp(centre) * np.minimum(spread, 1.0)
     floor = flux * np.exp(np.minimum(_NEAR_FLUX, 0) / 3)
@@ -211,10 +214,10 @@ def _flux_axis(density: Density, centre: Array, spread: Array, effort: int) -> _
 
 def _index_axis(prior: IndexPrior, centre: Array, spread: Array, effort: int) -> _Axis:
     """Pilot nodes in alpha: across the prior, and across the mode."""
-    (nodes, panels), limits = (6, 11) if prior.is_smooth else (36, 60), tuple(prior.limits[:, 0])
+    (nodes, panels), limits = (6, 9) if prior.is_smooth else (36, 60), tuple(prior.limits[:, 0])
     far = np.tile(np.linspace(prior.bulk[0, 0], prior.bulk[1, 0], nodes * effort), (len(centre), 1))
     if prior.is_library:  # A library's narrow peaks could lie between those nodes.
         peaks = prior.terms.mean + np.sqrt(prior.terms.covariance[:, 0]) * _NEAR_PEAK
         far = np.hstack([far, np.tile(peaks.ravel(), (len(centre), 1))])
     pilot = np.sort(np.clip(np.hstack([far, centre + spread * _NEAR_INDEX]), *limits))
-    return _Axis(False, limits, spread[:, 0], panels * effort, 0.05, pilot, np.empty(0))
+    return _Axis(False, limits, spread[:, 0], panels * effort, 0.08, pilot, np.empty(0))

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from astro_deboost._support._arrays import Array, interp_rows, running_sum
+from astro_deboost._support._arrays import Array, Rows, interp_rows, running_sum
+from astro_deboost._support._parallel import cached_batches
 
 _BINS = 256
 
 
 @dataclass(frozen=True)
-class Marginal:
+class Marginal(Rows):
     """``cdf[source, :]`` rises to 1 across ``edges``. Any mass before them is at minus infinity."""
 
     edges: Array
@@ -26,6 +27,11 @@ class Marginal:
     @classmethod
     def from_points(cls, value: Array, mass: Array) -> "Marginal":
         """The histogram of weighted points ``[source, point]``, each spread over a bin's width."""
+        parts = cached_batches(*mass.shape)
+        return cls.joined([cls._from_points(value[rows], mass[rows]) for rows in parts])
+
+    @classmethod
+    def _from_points(cls, value: Array, mass: Array) -> "Marginal":
         low, step, position = _bin(value, mass, 0.0, _BINS)
         masses, carried = _deposit(position, mass, _BINS + 2)
         masses -= carried

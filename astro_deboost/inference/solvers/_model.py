@@ -75,7 +75,7 @@ class Observations(Rows):
     detection: Array
     pivot: Array  # the band whose flux is the integration variable
     integrated: Array  # [source, band or none, :]: a fit's total flux or NaN, its bias and width
-    is_outlier: Array  # its total flux shows it to be plainly larger than the sizes allow
+    is_outlier: Array  # its total flux shows it to be plainly larger or smaller than sizes allow
 
     @property
     def has_total(self) -> Array:
@@ -281,6 +281,8 @@ class Model:
 
 def _pivot(excess: Array, covariance: Array, detection: Array) -> Array:
     """Integrating along the best-measured flux keeps the posterior off a thin diagonal ridge."""
+    if excess.shape[1] == 1:
+        return detection
     snr = excess / np.sqrt(np.einsum("nbb->nb", covariance))
     is_weak = np.maximum(snr[np.arange(len(snr)), detection], 2.0) < 0.75 * snr.max(axis=1)
     return np.where(is_weak, snr.argmax(axis=1), detection)

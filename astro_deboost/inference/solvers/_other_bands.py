@@ -14,18 +14,17 @@ import numpy as np
 
 from astro_deboost._support._arrays import (
     NOTHING,
-    VALUES_IN_CACHE,
     Array,
     relative_exp,
     running_sum,
     split_position,
 )
-from astro_deboost._support._parallel import batches
+from astro_deboost._support._parallel import cached_batches
 from astro_deboost.inference.confusion._noise import CLIP, Confusion
 from astro_deboost.inference.likelihoods._joint import JointConfusion
 
 from ._model import Model, Observations
-from ._small_matrices import cholesky, dot, rows_of, solve_lower
+from ._small_matrices import add_into, cholesky, dot, rows_of, solve_lower
 
 _NODES = 16
 _LEAST_WEIGHT = 4e-18
@@ -111,11 +110,12 @@ class OtherBands:
         """For a source of these fluxes, ``[source, ...]``, in the detection band and the others."""
         shape = np.broadcast_shapes(own_flux.shape, *(flux.shape for flux in fluxes))
         result, terms = np.empty(shape, own_flux.dtype), len(self.part_shares) * len(self.tables[0])
-        for rows in batches(len(result), VALUES_IN_CACHE // (terms * own_flux[0].size) + 1):
+        for rows in cached_batches(len(result), terms * own_flux[0].size):
             linear, found = self.take(rows)._linear(own_flux[rows]), result[rows]
-            for part in batches(len(found), VALUES_IN_CACHE // (terms * found[0].size) + 1):
-                log_sum = linear.log_sum(part, [flux[rows][part] for flux in fluxes])
-                np.fmax(log_sum, NOTHING, out=found[part])  # An overflow is as good as impossible.
+            for part in cached_batches(len(found), terms * found[0].size):
+                found[part] = linear.log_sum(part, [flux[rows][part] for flux in fluxes])
+        if not result.min(initial=0) > NOTHING:  # An overflow is as good as impossible.
+            np.fmax(result, NOTHING, out=result)
         return result
 
     def _linear(self, flux: Array) -> "_Terms":
@@ -203,15 +203,18 @@ class _Terms(NamedTuple):
     def log_sum(self, rows: slice, fluxes: list[Array]) -> Array:
         def value(coefficients: list[Array]) -> Array:
             constant, *slopes = (each[:, :, rows] for each in coefficients)
-            return dot(slopes, fluxes) + constant
+            return add_into(dot(slopes, fluxes), constant)
 
         delta = list(map(value, self.departures))
         misfit, inflation = dot(delta, delta), None
         if self.scatters:  # Sherman and Morrison's formula, as a sum of squares for precision.
             u = list(map(value, self.scatters))
             for i, j in combinations(range(len(u)), 2):
-                misfit += (u[i] * delta[j] - u[j] * delta[i]) ** 2
-            inflation = dot(u, u) + 1
+                across = u[i] * delta[j]
+                across -= u[j] * delta[i]
+                misfit += np.square(across, out=across)
+            inflation = dot(u, u)
+            inflation += 1
             misfit /= inflation
         terms = np.subtract(self.log_weight[:, :, rows], misfit, out=misfit)
         if terms.shape[:2] == (1, 1):
@@ -221,7 +224,7 @@ class _Terms(NamedTuple):
         relative_exp(terms)
         if inflation is not None:
             terms /= np.sqrt(inflation, out=inflation)
-        return np.log(reduce(np.add, terms.reshape(-1, *top.shape))) + top
+        return np.log(reduce(add_into, terms.reshape(-1, *top.shape))) + top
 
 
 def _gaussian(model: Model, sources: Observations) -> tuple[Array, ...]:

@@ -6,15 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from astro_deboost._support._arrays import Array, interp_rows, running_sum
+from astro_deboost._support._parallel import cached_batches
 
 from ._marginal import Marginal
 
 _NODES = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 _SUBDIVISIONS = 4
 _BINS_A_PANEL = 8
-
-# Where the density is this many e-folds below its peak, the axis may end.
-_NEGLIGIBLE = 13.0
+_NEGLIGIBLE = 0.004  # over the panels squared, of the greatest density: where an axis may end
 
 
 @dataclass(frozen=True)
@@ -22,6 +21,9 @@ class Panels:
     """``edges[source, :]`` in rising order."""
 
     edges: Array
+
+    def take(self, rows: Array | slice) -> "Panels":
+        return Panels(self.edges[rows])
 
     @cached_property
     def widths(self) -> Array:
@@ -77,6 +79,13 @@ def sum_of_axes(first: Panels, second: Panels, lever: float, height: Array) -> M
 
     Each pair of panels becomes a cell with the mean and variance of its nodes.
     """
+    parts = cached_batches(len(height), height[0].size // 2)
+    return Marginal.joined(
+        [_sum_of_axes(first.take(p), second.take(p), lever, height[p]) for p in parts]
+    )
+
+
+def _sum_of_axes(first: Panels, second: Panels, lever: float, height: Array) -> Marginal:
     kind = height.dtype
     corners = height.reshape(len(height), -1, 2, height.shape[2] // 2, 2).transpose(2, 4, 0, 1, 3)
     (low, up), (right, far) = np.ascontiguousarray(corners)
@@ -118,13 +127,16 @@ def refine(nodes: Array, length: Array, density: Array, panels: int) -> Array:
     ``length`` is that of each interval, in units of the width that a mode there would have, and
     the density is per such unit. A low power of it gives a minor mode its share of the panels.
     """
-    root = np.sqrt(np.sqrt(density / density.max(axis=1, keepdims=True)))
-    live = np.maximum(root[:, 1:], root[:, :-1]) > np.exp(-_NEGLIGIBLE / 4)
+    relative = density / density.max(axis=1, keepdims=True)
+    # A panel's error goes as the density times the fifth power of its width.
+    root = np.exp(np.log(relative.astype(np.float32).clip(1e-30, 1)) / 5)
+    live = np.maximum(relative[:, 1:], relative[:, :-1]) > _NEGLIGIBLE / panels**2
     breadth = np.minimum(length, 3.0) * (root[:, 1:] + root[:, :-1] + 0.04)
     breadth *= live
     # The second term finds a cliff, however short the interval that holds it.
     share = running_sum(
-        breadth / breadth.sum(axis=1, keepdims=True) + 0.1 * np.abs(np.diff(root**2)) * live
+        breadth / breadth.sum(axis=1, keepdims=True)
+        + 0.1 * np.abs(np.diff(np.sqrt(relative))) * live
     )
     edges = interp_rows(share[:, -1:] * np.linspace(0, 1, panels + 1), share, nodes)
     last = live.shape[1] - live[:, ::-1].argmax(axis=1)

@@ -20,7 +20,7 @@ from ._shared_size import solve_with_size
 Solution = GridSolution | SampledSolution
 
 # Smaller batches leave the threads queueing for the interpreter; larger ones cost memory.
-_POINTS_AT_ONCE = 2**20
+_POINTS_AT_ONCE = 2**22
 _SINGLE_PRECISION_HOLDS = 300.0  # S/N
 
 
@@ -154,10 +154,11 @@ def _solved(
     model: Model, sources: Observations, effort: float, at_most: int | None
 ) -> Iterator[tuple[Array, Posterior]]:
     if model.variables > 1:
-        points = effort * points_for(model.variables, effort)  # The proposal's terms grow too.
+        # Each point is kept with its variables, and the proposal's terms grow with the effort.
+        points = model.variables * effort * points_for(model.variables, effort)
         points *= 1 + any(each.index.is_library for each in model.bands[0].components)
     else:
-        points = 800 * effort**2 if model.indices else 600 * effort
+        points = 700 * effort**2 if model.indices else 600 * effort
     size = max(min(int(_POINTS_AT_ONCE / points), at_most or _POINTS_AT_ONCE), 1)
     sizes = (each.index.size for band in model.bands for each in band.components)
     if min(sizes) + model.shares_size > 1:  # Only a grid has a pivot.

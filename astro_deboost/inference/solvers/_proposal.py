@@ -11,7 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from astro_deboost._support._arrays import Array, lattice_points, running_sum
+from astro_deboost._support._arrays import (
+    Array,
+    Rows,
+    lattice_points,
+    normal_quantile,
+    running_sum,
+    safe_log,
+)
 
 from ._small_matrices import dot
 
@@ -36,7 +43,7 @@ class Terms(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Proposal:
+class Proposal(Rows):
     """``share[source, term]``, with a mean and the Cholesky root of a covariance for each term."""
 
     share: Array
@@ -91,7 +98,10 @@ class Proposal:
         tail = np.exp(-np.abs(at_node[:, :, :1] / _LOGISTIC_SCALE).clip(0, 40))
         height = np.exp(log_norm - log_unit).astype(kind)[..., None, None] * tail / (1 + tail) ** 2
         power, freedom = _student(size - 1)
-        falling = freedom / (dot(*[alpha.transpose(2, 0, 1, 3, 4)] * 2) + freedom).clip(0, 1e4)
+        # In place, since these are the sampler's largest arrays.
+        falling = np.einsum("nkvrq,nkvrq->nkrq", alpha, alpha)
+        falling += freedom
+        np.divide(freedom, falling.clip(0, 1e4, out=falling), out=falling)
         density = falling * height
         for _ in range(power - 1):
             density *= falling
@@ -130,14 +140,18 @@ def _student(dimension: int) -> tuple[int, int]:
 @cache
 def _standard_points(dimension: int, repeats: int, nodes: int) -> Array:
     """Student-t points ``[dimension, repeat, node]``. Any run of nodes is evenly spread."""
-    from scipy.special import chdtrc, fdtri, ndtri
+    normal = normal_quantile(lattice_points(repeats * nodes, dimension))
+    # Each keeps its direction, and takes the radius that is as rare. The grid is of ln radius**2.
+    (power, freedom), grid = _student(dimension), np.linspace(-30.0, 40.0, 7001)
+    middle = (grid[1:] + grid[:-1]) / 2
 
-    normal = ndtri(lattice_points(repeats * nodes, dimension))
-    square = (normal**2).sum(axis=0)
-    grid = np.geomspace(0.01 * dimension, 50 + 2 * dimension, 200)
-    wanted = dimension / fdtri(
-        _student(dimension)[1], dimension, chdtrc(dimension, grid).clip(0, 1 - 1e-15)
-    )
-    stretch = np.interp(np.log(square), np.log(grid), np.log(wanted / grid))
+    def log_odds(log_height: Array) -> Array:
+        mass = np.exp((dimension / 2 * middle + log_height).clip(-600, np.inf))
+        return safe_log(running_sum(mass)) - safe_log(running_sum(mass[::-1])[::-1])
+
+    log_square = np.log((normal**2).sum(axis=0))
+    rarity = np.interp(log_square, grid, log_odds(-np.exp(middle) / 2))
+    stretch = np.interp(rarity, log_odds(-power * np.log1p(np.exp(middle) / freedom)), grid)
+    stretch -= log_square
     points = normal * np.exp(stretch / 2)
     return points.reshape(dimension, nodes, repeats).swapaxes(1, 2).copy()

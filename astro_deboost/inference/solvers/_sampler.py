@@ -16,6 +16,7 @@ from astro_deboost._support._arrays import (
     running_sum,
     search_rows,
 )
+from astro_deboost._support._parallel import cached_batches
 from astro_deboost.inference.sky._index import IndexPrior
 
 from ._density import Density, along
@@ -125,13 +126,20 @@ def solve_by_sampling(density: Density, effort: float) -> SampledSolution:
         # If the rounds have lost one of its peaks, this term's points there have telling weights.
         order = _order(density)
         proposal = proposal.with_term(_WATCH, centre[:, order], covariance[:, order][..., order])
-    draws = proposal.sample(repeats, nodes, kind)
-    weight, log_total = _normalised(_log_weight(density, draws, proposal.terms(draws), blur))
+    points = np.empty((len(proposal), 1 + variables, repeats, nodes), kind)
+    weight = np.empty((len(proposal), repeats * nodes), density.kind)
+    spacing, log_total = np.empty((len(proposal), nodes)), np.empty(len(proposal))
+    for rows in cached_batches(len(proposal), repeats * nodes):
+        own = proposal.take(rows)
+        draws = own.sample(repeats, nodes, kind)
+        log_weight = _log_weight(density.take(rows), draws, own.terms(draws), blur[:, rows])
+        weight[rows], log_total[rows] = _normalised(log_weight)
+        points[rows, 0], spacing[rows] = draws.log_flux, draws.spacing[:, 0]
+        points[rows, 1:] = draws.alpha[:, _order(density)[1:] - 1]
     converged = (_effective_size(weight) >= _ENOUGH_POINTS) & (log_total > IMPOSSIBLE)
-    points = np.stack(np.broadcast_arrays(draws.log_flux, *_in_order(density, draws.alpha)), axis=1)
     points = points.reshape(len(points), 1 + variables, -1)
     log_evidence = log_total - np.log(weight.shape[1])
-    return SampledSolution(density, points, weight, draws.spacing[:, 0], log_evidence, converged)
+    return SampledSolution(density, points, weight, spacing, log_evidence, converged)
 
 
 def _log_weight(density: Density, draws: Draws, terms: Terms, blur: Array) -> Array:

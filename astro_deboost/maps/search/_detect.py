@@ -111,8 +111,9 @@ def detect(
 
     Returns
     -------
-    Found
-        With ``sources``, ``bands``, ``maps`` and ``area``.
+    found : object
+        With the detections as ``sources``, their ``bands`` for a `Debooster`, the ``maps`` as they
+        were searched, and that ``area``. See :doc:`/maps`.
 
     Examples
     --------

@@ -8,8 +8,6 @@ import numpy as np
 from astro_deboost._support._arrays import Array
 from astro_deboost.inference.sky._structure import Clustering
 
-_NEAR, _STEPS = 4, 32  # within so many pixels, w is averaged over pairs of places in two pixels
-
 
 @dataclass(frozen=True)
 class DensityField:
@@ -48,9 +46,4 @@ class DensityField:
 
     def _between_pixels(self, distance: Array) -> Array:
         """The mean w of two pixels that are so many pixels apart."""
-        lag = (np.arange(-_STEPS, _STEPS) + 0.5) / _STEPS
-        weight = np.outer(1 - abs(lag), 1 - abs(lag)) / _STEPS**2
-        near = np.sqrt(np.arange(_NEAR**2 + 1))
-        pairs = self.clustering(self.pixel * np.hypot(near[:, None, None] + lag, lag[:, None]))
-        averaged = np.interp(distance, near, (pairs * weight).sum(axis=(1, 2)))
-        return np.where(distance <= _NEAR, averaged, self.clustering(self.pixel * distance))
+        return self.clustering.between_cells(distance, 0.0, (self.pixel, self.pixel))

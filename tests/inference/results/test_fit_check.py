@@ -21,6 +21,15 @@ def test_a_bright_source_is_ranked_in_the_prior_of_its_index():
     assert list(table["deboost_flags"]) == [0] * 5 + [adb.Flag.POOR_FIT]
 
 
+@pytest.mark.filterwarnings("ignore:.*does not describe")
+def test_a_low_chance_is_precise_enough_for_the_flag():
+    sigmas = np.array([2.5, -2.5, 2.8, -2.8, 3.3, -3.3])
+    flux = 2000 * RATIO ** np.outer(2.7 + 0.3 * sigmas, [0, 1]) * u.mJy
+    prior = adb.DetectionBandPrior({"2mm": radio(s_max=100 * u.Jy)}, DUST)
+    table = adb.Debooster(two_bands(), prior)(flux)
+    assert_allclose(table["p_fit"], 2 * norm.sf(np.abs(sigmas)), atol=0.002)
+
+
 @pytest.mark.parametrize("case", ["mixture", "flat", "confused"])
 def test_it_is_uniform_when_the_model_is_true(case):
     bands, prior, area = pixel_bands([95, 150, 220], [2, 1.4, 3.4], "instrumental"), mixture(), 1100

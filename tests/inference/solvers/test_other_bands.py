@@ -120,6 +120,7 @@ def test_follow_up_is_not_raised_and_is_no_detection_band():
     assert "measured at the source" in table.meta["DBBAND2"]
 
 
+@pytest.mark.filterwarnings("ignore:.*does not describe")  # as it was measured at the source
 def test_a_far_narrower_beam_asks_where_it_was_measured():
     with pytest.warns(adb.DeboostWarning, match="measured_at='source'"):
         asked = adb.Debooster(follow_up(), steep(), detection_band="spt")([[22, 0.78]] * u.mJy)
