@@ -135,8 +135,10 @@ class Background:
         """Eq. M7: given D, a neighbour that deflects by d is P(D - d) / P(D) times as likely."""
         profile, counts = self._profile, self._counts
         density = self._clumps.density_at(node, profile.radius)
-        in_disc = profile.over_rings(np.array([0, self._radius]), profile.slope**2 / 2)
-        balanced = profile.curvature * width**2 + np.exp(2 * self._rows) * in_disc / self._area
+        # Within its steepest ring, where a maximum can be, a source has each gradient once.
+        balanced = (
+            profile.curvature * width**2 + (np.exp(self._rows) * profile.slope.min()) ** 2 / 4
+        )
         given = width, balanced, density
         inside = profile.neighbours(counts, 0.0, self._radius, self._rows, *given)
         outside = profile.neighbours(counts, self._radius, self._edge, log_cut, *given)
