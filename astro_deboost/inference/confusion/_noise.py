@@ -66,7 +66,7 @@ class Confusion:
     def total_noise(self, instrumental: Array) -> Array:
         """The fixed point of total**2 = instrumental**2 + `clipped_variance` (total)."""
         low, confusion = self._fixed_points
-        position = (np.log(np.maximum(instrumental, 1e-300)) - low) / _NOISE_STEP
+        position = (np.log(np.fmax(instrumental, 1e-300)) - low) / _NOISE_STEP
         return np.sqrt(instrumental**2 + lookup(confusion, position))
 
     def instrumental_noise(self, total: Array) -> Array:
