@@ -30,7 +30,9 @@ def settle_search(
     origin, photometry, beam = column.origin, band.photometry, band.beam
     is_a_pixel = column.kind is Kind.PEAK and origin.finder.reads_pixels
     is_raw = not (beam.is_filtered or beam.is_pixel)
-    follows_pixels = is_raw and (is_a_pixel or _started_from_a_star_finder(column, band))
+    follows_pixels = is_raw and (
+        origin.finder.reads_pixels or _started_from_a_star_finder(column, band)
+    )
     if photometry is None and not follows_pixels:
         return band
 
@@ -38,7 +40,8 @@ def settle_search(
         snr = flux / noise
     is_white, evidence = (None, "") if is_raw else (False, "the filtered beam")
     if is_raw and origin.finder.is_white is not None:
-        is_white, evidence = origin.finder.is_white(origin, snr)
+        in_pixels = np.pi / np.log(16) * (beam.fwhm / (band.pixel or np.nan)) ** 2
+        is_white, evidence = origin.finder.is_white(origin, snr, in_pixels)
     bright, thresholds = float(UNBOOSTED), None
     if photometry is not None:
         follows_pixels &= not photometry.needs_positions

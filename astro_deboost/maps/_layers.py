@@ -37,7 +37,7 @@ from astro_deboost.io.images._read import (
     open_image,
     open_noise_image,
 )
-from astro_deboost.io.images._roles import Role
+from astro_deboost.io.images._roles import Role, is_brightness
 
 from ._primary_beam import LOWEST_GAIN, STATES, is_corrected, usable_gain
 
@@ -97,6 +97,11 @@ class Layers:
         how = f"times {np.nanmedian(some):.5g}" + (" at the median pixel" if factor.ndim else "")
         how = "and is used as it is" if np.all(some == 1) else f"{how} for {self.unit} per beam"
         self.notes.append(f"The {keyword or 'image'} is in {unit}, {how}.")
+        if not keyword and self.scale.beam is not None and is_brightness(unit):
+            self.notes.append(
+                "So every flux is in proportion to the beam's solid angle, wings included, which "
+                f"is taken as {self.scale.beam.solid_angle:.4g} square arcsec."
+            )
         return self._on_grid(layer.values * factor, own, keyword)
 
     def noise(

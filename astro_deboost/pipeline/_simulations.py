@@ -138,14 +138,14 @@ def _say_why_not(band: ResolvedBand, search: Search, failure: str | None, notes:
     noise = f"with white noise, as {search.evidence} shows" if search.is_white else ""
     problem = (
         f"In band {band.name!r}, {search.tool} has searched an unfiltered map {noise}".rstrip()
-        + f". Unless that is simulated, {search.faint} faint rows may be off by up to half of "
-        "their error."
+        + f". Unless that is simulated, {search.faint} faint rows may be off by half of their "
+        "error, or more."
     )
     if band.photometry is None:
         if search.is_white:
             notes.doubt(
-                f"{problem} In one band, give the finder or PSFPhotometry as photometry, with "
-                f"pixel_scale; or {_FILTER}; {_ACCEPT}."
+                f"{problem} In one band, give the finder, PSFPhotometry or function as photometry, "
+                f"with pixel_scale; or {_FILTER}; {_ACCEPT}."
             )
     elif failure is not None:
         notes.doubt(

@@ -117,7 +117,7 @@ def counts(
     Parameters
     ----------
     table : `~astropy.table.QTable`
-        From `~astro_deboost.number_counts`. A bin with no source is drawn as an upper limit.
+        From `~astro_deboost.number_counts`. A bin with hardly any source is an upper limit.
     model : counts model, optional
     group : str
         The class or population to draw. Call again with the same axes to add another.
@@ -144,7 +144,8 @@ def counts(
         return dnds.to_value(1 / (low.unit * u.deg**2))
 
     value, lower, upper, raw = (height(centre, table[name]) for name in names)
-    x, found, empty = centre.value, value > 0, value == 0
+    # A bin that holds a trace of one source has an interval that starts at its value.
+    x, found, empty = centre.value, value > lower, value <= lower
     ax = axes(ax)
     suffix = "" if group == "total" else plain(f", {group}")
     colour = ax.plot(x[found], value[found], "o", ms=5, label=f"deboosted{suffix}")[0].get_color()

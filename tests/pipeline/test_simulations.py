@@ -11,6 +11,8 @@ from astropy.stats import sigma_clipped_stats
 from astropy.table import QTable
 from photutils.detection import DAOStarFinder, StarFinder, find_peaks
 from photutils.psf import CircularGaussianPSF, PSFPhotometry
+from photutils.segmentation import SourceCatalog, detect_sources
+from scipy.ndimage import gaussian_filter
 
 import astro_deboost as adb
 from astro_deboost.pipeline import _simulations
@@ -84,6 +86,33 @@ def test_without_photometry_only_white_noise_draws_a_warning(name, is_white):
     assert len(doubts) == is_white
     assert all("photometry" in doubt and "matched_filter" in doubt for doubt in doubts)
     assert not outcome(table, "peak", **noise)[1]
+
+
+@pytest.mark.parametrize("column", ["max_value", "kron_flux"])
+@pytest.mark.parametrize("smoothing", [0, 1.7])
+@pytest.mark.parametrize("is_white", [True, False])
+def test_segments_of_white_noise_draw_a_warning(is_white, smoothing, column):
+    data = image(is_white, 0.2)
+    smoothed = gaussian_filter(data.value, smoothing)
+    catalogue = SourceCatalog(data, detect_sources(smoothed, 2.2 * smoothed.std(), 4))
+    doubts = outcome(catalogue.to_table(), flux=column)[1]
+    assert any("unfiltered map with white noise" in doubt for doubt in doubts) == is_white
+
+
+def test_segmentation_given_as_a_function_is_simulated(monkeypatch):
+    """Its faintest rows owe their pixels to noise, and it raises where it detects nothing."""
+
+    def segments(data):
+        return SourceCatalog(data, detect_sources(data, 2 * u.mJy, 5)).to_table()
+
+    monkeypatch.setattr(_simulations, "_BEAMS", 2e5)
+    band = adb.Band("a", None, **MAP)
+    tile = adb.simulate(band, GEACH, area=0.3 * u.deg**2, white_noise=True, rng=1)[0]
+    table = tile.match(segments(tile.maps["a"]))
+    table = table[table["max_value"] < 4.5 * u.mJy]
+    simulated, plain = (outcome(table, photometry=each)[0] for each in (segments, None))
+    errors = [np.median(each["flux_deboosted"] - table["true_flux"]) for each in (simulated, plain)]
+    assert abs(errors[0]) < 0.2 * u.mJy < -errors[1]
 
 
 def test_inputs_that_were_right_draw_no_warning():

@@ -75,8 +75,8 @@ class Finder:
     reads_pixels
         Whether its peak is one pixel's value.
     is_white
-        From each row's S/N: whether the table shows the pixels' noise to be independent, or
-        correlated like the beam, or neither; and by which column.
+        From each row's S/N, and the beam's area in pixels: whether the table shows the pixels'
+        noise to be independent, or correlated like the beam, or neither; and by which column.
     fault
         What is known to be wrong with this table's fluxes, and the remedy; or an empty string.
     writes_all
@@ -98,7 +98,7 @@ class Finder:
     reduction: Callable[["Origin"], Reduction] | None = None
     level: str | None = None
     reads_pixels: bool = False
-    is_white: Callable[["Origin", Array], tuple[bool | None, str]] | None = None
+    is_white: Callable[["Origin", Array, float], tuple[bool | None, str]] | None = None
     fault: Callable[["Origin"], str] | None = None
     writes_all: bool = True
     is_guess: bool = False

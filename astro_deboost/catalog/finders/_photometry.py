@@ -7,7 +7,7 @@ from astro_deboost._support._arrays import Array
 
 from ._detection import CENTROIDS
 from ._entry import Finder, Flux, Kind, Origin
-from ._pixel_noise import by_residuals
+from ._pixel_noise import by_residuals, by_segments
 
 _CENTRES = (("x_center", "y_center"), ("xcenter", "ycenter"))
 _BACKGROUNDS = dict.fromkeys(("local_bkg", "local_background", "min_value"), "a background")
@@ -61,6 +61,8 @@ FINDERS = (
         not_fluxes=_BACKGROUNDS,
         pixel_positions=CENTROIDS,
         is_bad=_is_bad_segment,
+        reads_pixels=True,
+        is_white=by_segments,
         writes_all=False,
     ),
     Finder(

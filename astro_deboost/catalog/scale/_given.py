@@ -1,5 +1,6 @@
 """The scale of a column, from the very photometry that made it."""
 
+from contextlib import suppress
 from dataclasses import replace
 from itertools import product
 
@@ -47,7 +48,10 @@ def given_scale(
         )
     # A threshold makes a sum's scale depend on the flux.
     heights = np.unique(sizes) * per_mjy / first
-    readings = np.array([mean_of(probe.rows(photometry, offsets, h), made.name) for h in heights])
+    readings = np.full(len(heights), np.nan)
+    for k, other in enumerate(heights):
+        with suppress(Exception):  # SourceCatalog, for one, fails where nothing was detected.
+            readings[k] = mean_of(probe.rows(photometry, offsets, other), made.name)
     heights, readings = np.append(heights, height), np.append(readings, first * height)
     found = np.flatnonzero(readings > 0)
     found = found[np.argsort(readings[found])]
@@ -92,12 +96,12 @@ def _first_success(
     for plain, (carried, unit) in product(_probes(column, band, photometry), units):
         probe = replace(plain, unit=carried)
         per_mjy = 1 / band.mjy_per(unit, "the photometry's threshold")
-        try:
-            for height in usual * per_mjy * np.array([1, 30, 1 / 30, 1e3, 1e6]):
+        for height in usual * per_mjy * np.array([1, 30, 1 / 30, 1e3, 1e6]):
+            try:
                 if rows := probe.rows(photometry, CENTRED, height):
                     return probe, per_mjy, height, rows[0]
-        except Exception as error:  # It is the user's code, which may want another image.
-            problem = f"it raises {type(error).__name__}: {error}"
+            except Exception as error:  # It is the user's code, which may want another image.
+                problem = f"it raises {type(error).__name__}: {error}"
     raise ValueError(
         f"photometry was run on a noiseless image of the beam, and {problem}. It must take any "
         "image, with an argument error if it needs one, and return a table."

@@ -38,7 +38,10 @@ def account(searcher: Searcher, has_own_counts: bool) -> list[str]:
             f"Its rms is {ratio:.3f} of what the pixels' errors predict, so they are used."
         )
     else:
-        notes.append("Its noise is measured from the map.")
+        notes.append(
+            "Its noise is measured from the map"
+            + ("." if plan.sky.error is None else ", and its errors give only the relative depth.")
+        )
     tails = [each.tail for each in censuses if each.tail]
     doubt = has_own_counts and tails and misfit(plan, tails, searcher.noise_kind == "instrumental")
     if doubt:
@@ -54,7 +57,7 @@ def account(searcher: Searcher, has_own_counts: bool) -> list[str]:
         )
     if searcher.unlisted.size:
         notes.append(
-            f"{searcher.unlisted.size} peaks, of up to {searcher.unlisted.max():.4g} mJy, lie too "
+            f"{searcher.unlisted.size} peaks, of S/N up to {searcher.unlisted.max():.3g}, lie too "
             "near an edge or a gap to be measured, and are not listed."
         )
     total = np.median([each.total for each in censuses])

@@ -53,7 +53,8 @@ class Searcher:
             )
         self._kept = [each.kept for each in visits]
         found = sources_among(plan, Readings.joined([v.maxima for v in visits]), threshold or 0)
-        self.sources, self.unlisted = found.take(found.searched), found.flux[~found.searched]
+        self.sources = found.take(found.searched)
+        self.unlisted = (found.flux / found.total)[~found.searched]
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_client": None}
