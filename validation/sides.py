@@ -1,6 +1,6 @@
 """Several confused bands, on maps of simulated galaxies with real spectra.
 
-python validation/sides.py FOLDER [CASE ...] [--sources 4000] [--spectra indices]
+python validation/sides.py FOLDER [CASE ...] [--sources 4000] [--spectra unweighted]
 
 The galaxies of truth/sides_2deg2.fits are split at random. One half gives the spectra. The other
 gives the counts, and is scattered over maps that are made without the package's simulator.
@@ -17,6 +17,7 @@ from astropy.table import Table
 from photutils.detection import find_peaks
 from scipy import fft
 from scipy.spatial import KDTree
+from scipy.stats import norm
 from scores import PERCENTILES, ks_and_coverage
 
 import astro_deboost as adb
@@ -50,11 +51,13 @@ def counts_of(flux):
     return adb.TabulatedCounts(np.sqrt(edges[1:] * edges[:-1]) * u.mJy, dnds / u.mJy / u.deg**2)
 
 
-def spectra_of(flux, microns, detection, kind):
-    """From the galaxies that are brightest in the detection band."""
+def spectra_of(flux, microns, detection, limit, kind):
+    """From the galaxies that are brightest in the detection band. Their colours depend on flux."""
     library = flux[np.argsort(-flux[:, detection])[:LIBRARY]]
-    if kind == "templates":
-        return adb.TemplateSpectra(microns * u.um, library * u.mJy)
+    if kind != "indices":
+        chance = norm.cdf(library[:, detection], limit, limit / THRESHOLD)  # of a detection
+        weight = chance if kind == "templates" else None
+        return adb.TemplateSpectra(microns * u.um, library * u.mJy, weight=weight)
     alpha = np.diff(np.log(library)) / -np.diff(np.log(microns))
     return adb.MultivariateGaussianIndex(alpha.mean(axis=0), np.cov(alpha.T))
 
@@ -93,10 +96,8 @@ def run(name, options):
     galaxies = Table.read(options.data / "truth/sides_2deg2.fits")
     galaxies = np.column_stack([galaxies[f"S{m}"] for m in microns]).astype(float)
     in_library, d = rng.random(len(galaxies)) < 0.5, microns.index(detection)
-    spectra = spectra_of(galaxies[in_library], microns, d, options.spectra)
     others = galaxies[~in_library]
     counts = counts_of(others[:, d])
-    prior = adb.Population("dusty", counts, spectra, reference=detection * u.um)
 
     pixel, bands = min(fwhm for fwhm, _ in setup.values()) / 4, []
     for m, (fwhm, noise) in setup.items():
@@ -106,6 +107,8 @@ def run(name, options):
         bands.append(adb.Band(str(m), m * u.um, beam=beam, noise=noise * u.mJy))
     noise = bands[d].noise
     limit = THRESHOLD * np.hypot(noise, adb.confusion_noise(counts, bands[d].beam, noise=noise))
+    spectra = spectra_of(galaxies[in_library], microns, d, limit.to_value(u.mJy), options.spectra)
+    prior = adb.Population("dusty", counts, spectra, reference=detection * u.um)
     found, transfers = [], [transfer_of(fwhm, high_pass, pixel) for fwhm, _ in setup.values()]
     while sum(len(flux) for flux, _ in found) < options.sources:
         found.append(detections(others, bands, transfers, d, limit.to_value(u.mJy), pixel, rng))
@@ -131,7 +134,9 @@ def main():
     parser.add_argument("data", type=Path, help="the folder of public data")
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
     parser.add_argument("--sources", type=int, default=4000, help="the fewest in each case")
-    parser.add_argument("--spectra", choices=("templates", "indices"), default="templates")
+    parser.add_argument(
+        "--spectra", choices=("templates", "unweighted", "indices"), default="templates"
+    )
     options = parser.parse_args()
     warnings.simplefilter("ignore", adb.DeboostWarning)
     print("case, sources, then KS and coverage in each band, % with p_fit < 0.05, and seconds")

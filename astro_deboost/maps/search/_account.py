@@ -38,10 +38,7 @@ def account(searcher: Searcher, has_own_counts: bool) -> list[str]:
             f"Its rms is {ratio:.3f} of what the pixels' errors predict, so they are used."
         )
     else:
-        notes.append(
-            "Its noise is measured from the map"
-            + ("." if plan.sky.error is None else ", and its errors give only the relative depth.")
-        )
+        notes.append("Its noise is measured from the map. Any errors give only the relative depth.")
     tails = [each.tail for each in censuses if each.tail]
     doubt = has_own_counts and tails and misfit(plan, tails, searcher.noise_kind == "instrumental")
     if doubt:
