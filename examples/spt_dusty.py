@@ -115,8 +115,8 @@ def main(argv=None):
     adb.write_catalog(table, options.folder / "spt_dusty.ecsv", overwrite=True)
 
     figure = Figure(figsize=(12, 4), layout="constrained")
-    order = np.argsort(table["p_fit"])
-    rows = order[len(order) // 2], np.argmin(table["S_1mm"]), order[0]
+    order, faintest = np.argsort(table["p_fit"]), np.argmin(table["S_1mm"])
+    rows = order[len(order) // 2], faintest, order[order != faintest][0]
     for ax, row in zip(figure.subplots(1, 3), rows, strict=True):
         plot.spectrum(debooster, sources, row, ax=ax)
         ax.set_title(f"{table['Source'][row]}: p_fit = {table['p_fit'][row]:.2g}")
