@@ -159,6 +159,7 @@ def _solved(
         points *= 1 + any(each.index.is_library for each in model.bands[0].components)
     else:
         points = 700 * effort**2 if model.indices else 600 * effort
+    points *= len(model.variants) or 1  # Their solutions are all held at once.
     size = max(min(int(_POINTS_AT_ONCE / points), at_most or _POINTS_AT_ONCE), 1)
     sizes = (each.index.size for band in model.bands for each in band.components)
     if min(sizes) + model.shares_size > 1:  # Only a grid has a pivot.
