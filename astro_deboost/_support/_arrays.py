@@ -68,6 +68,11 @@ def running_sum(values: Array) -> Array:
     return result
 
 
+def cell_edges(nodes: Array) -> Array:
+    """Edges midway between the nodes. The widths are the trapezoid rule's weights."""
+    return np.concatenate([nodes[:1], (nodes[1:] + nodes[:-1]) / 2, nodes[-1:]])
+
+
 def hypot(first: Array, second: Array) -> Array:
     """Ten times as fast as NumPy's, for values whose squares are within range."""
     return np.sqrt(first * first + second * second)

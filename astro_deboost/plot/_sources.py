@@ -9,10 +9,10 @@ import astropy.units as u
 import numpy as np
 
 from astro_deboost import posterior as _labelled
-from astro_deboost._support._arrays import Array
+from astro_deboost._support._arrays import Array, cell_edges
 from astro_deboost._support._types import TableLike
 from astro_deboost.debooster import Debooster, survey_of, within_workers
-from astro_deboost.inference.results._cells import cell_edges, for_each_source
+from astro_deboost.inference.results._cells import for_each_source
 from astro_deboost.inference.sky._prior import flux_ratios, log_none_brighter
 from astro_deboost.inference.solvers._posterior import Posterior
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from astro_deboost._support._arrays import Array, even_points
 
+from ._clumps import ring_radii
 from ._colours import Colours
 from ._profile import Profile
 
@@ -39,7 +40,7 @@ class Neighbours:
         faint_limit: Array,
     ) -> None:
         edges = _ring_edges(widths, disc)
-        distance = np.sqrt((edges[1:] ** 2 + edges[:-1] ** 2) / 2)
+        distance = ring_radii(edges)
         response = np.array([profile.at(profile.response, distance) for profile in profiles])
         cells = _cells_that_matter(colours, np.pi * disc**2)
         ratio, share = (values[..., cells, :] for values in colours.sample(_SPECTRA))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from astro_deboost._support._arrays import Array, gauss_legendre, running_sum
+from astro_deboost._support._arrays import Array, cell_edges, gauss_legendre, running_sum
 
 from ._background import neighbour_cut
 from ._interpolated import RESIDUALS, read_rows, refine_columns
@@ -66,9 +66,7 @@ class Flanks:
 
     def _above_cut(self, each: Array, total: Array) -> Array:
         """The integral of ``each`` over the sources above each row's cut on neighbours."""
-        edges = np.concatenate(
-            [self.rows[:1], (self.rows[1:] + self.rows[:-1]) / 2, self.rows[-1:]]
-        )
+        edges = cell_edges(self.rows)
         number = -np.diff(self.conditions.confusion.counts.number_above(edges))
         above = running_sum(each.T[:, ::-1] * number[::-1])[:, ::-1]
         log_cut = np.log(neighbour_cut(self.rows, total))

@@ -4,7 +4,14 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from astro_deboost._support._arrays import IMPOSSIBLE, Array, even_points, safe_log, split_position
+from astro_deboost._support._arrays import (
+    IMPOSSIBLE,
+    Array,
+    cell_edges,
+    even_points,
+    safe_log,
+    split_position,
+)
 from astro_deboost._support._parallel import batches
 from astro_deboost.inference.solvers._density import along
 from astro_deboost.inference.solvers._grid import GridSolution, evaluate
@@ -20,11 +27,6 @@ VALUES_AT_ONCE = 2**19  # of the result, unless one source has more
 _EFFORT, _ONE_INDEX_EFFORT = 2, 3  # A density shows steps that a percentile does not.
 _MOST_LOG_SHARE = 300.0  # against overflow, where the solver's own grid missed the mode
 _HISTOGRAM_DRAWS = 2**15
-
-
-def cell_edges(nodes: Array) -> Array:
-    """Edges midway between the nodes. The widths are the trapezoid rule's weights."""
-    return np.concatenate([nodes[:1], (nodes[1:] + nodes[:-1]) / 2, nodes[-1:]])
 
 
 def for_each_source(

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from astro_deboost._support._arrays import Array, running_sum
+from astro_deboost._support._arrays import Array, cell_edges, running_sum
 from astro_deboost.inference.solvers._model import Model
 from astro_deboost.inference.solvers._posterior import Posterior
 
-from ._cells import cell_edges, for_each_source
+from ._cells import for_each_source
 from ._summary import usable_rows
 
 # The levels at each half sigma of a normal distribution, out to 4.5 sigma.

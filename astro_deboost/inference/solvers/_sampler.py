@@ -135,7 +135,7 @@ def solve_by_sampling(density: Density, effort: float) -> SampledSolution:
         log_weight = _log_weight(density.take(rows), draws, own.terms(draws), blur[:, rows])
         weight[rows], log_total[rows] = _normalised(log_weight)
         points[rows, 0], spacing[rows] = draws.log_flux, draws.spacing[:, 0]
-        points[rows, 1:] = draws.alpha[:, _order(density)[1:] - 1]
+        points[rows, 1:] = np.stack(_in_order(density, draws.alpha), axis=1)
     converged = (_effective_size(weight) >= _ENOUGH_POINTS) & (log_total > IMPOSSIBLE)
     points = points.reshape(len(points), 1 + variables, -1)
     log_evidence = log_total - np.log(weight.shape[1])
