@@ -1,5 +1,6 @@
 """The numbers in the table: quantiles, probabilities and flags."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -13,7 +14,8 @@ from astro_deboost.inference.likelihoods._gaussian import GaussianLikelihood
 from astro_deboost.inference.sky._library import LibraryFactor
 from astro_deboost.inference.solvers._marginal import Marginal
 from astro_deboost.inference.solvers._model import POOR_FIT_CHANCE, Model, Observations
-from astro_deboost.inference.solvers._posterior import Posterior, posteriors
+from astro_deboost.inference.solvers._posterior import Posterior, posteriors, solved_once
+from astro_deboost.inference.solvers._sampler import FIRST_LOOK
 
 from ._fit_check import p_fit
 from ._lattice import SummaryLattice
@@ -21,10 +23,12 @@ from ._lattice import SummaryLattice
 _SIGNIFICANT = 3.0  # in sigma: nearness to an end of the counts, and a pull by the prior
 _FAR_BELOW_ZERO = -15.0  # in sigma: more likely a code for "no value" than a measurement
 _MODE_LEVELS = np.concatenate([[0.005, 0.02], np.linspace(0.05, 0.95, 19), [0.98, 0.995]])
-_SCALARS = 6
+_SCALARS, _FIT = 6, -4  # the last columns of a solved row, and the place of p_fit
 _UNEXPLAINED = 5.0  # in sigma
 _ROWS_TO_CHECK = 2**15
 _MOST_ERROR = 0.015  # of an error bar, by an estimate that is rarely three times too low
+_MOST_FOR_A_LOOK, _TAIL_FOR_A_LOOK = 3, 0.04  # variables, and the chance beyond any percentile
+_MOST_ERROR_OF_A_LOOK = 0.028
 _RANK_STEP = 0.02
 _SAMPLER_EFFORTS, _GRID_EFFORTS = (1.5, 2.5, 4), (2, 3)  # few, since each makes its own batches
 
@@ -56,7 +60,7 @@ class Summariser:
         rows, sources, flags = usable_sources(self.model, flux, noise)
         bands, indices, levels = len(self.model.bands), self.model.indices, len(self.levels)
         found = self._in_one_band(sources, noise[rows]) if bands == 1 else self._solve(sources)
-        fit, two_modes, unconverged, impossible = found[:, -4:].T
+        fit, two_modes, unconverged, impossible = found[:, _FIT:].T
 
         median = found[np.arange(len(found)), sources.detection * levels]
         excess, total, at_face, error = (
@@ -122,25 +126,39 @@ class Summariser:
     def _solve(self, sources: Observations) -> Array:
         model = self.model
         quantiles = (len(model.bands) + model.indices) * len(self.levels)
-        result = np.empty((len(sources), quantiles + len(model.bands[0].components) + _SCALARS))
+        columns = quantiles + len(model.bands[0].components) + _SCALARS
+        result, rows = np.full((len(sources), columns), np.nan), np.arange(len(sources))
+        tail = 0.5 - np.abs(self.levels - 0.5).max()
+        if 1 < model.variables <= _MOST_FOR_A_LOOK and tail > _TAIL_FOR_A_LOOK:
+            rows = rows[~self._look(result, sources)]
         # A far tail needs a finer grid than the middle does.
-        effort = 1 if model.variables > 1 or np.abs(self.levels - 0.5).max() < 0.49 else 2
-        self._fill(result, sources, np.arange(len(sources)), effort)
+        self._fill(result, sources, rows, 1 if model.variables > 1 or tail > 0.01 else 2)
         return result
+
+    def _look(self, result: Array, sources: Observations) -> Array:
+        """Solve with few points, smooth the marginals, and say where that is good enough."""
+        is_settled, bands = np.zeros(len(sources), bool), len(self.model.bands)
+        for rows, posterior in solved_once(self.model, sources, FIRST_LOOK):
+            raw = self._marginals(posterior)
+            smooth = [marginal.smoothed() for marginal in raw]
+            self._describe(result, rows, posterior, smooth, raw[posterior.detection])
+            # Smoothing leaves about a quarter of the error. Where it moves far, it may mislead.
+            error = posterior.rank_error * _leverage(smooth, bands, self.levels) / 4
+            error += _disagreement(smooth, raw, bands, self.levels) / 2
+            is_settled[rows] = posterior.converged & (error < _MOST_ERROR_OF_A_LOOK)
+        return is_settled
 
     def _fill(self, result: Array, sources: Observations, rows: Array, effort: float) -> None:
         """Solve these rows, and again with more effort where that has left too much error."""
         wanted, used = np.zeros((2, len(rows)))
         for part, posterior in posteriors(self.model, sources.take(rows), effort):
-            fluxes = [posterior.flux_marginal(band) for band in range(len(self.model.bands))]
-            indices = [posterior.index_marginal(index) for index in range(self.model.indices)]
-            noise = sources.total[rows[part], posterior.detection]
-            result[rows[part]] = self._describe(posterior, fluxes, indices, noise)
-            if indices and effort == 1:
+            marginals, bands = self._marginals(posterior), len(self.model.bands)
+            self._describe(result, rows[part], posterior, marginals, marginals[posterior.detection])
+            if self.model.indices and effort == 1:
                 used[part] += 1  # One that has not converged comes again, with an effort of 2.
                 if self.model.variables == 1:  # Any valley is in the detection band.
-                    fluxes, indices = [fluxes[posterior.detection]], []
-                error = posterior.rank_error * _leverage(fluxes, indices, self.levels)
+                    marginals = [marginals[posterior.detection]]
+                error = posterior.rank_error * _leverage(marginals, bands, self.levels)
                 # The error falls as the 0.7th power of the points, which go as effort squared.
                 wanted[part] = used[part] * (error / _MOST_ERROR) ** (1 / 1.4)
         efforts = _SAMPLER_EFFORTS if self.model.variables > 1 else _GRID_EFFORTS
@@ -148,22 +166,33 @@ class Summariser:
         for k in np.unique(rung[rung >= 0]):
             self._fill(result, sources, rows[rung == k], efforts[k])
 
+    def _marginals(self, posterior: Posterior) -> list[Marginal]:
+        """Those of ln S_max in each band, then those of the indices."""
+        fluxes = map(posterior.flux_marginal, range(len(self.model.bands)))
+        return [*fluxes, *map(posterior.index_marginal, range(self.model.indices))]
+
     def _describe(
-        self, posterior: Posterior, fluxes: list[Marginal], indices: list[Marginal], noise: Array
-    ) -> Array:
-        p_above = np.zeros(len(noise))
-        if indices:
-            classifying = indices[self.model.class_index]
+        self,
+        result: Array,
+        rows: Array,
+        posterior: Posterior,
+        marginals: Sequence[Marginal],
+        detected: Marginal,
+    ) -> None:
+        bands, density = len(self.model.bands), posterior.solutions[0].density
+        p_above, fit = np.zeros(len(rows)), np.ones(len(rows))
+        if self.model.indices:
+            classifying, fit = marginals[bands + self.model.class_index], result[rows, _FIT]
             p_above = 1 - classifying.below(np.array([self.alpha_threshold]))[:, 0]
-        detected = fluxes[posterior.detection]
-        return np.column_stack(
+            fit = p_fit(density) if np.isnan(fit).any() else fit  # Effort does not change it.
+        noise = density.sources.total[:, density.detection]
+        result[rows] = np.column_stack(
             [
-                *(np.exp(marginal.quantiles(self.levels)) for marginal in fluxes),
-                *(marginal.quantiles(self.levels) for marginal in indices),
+                *_quantiles(marginals, bands, self.levels),
                 posterior.population_share,
                 np.clip(p_above, 0.0, 1.0),
                 np.clip(detected.below(np.log(noise)[:, None]), 0.0, 1.0),
-                p_fit(posterior.solutions[0].density) if indices else np.ones(len(noise)),
+                fit,
                 _has_two_modes(detected),
                 ~posterior.converged,
                 posterior.log_evidence < IMPOSSIBLE,
@@ -222,13 +251,28 @@ def usable_sources(model: Model, flux: Array, noise: Array) -> tuple[Array, Obse
     return rows, sources, flags
 
 
-def _leverage(fluxes: list[Marginal], indices: list[Marginal], levels: Array) -> Array:
+def _quantiles(marginals: Sequence[Marginal], bands: int, levels: Array) -> Array:
+    """``[marginal, source, level]``. The first ``bands`` are of ln S_max, and become fluxes."""
+    values = np.array([marginal.quantiles(levels) for marginal in marginals])
+    np.exp(values[:bands], out=values[:bands])
+    return values
+
+
+def _disagreement(
+    first: Sequence[Marginal], second: Sequence[Marginal], bands: int, levels: Array
+) -> Array:
+    """The most that a quantile differs between the two, in error bars."""
+    one, other = (_quantiles(m, bands, np.append([0.16, 0.84], levels)) for m in (first, second))
+    bar = np.maximum(one[..., 1:2] - one[..., :1], 1e-300) / 2
+    return (np.abs(one - other) / bar)[..., 2:].max(axis=(0, 2))
+
+
+def _leverage(marginals: Sequence[Marginal], bands: int, levels: Array) -> Array:
     """The most that a quantile moves, in error bars, for a `Posterior.rank_error` of 1."""
     levels = np.append([0.16, 0.84], levels)
     step = _RANK_STEP * np.sqrt(levels * (1 - levels)).clip(0, 10 * np.minimum(levels, 1 - levels))
     about = np.concatenate([levels - step, levels + step])
-    values = [np.exp(m.quantiles(about)) for m in fluxes] + [m.quantiles(about) for m in indices]
-    below, above = np.split(np.array(values), 2, axis=2)
+    below, above = np.split(_quantiles(marginals, bands, about), 2, axis=2)
     bar = np.maximum(above[..., 1:2] - below[..., :1], 1e-300) / 2
     slope = (above - below) / bar * (np.sqrt(levels * (1 - levels)) / (2 * step))
     return slope[..., 2:].max(axis=(0, 2))

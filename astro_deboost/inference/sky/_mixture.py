@@ -46,7 +46,7 @@ class GaussianMixture:
         """``[..., term, point]``, from ``points[..., dimension, point]``."""
         centre, coefficients = self._polynomial
         excess = (points - centre[:, None]).astype(coefficients.dtype, order="C")
-        return coefficients @ _monomials(excess)
+        return coefficients @ monomials(excess)
 
     @cached_property
     def _polynomial(self) -> tuple[Array, Array]:
@@ -71,7 +71,7 @@ def condensed(centres: Array, weight: Array, blur: Array) -> GaussianMixture:
         return GaussianMixture(weight, centres, np.tile(blur, (len(centres), 1, 1)))
     root, middle = np.linalg.cholesky(blur), weight @ centres
     centres = np.linalg.solve(root, (centres - middle).T).T  # in which the blur is round
-    sums = np.array([_monomials(centres[g].T) @ weight[g] for g in _groups(centres, weight)])
+    sums = np.array([monomials(centres[g].T) @ weight[g] for g in _groups(centres, weight)])
     fit = _from_moments(sums, len(blur), added=1.0)
     points, mass = _blurred(centres, weight)
     for _ in range(np.clip(_FIT_WORK // len(mass), 4, _FIT_ROUNDS)):
@@ -79,7 +79,7 @@ def condensed(centres: Array, weight: Array, blur: Array) -> GaussianMixture:
         for part in batches(len(mass), _POINTS_AT_ONCE):
             terms = fit.log_terms(points[:, part])
             terms = relative_exp(terms - terms.max(axis=0))
-            sums += (terms * (mass[part] / terms.sum(axis=0))) @ _monomials(points[:, part]).T
+            sums += (terms * (mass[part] / terms.sum(axis=0))) @ monomials(points[:, part]).T
         fit = _from_moments(sums, len(blur), added=0.0)
     return GaussianMixture(fit.weight, middle + fit.mean @ root.T, root @ fit.covariance @ root.T)
 
@@ -128,19 +128,27 @@ def _blurred(centres: Array, weight: Array) -> tuple[Array, Array]:
     return np.hstack([middle + offset, middle - offset]), np.tile(mass, 2)
 
 
-def _monomials(points: Array) -> Array:
+def monomials(points: Array) -> Array:
     """1, each coordinate and each product of two, along the last axis but one."""
-    size = points.shape[-2]
-    products = [points[..., i : i + 1, :] * points[..., i:, :] for i in range(size)]
-    return np.concatenate([np.ones_like(points[..., :1, :]), points, *products], axis=-2)
+    *outer, size, number = points.shape
+    result = np.empty((*outer, (size + 1) * (size + 2) // 2, number), points.dtype)
+    result[..., 0, :], result[..., 1 : size + 1, :] = 1, points
+    for k, (i, j) in enumerate(zip(*np.triu_indices(size), strict=True), size + 1):
+        np.multiply(points[..., i, :], points[..., j, :], out=result[..., k, :])
+    return result
+
+
+def moments(sums: Array, size: int) -> tuple[Array, Array, Array]:
+    """The weight, mean and covariance, from weighted sums of `monomials` along the last axis."""
+    means, (i, j) = sums[..., 1:] / sums[..., :1], np.triu_indices(size)
+    mean, second = means[..., :size], np.empty((*sums.shape[:-1], size, size))
+    second[..., i, j] = second[..., j, i] = means[..., size:]
+    return sums[..., 0], mean, second - mean[..., None] * mean[..., None, :]
 
 
 def _from_moments(sums: Array, size: int, added: float) -> GaussianMixture:
-    """Terms from their weighted sums of `_monomials`, none narrower than the round blur."""
-    sums = sums[sums[:, 0] > 0]
-    weight, mean = sums[:, 0], sums[:, 1 : size + 1] / sums[:, :1]
-    second, (i, j) = np.empty((len(sums), size, size)), np.triu_indices(size)
-    second[:, i, j] = second[:, j, i] = sums[:, size + 1 :] / sums[:, :1]
-    variances, axes = np.linalg.eigh(second - mean[:, :, None] * mean[:, None])
+    """Terms from their weighted sums of `monomials`, none narrower than the round blur."""
+    weight, mean, scatter = moments(sums[sums[:, 0] > 0], size)
+    variances, axes = np.linalg.eigh(scatter)
     covariance = (axes * np.maximum(variances + added, 1.0)[:, None]) @ axes.mT
     return GaussianMixture(weight / weight.sum(), mean, covariance)

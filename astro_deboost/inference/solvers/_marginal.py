@@ -1,7 +1,9 @@
 """One-dimensional posteriors, as piecewise-linear distribution functions."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from astro_deboost._support._arrays import Array, Rows, interp_rows, running_sum
 from astro_deboost._support._parallel import cached_batches
 
 _BINS = 256
+_SCORES, _REACH = np.linspace(-2.5, 2.5, 41), 0.75  # of a smoothed marginal, and of each parabola
 
 
 @dataclass(frozen=True)
@@ -78,6 +81,17 @@ class Marginal(Rows):
         cdf[:, 0], cdf[:, -1] = 0.0, 1.0
         return Marginal(self.edges, cdf)
 
+    def smoothed(self) -> "Marginal":
+        """With its quantiles fitted locally by parabolas in the normal score.
+
+        That averages away the steps which single points leave, but it also fills a narrow valley.
+        """
+        chances, fit = _local_parabolas()
+        levels = self.cdf[:, :1] + (1 - self.cdf[:, :1]) * chances
+        edges = interp_rows(levels, self.cdf, self.edges)
+        edges[:, 1:-1] = (edges[:, None, 1:-1] @ fit)[:, 0]
+        return Marginal(np.maximum.accumulate(edges, axis=1), levels)
+
     def with_empty(self, probability: Array) -> "Marginal":
         """The same, after giving ``probability`` to minus infinity: ln of a flux of zero."""
         return Marginal(self.edges, self.cdf + probability[:, None] * (1 - self.cdf))
@@ -88,6 +102,16 @@ class Marginal(Rows):
     def quantiles(self, levels: Array) -> Array:
         values = interp_rows(levels, self.cdf, self.edges)
         return np.where(levels < self.cdf[:, :1], -np.inf, values)
+
+
+@cache
+def _local_parabolas() -> tuple[Array, Array]:
+    """0, the chance of each score, and 1; and the weights ``[score, fitted score]``."""
+    chances = np.array([0.0, *(math.erfc(-score / 2**0.5) / 2 for score in _SCORES), 1.0])
+    offset = (_SCORES - _SCORES[:, None]) / _REACH
+    powers = offset[..., None] ** np.arange(3)
+    weighted = (powers * (1 - offset**2).clip(0)[..., None]).mT
+    return chances, np.linalg.solve(weighted @ powers, weighted)[:, 0].T.copy()
 
 
 def _bin(value: Array, mass: Array, margin: float, bins: int) -> tuple[Array, Array, Array]:

@@ -142,20 +142,20 @@ def posteriors(
     Those that do not converge come again, solved with more effort unless that was much.
     """
     unconverged = [np.empty(0, np.intp)]
-    for rows, posterior in _solved(model, sources, effort, at_most):
+    for rows, posterior in solved_once(model, sources, effort, at_most):
         yield rows, posterior
         unconverged.append(rows[~posterior.converged])
     again = np.concatenate(unconverged[: 1 if effort > 2 else None])
-    for rows, posterior in _solved(model, sources.take(again), 2 * effort, at_most):
+    for rows, posterior in solved_once(model, sources.take(again), 2 * effort, at_most):
         yield again[rows], posterior
 
 
-def _solved(
-    model: Model, sources: Observations, effort: float, at_most: int | None
+def solved_once(
+    model: Model, sources: Observations, effort: float, at_most: int | None = None
 ) -> Iterator[tuple[Array, Posterior]]:
     if model.variables > 1:
         # Each point is kept with its variables, and the proposal's terms grow with the effort.
-        points = model.variables * effort * points_for(model.variables, effort)
+        points = model.variables * max(effort, 1) * points_for(model.variables, effort)
         points *= 1 + any(each.index.is_library for each in model.bands[0].components)
     else:
         points = 700 * effort**2 if model.indices else 600 * effort

@@ -19,6 +19,7 @@ from astro_deboost._support._arrays import (
     running_sum,
     safe_log,
 )
+from astro_deboost.inference.sky._mixture import moments, monomials
 
 from ._small_matrices import dot
 
@@ -30,16 +31,17 @@ class Draws(NamedTuple):
     log_flux: Array  # [source, 1, node]
     alpha: Array  # [source, variable, repeat, node]
     spacing: Array  # [source, 1, node]: the range of ln S_max that each stands for
-    fraction: Array  # [source, term]: of the nodes
 
 
 class Terms(NamedTuple):
-    """The draws in the standard units of each term, and its part of the density at them."""
+    """Each term's part of the density at the draws."""
 
-    flux: Array  # [source, term, 1, node]
-    alpha: Array  # [source, term, variable, repeat, node]
     density: Array  # [source, term, repeat, node]
     log_unit: Array  # [source, 1, 1]: of that density
+
+    @property
+    def log_density(self) -> Array:
+        return np.log(self.density.sum(axis=1).clip(1e-37, np.inf)) + self.log_unit
 
 
 @dataclass(frozen=True)
@@ -50,11 +52,15 @@ class Proposal(Rows):
     mean: Array
     root: Array
 
+    @property
+    def drawn_share(self) -> Array:
+        """The share of the points that each term gets. None goes without."""
+        least = min(_LEAST_SHARE, 0.5 / self.share.shape[1])
+        return least + (1 - self.share.shape[1] * least) * self.share
+
     def sample(self, repeats: int, nodes: int, kind: np.dtype) -> Draws:
         """Each term has a run of nodes, which are its quantiles in ln S_max."""
-        rows, terms, size = self.mean.shape
-        least = min(_LEAST_SHARE, 0.5 / terms)
-        ends = np.rint(nodes * running_sum(least + (1 - terms * least) * self.share))
+        (rows, _, size), ends = self.mean.shape, self._ends(nodes)
         counts = np.diff(ends).astype(np.intp)
 
         def by_node(values: Array) -> Array:
@@ -63,7 +69,7 @@ class Proposal(Rows):
         place = np.arange(nodes) + 0.5
         before, after = place - by_node(ends[:, :-1]), by_node(ends[:, 1:]) - place
         first = _LOGISTIC_SCALE * np.log(before / after, dtype=kind)
-        standard = [first, *_standard_points(size - 1, repeats, nodes).astype(kind)]
+        standard = [first, *standard_points(size - 1, repeats, nodes).astype(kind)]
         mean, root = self.mean.astype(kind), self.root.astype(kind)
         alpha = np.empty((rows, size - 1, repeats, nodes), kind)
         for i in range(1, size):
@@ -72,7 +78,10 @@ class Proposal(Rows):
             np.add(dot(slopes, standard[1:]), centre, out=alpha[:, i - 1])
         rms = by_node(root[..., 0, 0])
         spacing = _LOGISTIC_SCALE * rms * (1 / before + 1 / after)
-        return Draws(by_node(mean[..., 0]) + rms * first, alpha, spacing, counts / nodes)
+        return Draws(by_node(mean[..., 0]) + rms * first, alpha, spacing)
+
+    def _ends(self, nodes: int) -> Array:
+        return np.rint(nodes * running_sum(self.drawn_share))
 
     def with_term(self, share: float, mean: Array, covariance: Array) -> "Proposal":
         return Proposal(
@@ -93,11 +102,12 @@ class Proposal(Rows):
         alpha = alpha.reshape(rows, terms, *draws.alpha.shape[1:])
         alpha += at_node[:, :, 1:, None]
 
-        log_norm = np.log(draws.fraction * np.einsum("nkii->nki", whiten).prod(axis=2))
+        fraction = np.diff(self._ends(nodes := draws.log_flux.shape[-1])) / nodes
+        log_norm = np.log(fraction * np.einsum("nkii->nki", whiten).prod(axis=2))
         log_unit = log_norm.max(axis=1)[:, None]
         tail = np.exp(-np.abs(at_node[:, :, :1] / _LOGISTIC_SCALE).clip(0, 40))
         height = np.exp(log_norm - log_unit).astype(kind)[..., None, None] * tail / (1 + tail) ** 2
-        power, freedom = _student(size - 1)
+        power, freedom, log_height = student(size - 1)
         # In place, since these are the sampler's largest arrays.
         falling = np.einsum("nkvrq,nkvrq->nkrq", alpha, alpha)
         falling += freedom
@@ -105,44 +115,52 @@ class Proposal(Rows):
         density = falling * height
         for _ in range(power - 1):
             density *= falling
-        log_unit += math.lgamma(power) - math.lgamma(freedom / 2)
-        log_unit -= (size - 1) / 2 * math.log(math.pi * freedom) + math.log(_LOGISTIC_SCALE)
-        return Terms(at_node[:, :, :1], alpha, density, log_unit[..., None].astype(kind))
+        log_unit += log_height - math.log(_LOGISTIC_SCALE)
+        return Terms(density, log_unit[..., None].astype(kind))
 
-    def refitted(self, terms: Terms, weight: Array) -> "Proposal":
+    def refitted(self, draws: Draws, terms: Terms, weight: Array) -> "Proposal":
         """Eq. M51: one step of expectation-maximisation, shrunk towards the present terms."""
         rows, count, size = self.mean.shape
-        own = terms.density * (weight / terms.density.sum(axis=1))[:, None]
-        own = own.clip(1e-18, np.inf).reshape(rows, count, 1, -1)
-        offset = np.empty((rows, count, size, *weight.shape[1:]), weight.dtype)
-        offset[:, :, 0], offset[:, :, 1:] = terms.flux, terms.alpha
-        offset = offset.reshape(rows, count, size, -1).clip(-1e3, 1e3)
-        share = own.sum(axis=3, keepdims=True).astype(float)
-        effective = share**2 / (own @ own.mT) * (share > 1e-12)
-        trust = effective / (effective + 2 * size)
-        move = trust / share * (offset @ own.mT)
-        second = trust / share * ((offset * own) @ offset.mT)
+        density = terms.density.reshape(rows, count, -1)
+        own = (density * (weight / density.sum(axis=1))[:, None]).clip(1e-18, np.inf)
+        middle = self.mean[np.arange(rows), self.share.argmax(axis=1)]
+        points = np.empty((rows, size, *draws.alpha.shape[2:]))
+        points[:, 0], points[:, 1:] = draws.log_flux, draws.alpha
+        points -= middle[..., None, None]
+        sums = own.astype(float) @ monomials(points.reshape(rows, size, -1)).mT
+        share, mean, scatter = moments(sums, size)
+
+        effective = share**2 / np.vecdot(own, own) * (share > 1e-12)
+        trust, whiten = (
+            (effective / (effective + 2 * size))[..., None, None],
+            np.linalg.inv(self.root),
+        )
+        move = whiten @ (mean + middle[:, None] - self.mean)[..., None]
+        second = trust * (whiten @ scatter @ whiten.mT + move * move.mT)
+        move *= trust
         second += 1e-5 * np.eye(size) * second  # against rounding
         covariance = (1 - trust) * np.eye(size) + second - move * move.mT
         return Proposal(
-            (share / share.sum(axis=1, keepdims=True))[:, :, 0, 0],
+            share / share.sum(axis=1, keepdims=True),
             self.mean + (self.root @ move)[..., 0],
             self.root @ np.linalg.cholesky(covariance),
         )
 
 
-def _student(dimension: int) -> tuple[int, int]:
-    """The power of its density, which is quick if whole, and its degrees of freedom."""
+def student(dimension: int) -> tuple[int, int, float]:
+    """The power of its density, which is quick if whole, its degrees of freedom, and ln its top."""
     power = (dimension + 7) // 2
-    return power, 2 * power - dimension
+    freedom = 2 * power - dimension
+    log_height = math.lgamma(power) - math.lgamma(freedom / 2)
+    return power, freedom, log_height - dimension / 2 * math.log(math.pi * freedom)
 
 
 @cache
-def _standard_points(dimension: int, repeats: int, nodes: int) -> Array:
+def standard_points(dimension: int, repeats: int, nodes: int) -> Array:
     """Student-t points ``[dimension, repeat, node]``. Any run of nodes is evenly spread."""
     normal = normal_quantile(lattice_points(repeats * nodes, dimension))
     # Each keeps its direction, and takes the radius that is as rare. The grid is of ln radius**2.
-    (power, freedom), grid = _student(dimension), np.linspace(-30.0, 40.0, 7001)
+    (power, freedom, _), grid = student(dimension), np.linspace(-30.0, 40.0, 7001)
     middle = (grid[1:] + grid[:-1]) / 2
 
     def log_odds(log_height: Array) -> Array:

@@ -23,9 +23,12 @@ from ._density import Density, along
 from ._library_modes import library_modes
 from ._locate import locate
 from ._marginal import Marginal
-from ._proposal import Draws, Proposal, Terms
+from ._merged import merged_draws
+from ._proposal import Draws, Proposal
 
+FIRST_LOOK = 0.5  # the effort that has a quarter of the points, and merges the terms
 _ENOUGH_POINTS = 800.0  # effective sample size
+_HEAVIEST = 5.5  # in mean weights: at a first look, more hints at a region with too few points
 _WATCH = 0.1  # the share of a term that stays as broad as the prior allows
 
 
@@ -59,8 +62,15 @@ class SampledSolution:
                 along(log_flux, self.density.lever(band), alpha), self.weight
             )
         rows, size = self.spacing.shape
+        order = np.argsort(log_flux[:, :size]) + size * np.arange(rows)[:, None]
         mass = self.weight.reshape(rows, -1, size).sum(axis=1)
-        return Marginal.from_cells(log_flux[:, :size], self.spacing, mass, 0.0, bins=size)
+        nodes, spacing, mass = (a.take(order) for a in (log_flux[:, :size], self.spacing, mass))
+        # Neighbouring cells meet where each has given up the same share of its width.
+        meeting = nodes[:, :-1] + np.diff(nodes) * spacing[:, :-1] / (
+            spacing[:, :-1] + spacing[:, 1:]
+        )
+        ends = nodes[:, [0, -1]] + spacing[:, [0, -1]] * [-0.5, 0.5]
+        return Marginal.from_masses(np.column_stack([ends[:, 0], meeting, ends[:, 1]]), mass)
 
     def index_marginal(self, index: int) -> Marginal:
         variable = self.density.component.variable(index)
@@ -107,42 +117,69 @@ def solve_by_sampling(density: Density, effort: float) -> SampledSolution:
     """Eq. M50 of docs/method.rst, after some rounds of eq. M51."""
     variables = density.component.index.size
     centre, covariance = locate(density)
-    proposal = _first_proposal(density, centre, covariance, effort)
     blur = np.einsum("nii->in", np.linalg.inv(covariance))[1:] ** -0.5
-    repeats, nodes = _shape(variables, effort)
-    # Single precision would round a very narrow prior.
-    kind = (
-        density.kind
-        if np.diag(density.component.index.covariance).min() > 1e-5
-        else np.dtype(float)
-    )
-    rough = replace(density, others=density.others and density.others.rough())
-    for _ in range((2 if variables == 2 else 4) * min(int(effort), 2)):
-        draws = proposal.sample(repeats // 2, nodes // 4, kind)
-        terms = proposal.terms(draws)
-        weight = _tempered(_log_weight(rough, draws, terms, blur), 30 * (variables + 1))
-        proposal = proposal.refitted(terms, weight.reshape(draws.alpha[:, 0].shape))
-    if not density.component.index.is_smooth:
-        # If the rounds have lost one of its peaks, this term's points there have telling weights.
-        order = _order(density)
-        proposal = proposal.with_term(_WATCH, centre[:, order], covariance[:, order][..., order])
+    proposal = _adapted(density, centre, covariance, blur, max(effort, 1))
+    (repeats, nodes), kind = _shape(variables, effort), _kind(density)
     points = np.empty((len(proposal), 1 + variables, repeats, nodes), kind)
     weight = np.empty((len(proposal), repeats * nodes), density.kind)
     spacing, log_total = np.empty((len(proposal), nodes)), np.empty(len(proposal))
     for rows in cached_batches(len(proposal), repeats * nodes):
         own = proposal.take(rows)
-        draws = own.sample(repeats, nodes, kind)
-        log_weight = _log_weight(density.take(rows), draws, own.terms(draws), blur[:, rows])
+        if effort == FIRST_LOOK:
+            draws, log_q = merged_draws(own, density.flux_range(), repeats, nodes, kind)
+        else:
+            draws = own.sample(repeats, nodes, kind)
+            log_q = own.terms(draws).log_density
+        log_weight = _log_weight(density.take(rows), draws, log_q, blur[:, rows])
         weight[rows], log_total[rows] = _normalised(log_weight)
         points[rows, 0], spacing[rows] = draws.log_flux, draws.spacing[:, 0]
         points[rows, 1:] = np.stack(_in_order(density, draws.alpha), axis=1)
-    converged = (_effective_size(weight) >= _ENOUGH_POINTS) & (log_total > IMPOSSIBLE)
+    converged = _effective_size(weight) >= _ENOUGH_POINTS
+    if effort == FIRST_LOOK:
+        converged = weight.max(axis=1) * weight.shape[1] < _HEAVIEST
+    converged &= log_total > IMPOSSIBLE
     points = points.reshape(len(points), 1 + variables, -1)
     log_evidence = log_total - np.log(weight.shape[1])
     return SampledSolution(density, points, weight, spacing, log_evidence, converged)
 
 
-def _log_weight(density: Density, draws: Draws, terms: Terms, blur: Array) -> Array:
+def _adapted(
+    density: Density, centre: Array, covariance: Array, blur: Array, effort: float
+) -> Proposal:
+    variables = density.component.index.size
+    proposal = _first_proposal(density, centre, covariance, effort)
+    repeats, nodes = _shape(variables, effort)
+    rough = replace(density, others=density.others and density.others.rough())
+    for _ in range((2 if variables == 2 else 4) * min(int(effort), 2)):
+        parts = cached_batches(len(proposal), repeats * nodes // 8)
+        proposal = Proposal.joined(
+            [_refitted(proposal.take(p), rough.take(p), blur[:, p], repeats, nodes) for p in parts]
+        )
+    if density.component.index.is_smooth:
+        return proposal
+    # If the rounds have lost one of its peaks, this term's points there have telling weights.
+    order = _order(density)
+    return proposal.with_term(_WATCH, centre[:, order], covariance[:, order][..., order])
+
+
+def _refitted(
+    proposal: Proposal, density: Density, blur: Array, repeats: int, nodes: int
+) -> Proposal:
+    """From an eighth of the points."""
+    draws = proposal.sample(repeats // 2, nodes // 4, _kind(density))
+    terms = proposal.terms(draws)
+    log_weight = _log_weight(density, draws, terms.log_density, blur)
+    weight = _tempered(log_weight, 30 * proposal.mean.shape[-1])
+    return proposal.refitted(draws, terms, weight)
+
+
+def _kind(density: Density) -> np.dtype:
+    """Single precision would round a very narrow prior."""
+    is_broad = np.diag(density.component.index.covariance).min() > 1e-5
+    return density.kind if is_broad else np.dtype(float)
+
+
+def _log_weight(density: Density, draws: Draws, log_q: Array, blur: Array) -> Array:
     """``[source, point]``: eq. M50's w."""
     # The heavy tails reach fluxes that would overflow, where the prior is zero anyway.
     reach = max(60.0, float(np.abs(density.component.index.bulk).max()))
@@ -151,8 +188,7 @@ def _log_weight(density: Density, draws: Draws, terms: Terms, blur: Array) -> Ar
     window = _reflect(density.component.index, variables, blur)
     with np.errstate(over="ignore", invalid="ignore"):
         result = density.log_density(log_flux, variables)
-    result = np.fmax(result, NOTHING, out=result) - terms.log_unit
-    result -= np.log(terms.density.sum(axis=1).clip(1e-37, np.inf)) - window
+    result = np.fmax(result, NOTHING, out=result) - (log_q - window)
     return result.reshape(len(result), -1)
 
 
