@@ -94,10 +94,17 @@ def split_position(position: Array, size: int) -> tuple[Array, Array]:
 
 def lookup(values: Array, position: Array) -> Array:
     """Interpolate linearly at fractional indices of the last axis, holding its end values."""
-    cell, fraction = split_position(position, values.shape[-1])
-    low, high = (values.take(at, -1, mode="clip") for at in (cell, cell + 1))
-    high *= fraction
-    return low * (1 - fraction) + high
+    fraction = np.clip(position, 0.0, values.shape[-1] - 1.0)
+    start = np.floor(fraction)
+    fraction -= start
+    cell = start.astype(np.intp)
+    low = values.take(cell, -1, mode="clip")
+    cell += 1
+    rise = values.take(cell, -1, mode="clip")
+    rise -= low
+    rise *= fraction
+    rise += low
+    return rise
 
 
 def search_rows(nodes: Array, points: Array) -> Array:

@@ -33,11 +33,7 @@ def merged_draws(
 
 
 def _edges(proposal: Proposal, limits: tuple[float, float], nodes: int) -> Array:
-    """Of cells in ln S_max that are about equally likely.
-
-    Each term is a Student-t of two degrees here, to reach the tail in which a bright source is a
-    blend.
-    """
+    """Of cells in ln S_max that are about equally likely."""
     centre, scale = proposal.mean[..., :1], _WIDENING * proposal.root[..., 0, :1]
 
     def below(log_flux: Array) -> Array:

@@ -1,7 +1,8 @@
 """The mixture that the sampler draws from: eqs. M50 and M51 of docs/method.rst.
 
-Each term is a logistic distribution of ln S_max times a Student-t distribution of the rest. Several
-points share each ln S_max, because most of the posterior's cost depends on that alone.
+Each term is a Student-t distribution of ln S_max times another of the rest. The first has two
+degrees of freedom, to reach the tail in which a bright source is a blend. Several points share each
+ln S_max, because most of the posterior's cost depends on that alone.
 """
 
 import math
@@ -14,6 +15,7 @@ import numpy as np
 from astro_deboost._support._arrays import (
     Array,
     Rows,
+    even_points,
     lattice_points,
     normal_quantile,
     running_sum,
@@ -23,7 +25,7 @@ from astro_deboost.inference.sky._mixture import moments, monomials
 
 from ._small_matrices import dot
 
-_LOGISTIC_SCALE = 0.65  # Like the Student-t, it leaves a term a fifth wider than its fitted rms.
+_SCALE = 0.9  # of a term's ln S_max, over its fitted rms
 _LEAST_SHARE = 1 / 32
 
 
@@ -60,15 +62,17 @@ class Proposal(Rows):
 
     def sample(self, repeats: int, nodes: int, kind: np.dtype) -> Draws:
         """Each term has a run of nodes, which are its quantiles in ln S_max."""
-        (rows, _, size), ends = self.mean.shape, self._ends(nodes)
+        (rows, terms, size), ends = self.mean.shape, self._ends(nodes)
         counts = np.diff(ends).astype(np.intp)
 
         def by_node(values: Array) -> Array:
             return np.repeat(values.ravel(), counts.ravel()).reshape(rows, 1, nodes)
 
-        place = np.arange(nodes) + 0.5
+        # Were the runs in step, the errors of many short ones would add up.
+        phase = (even_points(terms, 1) + 0.1) % 1
+        place = np.arange(nodes) + by_node(np.repeat(phase, rows, axis=0))
         before, after = place - by_node(ends[:, :-1]), by_node(ends[:, 1:]) - place
-        first = _LOGISTIC_SCALE * np.log(before / after, dtype=kind)
+        first = (_SCALE * (before - after) / np.sqrt(2 * before * after)).astype(kind)
         standard = [first, *standard_points(size - 1, repeats, nodes).astype(kind)]
         mean, root = self.mean.astype(kind), self.root.astype(kind)
         alpha = np.empty((rows, size - 1, repeats, nodes), kind)
@@ -77,7 +81,7 @@ class Proposal(Rows):
             slopes = (by_node(root[..., i, j]) for j in range(1, i + 1))
             np.add(dot(slopes, standard[1:]), centre, out=alpha[:, i - 1])
         rms = by_node(root[..., 0, 0])
-        spacing = _LOGISTIC_SCALE * rms * (1 / before + 1 / after)
+        spacing = _SCALE * rms * (before + after) ** 2 / (2 * before * after) ** 1.5
         return Draws(by_node(mean[..., 0]) + rms * first, alpha, spacing)
 
     def _ends(self, nodes: int) -> Array:
@@ -105,8 +109,8 @@ class Proposal(Rows):
         fraction = np.diff(self._ends(nodes := draws.log_flux.shape[-1])) / nodes
         log_norm = np.log(fraction * np.einsum("nkii->nki", whiten).prod(axis=2))
         log_unit = log_norm.max(axis=1)[:, None]
-        tail = np.exp(-np.abs(at_node[:, :, :1] / _LOGISTIC_SCALE).clip(0, 40))
-        height = np.exp(log_norm - log_unit).astype(kind)[..., None, None] * tail / (1 + tail) ** 2
+        tail = 2 + np.square((at_node[:, :, :1] / _SCALE).clip(-1e5, 1e5))
+        height = np.exp(log_norm - log_unit).astype(kind)[..., None, None] / (tail * np.sqrt(tail))
         power, freedom, log_height = student(size - 1)
         # In place, since these are the sampler's largest arrays.
         falling = np.einsum("nkvrq,nkvrq->nkrq", alpha, alpha)
@@ -115,7 +119,7 @@ class Proposal(Rows):
         density = falling * height
         for _ in range(power - 1):
             density *= falling
-        log_unit += log_height - math.log(_LOGISTIC_SCALE)
+        log_unit += log_height - math.log(_SCALE)
         return Terms(density, log_unit[..., None].astype(kind))
 
     def refitted(self, draws: Draws, terms: Terms, weight: Array) -> "Proposal":
@@ -149,7 +153,7 @@ class Proposal(Rows):
 
 def student(dimension: int) -> tuple[int, int, float]:
     """The power of its density, which is quick if whole, its degrees of freedom, and ln its top."""
-    power = (dimension + 7) // 2
+    power = min(dimension + 1, (dimension + 7) // 2)
     freedom = 2 * power - dimension
     log_height = math.lgamma(power) - math.lgamma(freedom / 2)
     return power, freedom, log_height - dimension / 2 * math.log(math.pi * freedom)
