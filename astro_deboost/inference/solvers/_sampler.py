@@ -28,7 +28,7 @@ from ._proposal import Draws, Proposal
 
 FIRST_LOOK = 0.5  # the effort that has a quarter of the points, and merges the terms
 _ENOUGH_POINTS = 800.0  # effective sample size
-_HEAVIEST = 5.5  # in mean weights: at a first look, more hints at a region with too few points
+_HEAVIEST = 6.5  # in mean weights: at a first look, more hints at a region with too few points
 _WATCH = 0.1  # the share of a term that stays as broad as the prior allows
 
 
@@ -53,7 +53,7 @@ class SampledSolution:
         Evenly spread points converge faster than random ones, as far as their weights are even.
         """
         size = self.weight.shape[1]
-        return (size / _effective_size(self.weight)) ** 2 * size**-0.7
+        return (size / _effective_size(self.weight)) ** 1.5 * size**-0.7
 
     def flux_marginal(self, band: int) -> Marginal:
         log_flux, *alpha = self.points.transpose(1, 0, 2)
