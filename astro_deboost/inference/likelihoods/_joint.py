@@ -111,7 +111,7 @@ class JointConfusion:
         shapes = [(CLASSES,), (CLASSES, bands), (CLASSES, bands * (bands + 1) // 2), (1,)]
         shapes += [(parts, bands)] * 2
         ends = np.cumsum([np.prod(shape) for shape in shapes[:-1]])
-        fields = np.split(np.moveaxis(values, 2, 0).astype(float, order="C"), ends)
+        fields = np.split(np.moveaxis(values, 2, 0).copy(), ends)
         return Given(
             *(
                 a.reshape(*s, *row.shape).swapaxes(0, len(s) - 1)

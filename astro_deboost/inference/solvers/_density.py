@@ -97,16 +97,12 @@ class Density:
             in_band = self.sources.readings(b), along(log_flux, self.lever(b), alpha), dimming[b]
             own = own + self.model.bands[b].likelihood.log_integrated(*in_band)
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            # Ratios first: on a grid they are smaller arrays.
-            flux, zero = np.exp(log_flux.astype(self.kind)), np.zeros((), self.kind)
-            first, *fluxes = (
-                flux
-                * np.exp(
-                    along(-dimming[b] if dimming else zero, self.lever(b), alpha), dtype=self.kind
-                )
+            zero = np.zeros((), self.kind)
+            ratios = [
+                np.exp(along(-dimming[b] if dimming else zero, self.lever(b), alpha), dtype=self.kind)
                 for b in (self.detection, *self.others.bands)
-            )
-            result = self.others.log_density(first, fluxes)
+            ]
+            result = self.others.log_density(np.exp(log_flux.astype(self.kind)), ratios)
         result += (own + log_factor).clip(NOTHING, np.inf).astype(self.kind)
         return result
 

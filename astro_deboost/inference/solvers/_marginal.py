@@ -4,8 +4,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from typing import Literal
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from astro_deboost._support._arrays import Array, Rows, interp_rows, running_sum
 from astro_deboost._support._parallel import cached_batches
@@ -70,13 +72,13 @@ class Marginal(Rows):
     def blurred(self, rms: Array) -> "Marginal":
         """The mean of this moved each way by ``rms[source, 1]``. The edges must be even."""
         rows, size = self.cdf.shape
-        shift, first = rms / np.diff(self.edges[:, :2]), size * np.arange(rows)[:, None]
-        cdf = np.zeros((rows, size))
+        shift = np.fmin(rms / np.diff(self.edges[:, :2]), size)
+        reach = int(shift.max(initial=0)) + 1
+        padded = np.pad(self.cdf, ((0, 0), (reach, reach)), "edge")
+        windows, cdf = sliding_window_view(padded, size + 1, axis=1), np.zeros((rows, size))
         for move in (-shift, shift):
             whole, part = np.divmod(move, 1)
-            moved = self.cdf.take(
-                (np.arange(size + 1) + whole.astype(np.intp)).clip(0, size - 1) + first
-            )
+            moved = windows[np.arange(rows), reach + whole[:, 0].astype(np.intp)]
             cdf += moved[:, :-1] * ((1 - part) / 2) + moved[:, 1:] * (part / 2)
         cdf[:, 0], cdf[:, -1] = 0.0, 1.0
         return Marginal(self.edges, cdf)
@@ -135,7 +137,8 @@ def _deposit(position: Array, weight: Array, size: int) -> list[Array]:
     across *= weight
     cell = start.astype(np.intp)
     cell += size * np.arange(len(cell))[:, None]
+    order: Literal["C", "F"] = "F" if cell.flags.f_contiguous else "C"
     return [
-        np.bincount(cell.ravel(), values.ravel(), size * len(cell)).reshape(-1, size)
+        np.bincount(cell.ravel(order), values.ravel(order), size * len(cell)).reshape(-1, size)
         for values in (weight, across)
     ]

@@ -4,6 +4,7 @@ It is a mixture of Gaussians: a term for each class of neighbours and each part 
 distribution. The paper's likelihood is the case of one term that does not depend on S_max.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -28,6 +29,7 @@ from ._small_matrices import add_into, cholesky, dot, rows_of, solve_lower
 
 _NODES = 16
 _LEAST_WEIGHT = 4e-18
+_BUFFER = 1024  # NumPy copies rows that are shorter than its buffer, which costs as much as a sum
 _ROOT_HALF = 0.5**0.5
 _REACH = np.array([-10.0, 5.0])  # of the nodes, in widths of the detection band's likelihood
 
@@ -65,7 +67,7 @@ class OtherBands:
         span = np.sqrt(np.maximum(np.maximum(mode, 0.0) + _REACH[:, None] * width, 0.0))
         joint = model.joint_confusion(detection)
         weight, mean, covariance, *losses = (
-            _skewed(model, joint, sources, span) if joint else _gaussian(model, sources)
+            _skewed(model, joint, sources, span, kind) if joint else _gaussian(model, sources)
         )
         mean, present = mean[order], sources.present.T[order[1:], :, None]
         regression, whiten, log_norm = _condition(covariance[np.ix_(order, order)], present)
@@ -106,14 +108,33 @@ class OtherBands:
             self, part_shares=np.ones(1), tables=(*tables, np.array([mean, np.sqrt(variance)]))
         )
 
-    def log_density(self, own_flux: Array, fluxes: Sequence[Array]) -> Array:
-        """For a source of these fluxes, ``[source, ...]``, in the detection band and the others."""
-        shape = np.broadcast_shapes(own_flux.shape, *(flux.shape for flux in fluxes))
-        result, terms = np.empty(shape, own_flux.dtype), len(self.part_shares) * len(self.tables[0])
-        for rows in cached_batches(len(result), terms * own_flux[0].size):
-            linear, found = self.take(rows)._linear(own_flux[rows]), result[rows]
-            for part in cached_batches(len(found), terms * found[0].size):
-                found[part] = linear.log_sum(part, [flux[rows][part] for flux in fluxes])
+    def log_density(self, flux: Array, ratios: Sequence[Array]) -> Array:
+        """For a source with ``flux`` times each ratio: the detection band's, then the others'.
+
+        The arrays are ``[source, ...]``. An axis along which the detection band's flux is fixed
+        is put first meanwhile, because NumPy is several times as slow along a short last axis.
+        """
+        own_flux = flux * ratios[0]
+        shape = np.broadcast_shapes(own_flux.shape, *(ratio.shape for ratio in ratios))
+        spare = [axis for axis in range(1, len(shape)) if own_flux.shape[axis] < shape[axis]]
+        order = [*spare, *(axis for axis in range(len(shape)) if axis not in spare)]
+        result = np.empty([shape[axis] for axis in order], flux.dtype).transpose(np.argsort(order))
+        repeats = math.prod(shape[axis] for axis in spare)
+        terms = len(self.part_shares) * len(self.tables[0])
+        for rows in cached_batches(len(result), max(terms, repeats // 2) * own_flux[0].size):
+            linear, found = self.take(rows)._linear(own_flux[rows]), result[rows].transpose(order)
+            fluxes = [
+                np.multiply(
+                    *(np.broadcast_to(a, shape)[rows].transpose(order) for a in (flux, ratio)),
+                    order="C",
+                ).reshape(repeats, -1)
+                for ratio in ratios[1:]
+            ]
+            found = found.reshape(repeats, -1)
+            with np.errstate():
+                np.setbufsize(_BUFFER)
+                for part in cached_batches(found.shape[1], terms * repeats):
+                    found[:, part] = linear.log_sum(part, [each[:, part] for each in fluxes])
         if not result.min(initial=0) > NOTHING:  # An overflow is as good as impossible.
             np.fmax(result, NOTHING, out=result)
         return result
@@ -137,7 +158,14 @@ class OtherBands:
         ]
         offsets = [[-dot(row, departures), *slope] for row, slope in zip(rows, slopes, strict=True)]
         log_share = np.log(self.part_shares, dtype=flux.dtype).reshape(-1, *(1,) * log_weight.ndim)
-        return _Terms(log_weight + log_share, offsets, scatters)
+
+        def flat(values: Array) -> Array:
+            return np.broadcast_to(values, values.shape[:2] + flux.shape).reshape(
+                *values.shape[:2], 1, flux.size
+            )
+
+        offsets, scatters = ([list(map(flat, row)) for row in a] for a in (offsets, scatters))
+        return _Terms(flat(log_weight + log_share), offsets, scatters)
 
     def _at(self, flux: Array) -> list[Array]:
         """The tables, at these fluxes ``[source, ...]`` in the detection band."""
@@ -193,16 +221,18 @@ class OtherBands:
 class _Terms(NamedTuple):
     """Eq. M14's delta and u, whitened, as a constant and a factor on each other band's flux.
 
-    Every array is ``[part, class, source, ...]``. Delta is over the root of 2.
+    Every array is ``[part, class, 1, point]``. Delta is over the root of 2.
     """
 
     log_weight: Array
     departures: list[list[Array]]
     scatters: list[list[Array]]
 
-    def log_sum(self, rows: slice, fluxes: list[Array]) -> Array:
+    def log_sum(self, points: slice, fluxes: list[Array]) -> Array:
+        """At ``fluxes[band][repeat, point]``."""
+
         def value(coefficients: list[Array]) -> Array:
-            constant, *slopes = (each[:, :, rows] for each in coefficients)
+            constant, *slopes = (each[..., points] for each in coefficients)
             return add_into(dot(slopes, fluxes), constant)
 
         delta = list(map(value, self.departures))
@@ -216,7 +246,7 @@ class _Terms(NamedTuple):
             inflation = dot(u, u)
             inflation += 1
             misfit /= inflation
-        terms = np.subtract(self.log_weight[:, :, rows], misfit, out=misfit)
+        terms = np.subtract(self.log_weight[..., points], misfit, out=misfit)
         if terms.shape[:2] == (1, 1):
             return terms[0, 0]
         top = terms.max(axis=(0, 1))
@@ -235,7 +265,7 @@ def _gaussian(model: Model, sources: Observations) -> tuple[Array, ...]:
 
 
 def _skewed(
-    model: Model, joint: JointConfusion, sources: Observations, span: Array
+    model: Model, joint: JointConfusion, sources: Observations, span: Array, kind: type
 ) -> tuple[Array, ...]:
     """Each class's weight, mean ``[band, class, source, node]`` and covariance; 1 - mu and tau."""
     d = joint.band
@@ -243,6 +273,7 @@ def _skewed(
     given = joint.given(sources.readings(d), log_flux)
     gain, level = _gain_and_level(model, joint, sources, d)
     noise = np.moveaxis(model.instrumental_covariance(sources, d), 0, -1)[:, :, None, :, None]
+    gain, level, noise = (values.astype(kind) for values in (gain, level, noise))
     mean = gain * given.mean + level + noise[d] * given.pull
     covariance = noise + given.covariance[_triangle(len(gain))] * (gain * gain[:, None])
     return given.weight, mean, covariance, np.array([1 - given.response, given.scatter])
@@ -291,10 +322,10 @@ def _condition(covariance: Array, present: Array) -> tuple[Array, Array, Array]:
     """
     regression = covariance[1:, 0] / covariance[0, 0]
     remaining = covariance[1:, 1:] - regression[:, None] * covariance[0, 1:]
-    identity = np.eye(len(remaining))[..., None, None, None]
+    identity = np.eye(len(remaining), dtype=remaining.dtype)[..., None, None, None]
     both = (present[:, None] & present)[:, :, None]
     root = cholesky(list(remaining * both + identity * ~both))
     inverse = solve_lower(root, list(identity * present[:, None]))
     whiten = [inverse[i][j] for i, j in zip(*np.tril_indices(len(root)), strict=True)]
-    log_norm = -sum(np.log(np.sqrt(2 * np.pi) * row[-1]) for row in root)
+    log_norm = -sum(np.log(math.sqrt(2 * math.pi) * row[-1]) for row in root)
     return regression, np.array(whiten), np.asarray(log_norm)

@@ -87,16 +87,21 @@ def sum_of_axes(first: Panels, second: Panels, lever: float, height: Array) -> M
 
 def _sum_of_axes(first: Panels, second: Panels, lever: float, height: Array) -> Marginal:
     kind = height.dtype
-    corners = height.reshape(len(height), -1, 2, height.shape[2] // 2, 2).transpose(2, 4, 0, 1, 3)
+    # The source is the last axis here, since the others are so short.
+    corners = height.reshape(len(height), -1, 2, height.shape[2] // 2, 2).transpose(2, 4, 1, 3, 0)
     (low, up), (right, far) = np.ascontiguousarray(corners)
+    a, tall, first_middles, second_middles = (
+        np.ascontiguousarray(values.T, kind)
+        for values in (first.widths, second.widths, first.middles, lever * second.middles)
+    )
+    a, b = a[:, None], float(lever) * tall
     total = low + up + right + far
     # The means of the nodes' places, which are -1 or 1 on each axis, and of their product.
     x, y, xy = ((a + far) * (2 / total) - 1 for a in (right, up, low))
-    a, b = first.widths.astype(kind)[:, :, None], (lever * second.widths).astype(kind)[:, None]
-    mass = total * a * second.widths.astype(kind)[:, None]
+    mass = total * a * tall
     # The narrower side blurs the wider. Were that left to the cells, they would overlap in ripples.
-    is_light = mass < 0.02 * mass.max(axis=(1, 2), keepdims=True)
-    blur = (np.minimum(a, np.abs(b)) + is_light * kind.type(1e3)).min(axis=(1, 2), keepdims=True)
+    is_light = mass < 0.02 * mass.max(axis=(0, 1))
+    blur = (np.minimum(a, np.abs(b)) + is_light * kind.type(1e3)).min(axis=(0, 1))
 
     shift = a * x + b * y  # the mean's, times the root of 12
     spread = (a**2 - blur**2 + b**2 + (2 * a) * b * xy - shift**2).clip(1e-30, np.inf)
@@ -105,14 +110,14 @@ def _sum_of_axes(first: Panels, second: Panels, lever: float, height: Array) -> 
     by_halves = np.maximum(np.minimum(shift, most), -most)
     width = np.sqrt(spread + by_halves**2)
     centre = (shift - by_halves) * 12**-0.5
-    centre += first.middles.astype(kind)[:, :, None]
-    centre += (lever * second.middles).astype(kind)[:, None]
+    centre += first_middles[:, None]
+    centre += second_middles
     centre, width, mass, tilt = (
-        values.reshape(len(height), -1)
+        values.reshape(-1, len(height)).T
         for values in (centre, width, mass, by_halves / width * (4 * 12**-0.5))
     )
-    cells = Marginal.from_cells(centre, width, mass, tilt, _BINS_A_PANEL * a.shape[1])
-    return cells.blurred(blur[:, 0] * 12**-0.5)
+    cells = Marginal.from_cells(centre, width, mass, tilt, _BINS_A_PANEL * len(a))
+    return cells.blurred(blur[:, None] * 12**-0.5)
 
 
 def open_ends(edges: Array, density: Array, limits: tuple[float, float]) -> tuple[Array, Array]:
