@@ -49,10 +49,11 @@ def safe_log(values: Array) -> Array:
         return np.maximum(np.log(values), NOTHING)
 
 
-def log_sum_exp(values: Array, axis: int = -1) -> Array:
+def log_sum_exp(values: Array, axis: int = -1, *, in_place: bool = False) -> Array:
     """The logarithm of a sum of exponentials, without the cost of importing scipy."""
     top = values.max(axis=axis, keepdims=True)
-    return np.log(relative_exp(values - top).sum(axis=axis)) + top.squeeze(axis)
+    ratios = relative_exp(np.subtract(values, top, out=values if in_place else None))
+    return np.log(ratios.sum(axis=axis)) + top.squeeze(axis)
 
 
 def relative_exp(log_ratio: Array) -> Array:

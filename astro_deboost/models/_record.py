@@ -45,4 +45,4 @@ def _content(value: object) -> Iterator[bytes]:
         yield value.encode()
     else:
         # Single precision hides the rounding, which differs between machines and units.
-        yield np.asarray(u.Quantity(value).si.value, "<f4").tobytes()
+        yield np.asarray(u.Quantity(value).decompose().value, "<f4").tobytes()

@@ -11,7 +11,7 @@ import numpy as np
 from astro_deboost._support._arrays import (
     NOTHING,
     Array,
-    relative_exp,
+    log_sum_exp,
     running_sum,
     safe_log,
     split_position,
@@ -141,15 +141,13 @@ class _Lattice:
         centre = (deflection - self.shift[row] - tilt * variance) / self.step
         centre = np.clip(centre, -1e15, 1e15).astype(np.float32)
         curvature = (-0.5 * self.step**2 / blur).astype(np.float32)
-        tilted, ones = np.empty(len(row)), np.ones_like(self.nodes)
+        tilted = np.empty(len(row))
         for part in cached_batches(len(row), len(self.nodes)):
             terms = centre[part, None] - self.nodes
             terms *= terms
             terms *= curvature[part, None]
             terms += self.log_mass[row[part]]
-            top = terms.max(axis=1)
-            terms -= top[:, None]
-            tilted[part] = np.log(np.vecdot(relative_exp(terms), ones)) + top
+            tilted[part] = log_sum_exp(terms, 1, in_place=True)
         untilt = self.log_scale[row] + tilt * (tilt * variance / 2 - deflection)
         return tilted - 0.5 * np.log(2 * np.pi * blur) + untilt
 

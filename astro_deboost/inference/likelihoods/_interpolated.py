@@ -6,15 +6,17 @@ from functools import cached_property
 
 import numpy as np
 
-from astro_deboost._support._arrays import Array, arcsinh, split_position
+from astro_deboost._support._arrays import Array, arcsinh, lookup, split_position
 from astro_deboost._support._cache import Cache
 from astro_deboost._support._parallel import run
+from astro_deboost.inference.sky._counts import even_grid
 
 from ._protocol import Conditions, Likelihood, Readings
 
 # The lattice of noise levels is fixed, so that no source's result depends on the others.
 NOISE_STEP = 0.15
 _STEEP = 20.0  # a slope of ln dN/dS in ln S, which puts a posterior far out in the tables' tails
+_PLACE_STEP = 0.02  # in ln S_max: looking a row up is quicker than searching for it
 _STENCIL = np.arange(-1, 3)
 
 # Residuals are evenly spaced out to _LINEAR widths, and logarithmically beyond.
@@ -118,13 +120,16 @@ class InterpolatedLikelihood(Likelihood):
         return float(np.exp(self._rows[:-1][slope > _STEEP]).min(initial=np.inf))
 
     @cached_property
-    def _fine_rows(self) -> Array:
-        return refine_columns(self._rows[None])[0]
+    def _row_places(self) -> tuple[int, float, Array]:
+        """How many refined rows there are; an even step in ln S_max, and the place at each."""
+        fine = refine_columns(self._rows[None])[0]
+        grid = even_grid(fine[0], fine[-1], _PLACE_STEP)
+        return len(fine), grid[1] - grid[0], np.interp(grid, fine, np.arange(len(fine)))
 
     def _locate(self, log_flux: Array, residual: Array, dimming: Array) -> tuple[Array, ...]:
         """The flat index of a cell, and the fractions down it, across it and to any next rung."""
-        rows, columns = len(self._fine_rows), (len(RESIDUALS) - 1) * REFINE + 1
-        row, down = split_position(np.interp(log_flux, self._fine_rows, np.arange(rows)), rows)
+        (rows, step, places), columns = self._row_places, (len(RESIDUALS) - 1) * REFINE + 1
+        row, down = split_position(lookup(places, (log_flux - self._rows[0]) / step), rows)
         column, across = split_position(REFINE * column_position(residual), columns)
         if len(self._rungs) == 1 or not dimming.any():
             return row * columns + column, down, across

@@ -18,7 +18,7 @@ from astro_deboost.inference.solvers._model import Model, Observations
 
 Solver = Callable[[Observations], Array]
 
-_SNR_STEP, _NOISE_STEP = 0.15, 0.2
+_SNR_STEP, _NOISE_STEP = 0.15, 0.22  # A node just on a likelihood's level would need another.
 _REFINEMENTS = ((1, 1), (4, 1), (16, 2), (64, 16))  # of each step
 _TOLERANCE = 0.003  # of the noise for a flux; absolute for a probability
 _VALLEY_ALLOWANCE = 2

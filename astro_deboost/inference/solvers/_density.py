@@ -99,7 +99,9 @@ class Density:
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             zero = np.zeros((), self.kind)
             ratios = [
-                np.exp(along(-dimming[b] if dimming else zero, self.lever(b), alpha), dtype=self.kind)
+                np.exp(
+                    along(-dimming[b] if dimming else zero, self.lever(b), alpha), dtype=self.kind
+                )
                 for b in (self.detection, *self.others.bands)
             ]
             result = self.others.log_density(np.exp(log_flux.astype(self.kind)), ratios)

@@ -127,7 +127,7 @@ def evaluate(density: Density, rules: list[tuple[Array, Array]]) -> Heights:
     """The density on a grid of each axis's nodes and weights."""
     nodes, (flux_weights, *weights) = zip(*rules, strict=True)
     relative = density.log_density(nodes[0][:, :, None], [index[:, None] for index in nodes[1:]])
-    top = relative.max(axis=(1, 2))
+    top = relative.max(axis=2).max(axis=1)  # quicker than both at once
     for rows in cached_batches(len(top), relative[0].size):
         relative[rows] -= top[rows, None, None]
         relative_exp(relative[rows])

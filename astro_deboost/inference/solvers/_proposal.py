@@ -21,6 +21,7 @@ from astro_deboost._support._arrays import (
     running_sum,
     safe_log,
 )
+from astro_deboost._support._parallel import cached_batches
 from astro_deboost.inference.sky._mixture import moments, monomials
 
 from ._small_matrices import dot
@@ -131,7 +132,9 @@ class Proposal(Rows):
         points = np.empty((rows, size, *draws.alpha.shape[2:]))
         points[:, 0], points[:, 1:] = draws.log_flux, draws.alpha
         points -= middle[..., None, None]
-        sums = own.astype(float) @ monomials(points.reshape(rows, size, -1)).mT
+        points = points.reshape(rows, size, -1)
+        parts = cached_batches(rows, 4 * size * points[0].size)
+        sums = np.concatenate([own[p].astype(float) @ monomials(points[p]).mT for p in parts])
         share, mean, scatter = moments(sums, size)
 
         effective = share**2 / np.vecdot(own, own) * (share > 1e-12)
