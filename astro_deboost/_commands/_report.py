@@ -37,6 +37,7 @@ Panel = Callable[..., object]  # draws on the axes that it is given as ax
 _PAGE = (11.7, 8.3)  # A4, in inches
 _MOCK_BEAMS = 3e5  # the area for the coverage, in squares of the FWHM: a few seconds' work
 _EXAMPLE_SNR = (4.5, 6.0, 10.0)
+_MOST_BINS = 8
 
 
 def write_report(
@@ -195,11 +196,16 @@ def _counted(
 ) -> tuple[QTable, int]:
     """The number counts, and how many sources they are from."""
     measured, b = job.measured, job.labels.bands.index(name)
-    detected = measured.flux[job.snr()[:, b] >= least, b]
+    snr = job.snr()[:, b]
+    detected, snr = measured.flux[snr >= least, b], snr[snr >= least]
     if not detected.size:
         raise ValueError(f"No source is above S/N {least:.2f} in band {name!r}.")
     faintest = np.percentile(detected, 5, method="lower") / 1.02
-    bins = np.geomspace(faintest, max(1.1 * detected.max(), 2 * faintest), 9) * u.mJy
+    brightest = max(1.1 * detected.max(), 2 * faintest)
+    # No bin is narrower than the noise, and a few sources get few bins.
+    resolved = np.log(brightest / faintest) / np.log1p(np.median(detected / snr) / faintest)
+    size = int(np.clip(min(resolved, detected.size), 1, _MOST_BINS))
+    bins = np.geomspace(faintest, brightest, size + 1) * u.mJy
     found = number_counts(debooster, measured.table, area=area, bins=bins, snr_min=least, band=name)
     return found, detected.size
 

@@ -53,7 +53,8 @@ def run(
 
     If each piece takes ``piece_bytes`` at its peak, no more run at once than fit in memory.
     """
-    _reserve_heap()
+    # Freeing one large block makes glibc keep NumPy's temporaries, not map each afresh.
+    np.empty(_LARGE_BLOCK, np.uint8)
     if client is not None:
         if not hasattr(client, "nthreads"):
             raise TypeError(f"client must be a dask.distributed.Client, not {client!r}.")
@@ -72,17 +73,9 @@ def run(
     if len(first) < 2 or threads < 2:
         yield from (limited(*piece) for piece in chain(first, rest))
         return
-    with ThreadPoolExecutor(threads, initializer=_reserve_heap) as pool:
+    with ThreadPoolExecutor(threads) as pool:
         futures = (pool.submit(limited, *piece) for piece in chain(first, rest))
         yield from _in_order(futures, 2 * threads)
-
-
-def _reserve_heap() -> None:
-    """Freeing a large block makes glibc keep NumPy's temporaries, not map each afresh.
-
-    The next such block is then a part of this thread's heap, for which NumPy asks for huge pages.
-    """
-    np.empty(_LARGE_BLOCK, np.uint8)
 
 
 def _limited(function: Callable[..., Result], workers: int, *arguments: Any) -> Result:

@@ -9,7 +9,7 @@ import astropy.units as u
 import numpy as np
 from astropy.modeling import CompoundModel, Model
 
-from astro_deboost._support._arrays import Array, even_points
+from astro_deboost._support._arrays import Array, even_points, normal_quantile
 from astro_deboost._support._types import CountsLike
 from astro_deboost.inference.sky._counts import even_grid
 from astro_deboost.models.counts._algebra import ModifiedCounts
@@ -189,11 +189,9 @@ def counts_draws(model: CountsLike, size: int) -> Iterator[CountsLike]:
 
 def _deviates(dimension: int, pairs: int) -> Iterator[Array]:
     """Fixed points in opposite pairs. Each round of them has the unit covariance exactly."""
-    from scipy.special import ndtri
-
     pairs = max(pairs, 2 * dimension)
     for uniform in np.split(even_points(pairs * _MOST_ROUNDS, dimension), _MOST_ROUNDS, axis=1):
-        normal = ndtri(uniform)
+        normal = normal_quantile(uniform)
         values, axes = np.linalg.eigh(normal @ normal.T / pairs)
         for point in ((axes / np.sqrt(values)) @ axes.T @ normal).T:
             yield point

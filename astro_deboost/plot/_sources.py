@@ -12,9 +12,8 @@ from astro_deboost import posterior as _labelled
 from astro_deboost._support._arrays import Array, cell_edges
 from astro_deboost._support._types import TableLike
 from astro_deboost.debooster import Debooster, survey_of, within_workers
-from astro_deboost.inference.results._cells import for_each_source
+from astro_deboost.inference.results._summary import Summariser
 from astro_deboost.inference.sky._prior import flux_ratios, log_none_brighter
-from astro_deboost.inference.solvers._posterior import Posterior
 
 from ._figures import axes, plain, plain_log_ticks, short_flux_ticks
 
@@ -274,17 +273,9 @@ class _Source:
 
     def intervals(self) -> Array:
         """``[band, :]``: the 16th, 50th and 84th percentiles of the flux."""
-        bands, measured = len(self.flux), self.job.measured
-
-        def quantiles(_: Array, found: Posterior) -> Array:
-            levels = np.array([0.16, 0.5, 0.84])
-            return np.exp(
-                np.stack([found.flux_marginal(b).quantiles(levels) for b in range(bands)], 1)
-            )
-
-        return for_each_source(
-            self.job.model, measured.with_totals, measured.noise, (bands, 3), quantiles, 1
-        )[0]
+        summariser = Summariser(self.job.model, np.array([0.5, 0.16, 0.84]), 0.0)
+        measured = self.job.measured
+        return summariser(measured.with_totals, measured.noise).flux[0][:, [1, 0, 2]]
 
     def smoothed(self, density: "xr.DataArray") -> "xr.DataArray":
         """A histogram of samples without the grain, which would break its contours into specks."""

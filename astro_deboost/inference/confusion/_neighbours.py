@@ -28,6 +28,7 @@ class Neighbours:
 
     ``moments[group, class, :]`` holds the mean number, the sum of each band's deflections, and
     the sums of their products. ``faint_mean`` is that sum for the sources below ``faint_limit``.
+    Groups that deflect no band are left out, unless they must be ``movable`` by `moved`.
     """
 
     def __init__(
@@ -38,6 +39,7 @@ class Neighbours:
         band: int,
         disc: float,
         faint_limit: Array,
+        movable: bool,
     ) -> None:
         edges = _ring_edges(widths, disc)
         distance = ring_radii(edges)
@@ -58,22 +60,14 @@ class Neighbours:
             for k in range(CLASSES)
         ]
         moments = np.stack(sums, axis=2).reshape(-1, CLASSES, len(values), len(values))
-        self.moments = np.concatenate([moments[:, :, 0], moments[:, :, 1 + first, 1 + second]], 2)
-        self.flux = np.repeat(colours.flux[cells], len(distance))
-        self.distance = np.tile(distance, len(cells))
-        self._log_edges = np.repeat(colours.log_edges[[cells, cells + 1]], len(distance), 1)
+        moments = np.concatenate([moments[:, :, 0], moments[:, :, 1 + first, 1 + second]], 2)
+        variance = moments[:, :, len(values) :].sum(axis=1)[:, first == second]
+        kept = np.flatnonzero(movable | (variance >= _UNSEEN * variance.sum(axis=0)).any(axis=1))
+        cell, ring = cells[kept // len(distance)], kept % len(distance)
+        self.moments, self.flux, self.distance = moments[kept], colours.flux[cell], distance[ring]
+        self._log_edges = colours.log_edges[[cell, cell + 1]]
         self._rings, self._ring_edges = distance, edges
         self._is_inside, self._bands = self.distance < disc, len(profiles)
-
-    def drop_the_unseen(self) -> None:
-        """Leave out the groups that deflect no band. `moved` can then no longer be used."""
-        first, second = np.tril_indices(self._bands)
-        variance = self.moments[:, :, 1 + self._bands :].sum(axis=1)[:, first == second]
-        kept = (variance >= _UNSEEN * variance.sum(axis=0)).any(axis=1)
-        self.moments, self.flux, self.distance, self._is_inside = (
-            each[kept] for each in (self.moments, self.flux, self.distance, self._is_inside)
-        )
-        self._log_edges = self._log_edges[:, kept]
 
     @property
     def deflections(self) -> Array:

@@ -24,7 +24,6 @@ from ._response import ATTENUATION_EDGES, Lobe
 
 _NODES = 256
 _STEPS_PER_WIDTH = 16
-_FAR_TAIL = 7  # levels above the finest, whose lattice reaches a thousand widths
 
 # Deflections, in lattice steps, are sampled logarithmically up to _SMOOTH and at each node beyond.
 _SMOOTH = 16.5
@@ -247,12 +246,13 @@ def _ordinary_reach(rate: Array) -> Array:
 
 
 def _levels(resolution: float) -> Iterator[int]:
-    """Base-2 logarithms of the steps. The coarser they are, the more noise levels share them."""
-    level = first = int(np.floor(np.log2(resolution / _STEPS_PER_WIDTH)))
+    """Base-2 logarithms of the steps. Beyond the first two, all noise levels share the even."""
+    level = int(np.floor(np.log2(resolution / _STEPS_PER_WIDTH)))
+    yield level
+    level += 1
     while True:
         yield level
-        stride = 1 if level == first else 2 if level < first + _FAR_TAIL else 4
-        level += stride - level % stride
+        level += 2 - level % 2
 
 
 def _choose_tilt(log_rate: Array, largest: Array) -> Array:

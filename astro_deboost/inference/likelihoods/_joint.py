@@ -68,9 +68,8 @@ class JointConfusion:
             band,
             np.sqrt(area / np.pi),
             np.exp(self.log_faint_limit),
+            movable=bool(at_source.any()),
         )
-        if not at_source.any():
-            self._neighbours.drop_the_unseen()
         own = others[band]
         self._deflection = self._neighbours.flux * own.at(own.response, self._neighbours.distance)
         self.band, self._glow, self._crowding = band, None, np.ones(len(self._deflection))

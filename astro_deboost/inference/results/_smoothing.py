@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from astro_deboost._support._arrays import Array, running_sum, split_position
+from astro_deboost._support._arrays import Array, normal_quantile, running_sum, split_position
 
 _KNOTS, _BINS = 40, 192
 _BANDWIDTH = 0.15  # of the points' own scatter, in each direction
@@ -38,13 +38,11 @@ class _Axis:
 
     @classmethod
     def of(cls, value: Array, weight: Array) -> "_Axis":
-        from scipy.special import ndtri
-
         order = np.argsort(value, kind="stable")
         rank = np.cumsum(weight[order]) - weight[order] / 2
         ends = np.interp([_LEAST_CHANCE, 0.001, 0.999, 1 - _LEAST_CHANCE], rank, value[order])
         rising = np.clip(value[order].astype(float), ends[0], ends[-1])
-        score = ndtri(_TAIL + (1 - 2 * _TAIL) * np.clip(rank, 0, 1))
+        score = normal_quantile(_TAIL + (1 - 2 * _TAIL) * np.clip(rank, 0, 1))
         scaled = (rising - ends[1:3].mean()) / (ends[2] - ends[1] + 1e-300)
         blend = score + 6 * np.clip(scaled, -1, 1)
         blend = (blend - blend[0]) / (blend[-1] - blend[0])

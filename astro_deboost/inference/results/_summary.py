@@ -14,7 +14,12 @@ from astro_deboost.inference.likelihoods._gaussian import GaussianLikelihood
 from astro_deboost.inference.sky._library import LibraryFactor
 from astro_deboost.inference.solvers._marginal import Marginal
 from astro_deboost.inference.solvers._model import POOR_FIT_CHANCE, Model, Observations
-from astro_deboost.inference.solvers._posterior import Posterior, posteriors, solved_once
+from astro_deboost.inference.solvers._posterior import (
+    MOST_EFFORT,
+    Posterior,
+    posteriors,
+    solved_once,
+)
 from astro_deboost.inference.solvers._sampler import FIRST_LOOK
 
 from ._fit_check import p_fit
@@ -26,11 +31,11 @@ _MODE_LEVELS = np.concatenate([[0.005, 0.02], np.linspace(0.05, 0.95, 19), [0.98
 _SCALARS, _FIT = 6, -4  # the last columns of a solved row, and the place of p_fit
 _UNEXPLAINED = 5.0  # in sigma
 _ROWS_TO_CHECK = 2**15
-_MOST_ERROR = 0.017  # of an error bar, by an estimate that is rarely three times too low
+_MOST_ERROR = 0.014  # of an error bar, by an estimate that is rarely three times too low
 _MOST_FOR_A_LOOK, _TAIL_FOR_A_LOOK = 3, 0.04  # variables, and the chance beyond any percentile
 _MOST_ERROR_OF_A_LOOK = 0.026
 _RANK_STEP = 0.02
-_SAMPLER_EFFORTS, _GRID_EFFORTS = (1.5, 2.5, 4), (2, 3)  # few, since each makes its own batches
+_SAMPLER_EFFORTS, _GRID_EFFORTS = (1.5, 2.5, MOST_EFFORT), (2, 3)  # few: each has its own batches
 
 
 @dataclass(frozen=True)

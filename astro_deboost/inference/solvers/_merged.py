@@ -1,4 +1,4 @@
-"""Draws from a proposal whose terms are merged at each ln S_max: eq. M52 of docs/method.rst.
+"""Draws from a proposal whose terms are merged at each ln S_max: see docs/method.rst.
 
 The points are then one smooth map of the lattice, which integrates a simple posterior far better
 than a run of points for each term does. It cannot follow several modes at one ln S_max.

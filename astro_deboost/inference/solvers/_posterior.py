@@ -19,6 +19,7 @@ from ._shared_size import solve_with_size
 
 Solution = GridSolution | SampledSolution
 
+MOST_EFFORT = 4
 # Smaller batches leave the threads queueing for the interpreter; larger ones cost memory.
 _POINTS_AT_ONCE = 2**22
 _SINGLE_PRECISION_HOLDS = 300.0  # S/N
@@ -139,14 +140,15 @@ def posteriors(
 ) -> Iterator[tuple[Array, Posterior]]:
     """Solve the sources in batches that share a detection band.
 
-    Those that do not converge come again, solved with more effort unless that was much.
+    Those that do not converge come again, solved with more effort unless that was the most.
     """
     unconverged = [np.empty(0, np.intp)]
     for rows, posterior in solved_once(model, sources, effort, at_most):
         yield rows, posterior
         unconverged.append(rows[~posterior.converged])
-    again = np.concatenate(unconverged[: 1 if effort > 2 else None])
-    for rows, posterior in solved_once(model, sources.take(again), 2 * effort, at_most):
+    again = np.concatenate(unconverged[: 1 if effort >= MOST_EFFORT else None])
+    more = 2 * effort if effort == 1 else MOST_EFFORT
+    for rows, posterior in solved_once(model, sources.take(again), more, at_most):
         yield again[rows], posterior
 
 
