@@ -60,7 +60,7 @@ def errors(debooster, table):
     for rows, posterior in solved_once(model, sources, EFFORT):
         fluxes = [np.exp(posterior.flux_marginal(b).quantiles(LEVELS)) for b in range(bands)]
         indices = [posterior.index_marginal(i).quantiles(LEVELS) for i in range(model.indices)]
-        finer[..., rows] = np.array(fluxes + indices).mT
+        finer[..., rows] = np.where(posterior.converged, np.array(fluxes + indices).mT, np.nan)
     worst = (np.abs(found - finer).max(axis=1) / ((finer[:, 2] - finer[:, 1]) / 2)).max(axis=0)
     return worst, job.snr().max(axis=1), np.asarray(result["deboost_flags"])
 
@@ -72,10 +72,11 @@ def main():
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", adb.DeboostWarning)
     print("The median, 99th percentile and greatest of each source's worst error; the sources")
-    print(f"{'case':18}{'S/N below 5':28}{'above':28}NOT_CONVERGED or OUT_OF_RANGE")
+    print(f"{'case':18}{'S/N below 5':28}{'above':28}not converged, or out of range")
     for case in arguments.cases or CASES:
         worst, snr, flags = errors(*survey(case, arguments.sources))
         is_flagged = flags & (adb.Flag.NOT_CONVERGED | adb.Flag.OUT_OF_RANGE) > 0
+        is_flagged |= np.isnan(worst)  # The finer solution has not converged.
         line = f"{case:18}"
         for own in (worst[~is_flagged & (snr < 5)], worst[~is_flagged & (snr >= 5)]):
             figures = np.quantile(own, [0.5, 0.99, 1]) if own.size else []

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,7 +12,6 @@ from astro_deboost._support._flags import Flag
 from astro_deboost._support._parallel import batches
 from astro_deboost._support._threads import thread_count
 from astro_deboost.inference.likelihoods._gaussian import GaussianLikelihood
-from astro_deboost.inference.sky._library import LibraryFactor
 from astro_deboost.inference.solvers._marginal import Marginal
 from astro_deboost.inference.solvers._model import POOR_FIT_CHANCE, Model, Observations
 from astro_deboost.inference.solvers._posterior import (
@@ -34,8 +34,10 @@ _ROWS_TO_CHECK = 2**15
 _MOST_ERROR = 0.014  # of an error bar, by an estimate that is rarely three times too low
 _MOST_FOR_A_LOOK, _TAIL_FOR_A_LOOK = 3, 0.04  # variables, and the chance beyond any percentile
 _MOST_ERROR_OF_A_LOOK = 0.026
+_RARE_SPECTRUM = 0.05  # p_fit
 _RANK_STEP = 0.02
-_SAMPLER_EFFORTS, _GRID_EFFORTS = (1.5, 2.5, MOST_EFFORT), (2, 3)  # few: each has its own batches
+# These are few, since each makes its own batches.
+_SAMPLER_EFFORTS, _GRID_EFFORTS = (1, 1.5, 2.5, MOST_EFFORT), (1, 2, 3)
 
 
 @dataclass(frozen=True)
@@ -113,10 +115,13 @@ class Summariser:
         parts = self._solve(sources.take(own)), from_lattice(sources.take(~own), noise[~own])
         return np.vstack(parts)[np.argsort(np.argsort(~own, kind="stable"))]
 
+    @property
+    def _has_library(self) -> bool:
+        return any(part.index.is_library for part in self.model.bands[0].components)
+
     def _is_between_templates(self, sources: Observations, found: Array) -> Array:
         """p_fit sees no gaps in a library, but a source in one is left with unexplained flux."""
-        factors = (each for part in self.model.bands[0].components for each in part.index.factors)
-        if not any(isinstance(each, LibraryFactor) for each in factors):
+        if not self._has_library:
             return np.zeros(len(found), bool)
         levels = len(self.levels)
         at_face, error = self.model.face_values(sources)
@@ -132,44 +137,48 @@ class Summariser:
         model = self.model
         quantiles = (len(model.bands) + model.indices) * len(self.levels)
         columns = quantiles + len(model.bands[0].components) + _SCALARS
-        result, rows = np.full((len(sources), columns), np.nan), np.arange(len(sources))
-        tail = 0.5 - np.abs(self.levels - 0.5).max()
-        if 1 < model.variables <= _MOST_FOR_A_LOOK and tail > _TAIL_FOR_A_LOOK:
-            rows = rows[~self._look(result, sources)]
+        result, tail = np.full((len(sources), columns), np.nan), 0.5 - abs(self.levels - 0.5).max()
         # A far tail needs a finer grid than the middle does.
-        self._fill(result, sources, rows, 1 if model.variables > 1 or tail > 0.01 else 2)
+        wanted = np.full(len(sources), 1.0 if model.variables > 1 or tail > 0.01 else 2.0)
+        if 1 < model.variables <= _MOST_FOR_A_LOOK and tail > _TAIL_FOR_A_LOOK:
+            wanted = self._look(result, sources)
+        efforts = _SAMPLER_EFFORTS if model.variables > 1 else _GRID_EFFORTS
+        for least, effort in pairwise((0, *efforts)):
+            rows = np.flatnonzero((wanted > least) & (np.minimum(wanted, efforts[-1]) <= effort))
+            if rows.size:
+                wanted[rows] = self._fill(result, sources.take(rows), rows, effort)
         return result
 
     def _look(self, result: Array, sources: Observations) -> Array:
-        """Solve with few points, smooth the marginals, and say where that is good enough."""
-        is_settled, bands = np.zeros(len(sources), bool), len(self.model.bands)
+        """Solve with few points and smooth the marginals. Returns the effort still wanted, or 0."""
+        wanted, bands = np.zeros(len(sources)), len(self.model.bands)
         for rows, posterior in solved_once(self.model, sources, FIRST_LOOK):
             raw = self._marginals(posterior)
             smooth = [marginal.smoothed() for marginal in raw]
             self._describe(result, rows, posterior, smooth, raw[posterior.detection])
-            # Smoothing leaves about a quarter of the error. Where it moves far, it may mislead.
-            error = posterior.rank_error * _leverage(smooth, bands, self.levels) / 4
-            error += _disagreement(smooth, raw, bands, self.levels) / 2
-            is_settled[rows] = posterior.converged & (error < _MOST_ERROR_OF_A_LOOK)
-        return is_settled
+            error = posterior.rank_error * _leverage(smooth, bands, self.levels)
+            # Smoothing leaves about a quarter of that. Where it moves far, it may mislead.
+            left = error / 4 + _disagreement(smooth, raw, bands, self.levels) / 2
+            # Its heavy tails make the estimate about twice that of the next pass.
+            more = FIRST_LOOK * _growth(error / 2) * ~(left < _MOST_ERROR_OF_A_LOOK)
+            # Only the most effort follows all of a library's terms, and so its rare spectra.
+            is_rare = (result[rows, _FIT] < _RARE_SPECTRUM) & self._has_library
+            wanted[rows] = np.where(posterior.converged, more, np.where(is_rare, MOST_EFFORT, 1))
+        return wanted
 
-    def _fill(self, result: Array, sources: Observations, rows: Array, effort: float) -> None:
-        """Solve these rows, and again with more effort where that has left too much error."""
+    def _fill(self, result: Array, sources: Observations, rows: Array, effort: float) -> Array:
+        """Solve the sources of these rows. Returns the effort still wanted, or 0."""
         wanted, used = np.zeros((2, len(rows)))
-        for part, posterior in posteriors(self.model, sources.take(rows), effort):
+        for part, posterior in posteriors(self.model, sources, effort):
             marginals, bands = self._marginals(posterior), len(self.model.bands)
             self._describe(result, rows[part], posterior, marginals, marginals[posterior.detection])
             if self.model.indices and effort == 1:
                 used[part] += 1  # One that has not converged comes again, with an effort of 2.
                 if self.model.variables == 1:  # Any valley is in the detection band.
                     marginals = [marginals[posterior.detection]]
-                error = posterior.rank_error * _leverage(marginals, bands, self.levels)
-                # The error falls as the 0.7th power of the points, which go as effort squared.
-                wanted[part] = used[part] * (error / _MOST_ERROR) ** (1 / 1.4)
-        efforts = _SAMPLER_EFFORTS if self.model.variables > 1 else _GRID_EFFORTS
-        rung = np.where(wanted > used, np.searchsorted(efforts[:-1], wanted), -1)
-        for k in np.unique(rung[rung >= 0]):
-            self._fill(result, sources, rows[rung == k], efforts[k])
+                growth = _growth(posterior.rank_error * _leverage(marginals, bands, self.levels))
+                wanted[part] = np.where(growth > 1, used[part] * growth, 0)
+        return wanted
 
     def _marginals(self, posterior: Posterior) -> list[Marginal]:
         """Those of ln S_max in each band, then those of the indices."""
@@ -254,6 +263,11 @@ def usable_sources(model: Model, flux: Array, noise: Array) -> tuple[Array, Obse
     if too_bright.any():
         return rows[~too_bright], sources.take(~too_bright), flags
     return rows, sources, flags
+
+
+def _growth(error: Array) -> Array:
+    """Of the effort. The error falls as the 0.7th power of the points, which go as its square."""
+    return np.fmin(error / _MOST_ERROR, 1e3) ** (1 / 1.4)
 
 
 def _quantiles(marginals: Sequence[Marginal], bands: int, levels: Array) -> Array:

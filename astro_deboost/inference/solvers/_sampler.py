@@ -28,7 +28,8 @@ from ._proposal import Draws, Proposal
 
 FIRST_LOOK = 0.5  # the effort that has a quarter of the points, and merges the terms
 _ENOUGH_POINTS = 800.0  # effective sample size
-_HEAVIEST = 6.5  # in mean weights: at a first look, more hints at a region with too few points
+_HEAVIEST = 0.01  # of all the weight
+_HEAVIEST_AT_FIRST = 6.5  # over the mean weight
 _WATCH = 0.1  # the share of a term that stays as broad as the prior allows
 
 
@@ -134,13 +135,17 @@ def solve_by_sampling(density: Density, effort: float) -> SampledSolution:
         weight[rows], log_total[rows] = _normalised(log_weight)
         points[rows, 0], spacing[rows] = draws.log_flux, draws.spacing[:, 0]
         points[rows, 1:] = np.stack(_in_order(density, draws.alpha), axis=1)
-    converged = _effective_size(weight) >= _ENOUGH_POINTS
-    if effort == FIRST_LOOK:
-        converged = weight.max(axis=1) * weight.shape[1] < _HEAVIEST
-    converged &= log_total > IMPOSSIBLE
+    converged = _is_converged(weight, effort) & (log_total > IMPOSSIBLE)
     points = points.reshape(len(points), 1 + variables, -1)
     log_evidence = log_total - np.log(weight.shape[1])
     return SampledSolution(density, points, weight, spacing, log_evidence, converged)
+
+
+def _is_converged(weight: Array, effort: float) -> Array:
+    """A heavy point hints at a region that has too few."""
+    if effort == FIRST_LOOK:
+        return weight.max(axis=1) * weight.shape[1] < _HEAVIEST_AT_FIRST
+    return (_effective_size(weight) >= _ENOUGH_POINTS) & (weight.max(axis=1) < _HEAVIEST)
 
 
 def _adapted(
