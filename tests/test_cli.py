@@ -19,6 +19,7 @@ import astro_deboost as adb
 from astro_deboost._commands import _report, _run
 from astro_deboost._commands.setup import _setup
 from astro_deboost.cli import main
+from astro_deboost.debooster import survey_of
 
 GEACH = adb.published_counts("geach2017")
 FLUX, NOISE = [5.0, 7.5, 12.0] * u.mJy, [1.1, 1.2, 1.3] * u.mJy
@@ -251,6 +252,16 @@ def test_the_report_shows_spectra_for_three_bands():
     )
     page = _report._page("", sections["Example sources"])
     assert [ax.get_xlabel() for ax in page.axes][3:] == ["Wavelength [um]"]
+
+
+@pytest.mark.parametrize(("size", "bins"), [(1, 1), (40, 3)])
+def test_the_reports_counts_have_no_bin_narrower_than_the_noise(size, bins):
+    band = adb.Band("850", 850 * u.um, beam=adb.Beam.pixel(400 * u.arcsec**2), noise=1 * u.mJy)
+    debooster, flux = adb.Debooster(band, GEACH), np.linspace(6, 9, size) * u.mJy
+    job = survey_of(debooster).job({"flux": flux})
+    found, _ = _report._counted(debooster, job, "850", 1 * u.deg**2, 4.0)
+    assert len(found) == bins
+    assert (found["flux_high"] - found["flux_low"]).min() > 1 * u.mJy
 
 
 def test_the_report_of_an_empty_catalogue():

@@ -123,6 +123,10 @@ class Model:
         return max(each.index.size for each in self.bands[0].components) + self.shares_size
 
     @property
+    def has_library(self) -> bool:
+        return any(each.index.is_library for each in self.bands[0].components)
+
+    @property
     def shares_size(self) -> bool:
         """Whether the source's size is a variable. One band's likelihood averages over it."""
         return len(self.bands) > 1 and self.bands[0].likelihood.conditions.broadening is not None

@@ -158,7 +158,7 @@ def solved_once(
     if model.variables > 1:
         # Each point is kept with its variables, and the proposal's terms grow with the effort.
         points = model.variables * max(effort, 1) * points_for(model.variables, effort)
-        points *= 1 + any(each.index.is_library for each in model.bands[0].components)
+        points *= 1 + model.has_library
     else:
         points = 700 * effort**2 if model.indices else 600 * effort
     points *= len(model.variants) or 1  # Their solutions are all held at once.
