@@ -5,6 +5,7 @@ It is Panjer's recursion on tilted lattices of growing step: eqs. M47 to M49 of 
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 
@@ -160,7 +161,7 @@ class Deflections:
         self._counts, self._sources, self._tilted = counts, sources, tilted
         self._largest = np.max([group.largest_deflection(counts) for group in sources], axis=0)
         self._variance = self._campbell(2, np.inf)
-        self._lattices: Cache[int, _Lattice] = Cache()
+        self._lattices: Cache[tuple[int, int], _Lattice] = Cache()
 
     def log_density(self, deflection: Array, variance: Array, resolution: float) -> Array:
         """ln P(D) at ``deflection[row, :]``, convolved with noise of ``variance[row]``.
@@ -171,15 +172,25 @@ class Deflections:
         pending = np.ones(deflection.shape, bool)
         # A lattice that reaches this far holds all of a row that can matter.
         enough = np.maximum(8 * self._largest, 16 * np.sqrt(self._variance))
-        levels = _levels(resolution)
-        while pending.any():
-            lattice = self._lattices.get(next(levels), self._build)
-            is_last = (lattice.step * _NODES >= enough) & lattice.holds_bulk
-            chosen = pending & (lattice.covers(deflection, variance) | is_last[:, None])
+        for level in takewhile(lambda _: pending.any(), _levels(resolution)):
+            # Faint rows are done with on a finer lattice, so a coarse one is built without them.
+            first = int(np.argmax(4 * enough > 2.0**level * _NODES))
+            first *= 3 * first > len(enough) and not pending[:first].any()
+            lattice, own = self._lattices.get((level, first), self._from_row), slice(first, None)
+            is_last = (lattice.step * _NODES >= enough[own]) & lattice.holds_bulk
+            chosen = lattice.covers(deflection[own], variance[own]) | is_last[:, None]
+            chosen &= pending[own]
             row = np.nonzero(chosen)[0]
-            result[chosen] = lattice.log_density(row, deflection[chosen], variance[row])
-            pending &= ~chosen
+            result[own][chosen] = lattice.log_density(
+                row, deflection[own][chosen], variance[own][row]
+            )
+            pending[own] &= ~chosen
         return result
+
+    def _from_row(self, level_and_row: tuple[int, int]) -> _Lattice:
+        level, first = level_and_row
+        sources = [Sources(group.lobe, group.log_cut[first:]) for group in self._sources]
+        return (Deflections(self._counts, sources, self._tilted) if first else self)._build(level)
 
     def _campbell(self, order: int, limit: float) -> Array:
         """The mean (order 1) or variance (2) of the sum of the deflections below a limit."""
