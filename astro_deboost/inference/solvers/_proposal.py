@@ -33,7 +33,7 @@ _LEAST_SHARE = 1 / 32
 class Draws(NamedTuple):
     log_flux: Array  # [source, 1, node]
     alpha: Array  # [source, variable, repeat, node]
-    spacing: Array  # [source, 1, node]: the range of ln S_max that each stands for
+    spacing: Array  # [source, 1, node]: between the values of ln S_max from the same term
 
 
 class Terms(NamedTuple):

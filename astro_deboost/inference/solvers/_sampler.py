@@ -5,6 +5,7 @@ points come from one fixed, evenly spread sequence.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from astro_deboost._support._arrays import (
     IMPOSSIBLE,
     NOTHING,
     Array,
+    lookup,
     relative_exp,
     running_sum,
     search_rows,
@@ -43,7 +45,7 @@ class SampledSolution:
     density: Density
     points: Array
     weight: Array
-    spacing: Array | None  # [source, value]: the range that each stands for
+    spacing: Array | None  # [source, value]: between the values of the same term
     log_evidence: Array
     converged: Array
 
@@ -62,16 +64,24 @@ class SampledSolution:
             return Marginal.from_points(
                 along(log_flux, self.density.lever(band), alpha), self.weight
             )
-        rows, size = self.spacing.shape
-        order = np.argsort(log_flux[:, :size]) + size * np.arange(rows)[:, None]
-        mass = self.weight.reshape(rows, -1, size).sum(axis=1)
-        nodes, spacing, mass = (a.take(order) for a in (log_flux[:, :size], self.spacing, mass))
-        # Neighbouring cells meet where each has given up the same share of its width.
-        meeting = nodes[:, :-1] + np.diff(nodes) * spacing[:, :-1] / (
-            spacing[:, :-1] + spacing[:, 1:]
-        )
-        ends = nodes[:, [0, -1]] + spacing[:, [0, -1]] * [-0.5, 0.5]
-        return Marginal.from_masses(np.column_stack([ends[:, 0], meeting, ends[:, 1]]), mass)
+        rank, edges = self._cells
+        mass = np.empty(rank.shape)
+        np.put_along_axis(mass, rank, self.weight.reshape(len(rank), -1, rank.shape[1]).sum(1), 1)
+        return Marginal.from_masses(edges, mass)
+
+    @cached_property
+    def _cells(self) -> tuple[Array, Array]:
+        """The rank of each value of ln S_max, and the rising edges of the ranges about them."""
+        assert self.spacing is not None
+        nodes = self.points[:, 0, : self.spacing.shape[1]]
+        order = np.argsort(nodes)
+        nodes, spacing = (np.take_along_axis(each, order, 1) for each in (nodes, self.spacing))
+        # Neighbours meet where each has the same share of its spacing.
+        share = spacing[:, :-1] / (spacing[:, :-1] + spacing[:, 1:])
+        inner = nodes[:, :-1] + np.diff(nodes) * share
+        ends = 2 * nodes[:, [0, -1]] - inner[:, [0, -1]]
+        edges = np.column_stack([ends[:, 0], inner, ends[:, 1]])
+        return np.argsort(order), edges.clip(*self.density.flux_range())
 
     def index_marginal(self, index: int) -> Marginal:
         variable = self.density.component.variable(index)
@@ -81,10 +91,10 @@ class SampledSolution:
         """One source's ln S_max, indices and weights, with no two points on one ln S_max."""
         log_flux, *alpha = self.points[row].astype(float)
         if self.spacing is not None:
-            repeats = len(log_flux) // self.spacing.shape[1]
-            log_flux += np.outer(
-                (np.arange(repeats) + 0.5) / repeats - 0.5, self.spacing[row]
-            ).ravel()
+            rank, edges = (each[row] for each in self._cells)
+            repeats = len(log_flux) // len(rank)
+            place = rank + (np.arange(repeats)[:, None] + 0.5) / repeats
+            log_flux = lookup(edges, place.ravel())
         return np.clip(log_flux, *self.density.flux_range()), alpha, self.weight[row].astype(float)
 
     def draw(self, uniform: Array) -> tuple[Array, list[Array]]:
@@ -93,8 +103,10 @@ class SampledSolution:
         chosen = search_rows(cumulative, uniform[0]) % cumulative.shape[1]
         log_flux, *alpha = np.take_along_axis(self.points, chosen[:, None], 2).transpose(1, 0, 2)
         if self.spacing is not None:
-            spacing = np.take_along_axis(self.spacing, chosen % self.spacing.shape[1], 1)
-            log_flux = np.clip(log_flux + spacing * (uniform[1] - 0.5), *self.density.flux_range())
+            rank, edges = self._cells
+            cell = np.take_along_axis(rank, chosen % rank.shape[1], 1)
+            low, high = (np.take_along_axis(edges, each, 1) for each in (cell, cell + 1))
+            log_flux = low + uniform[1] * (high - low)
         return log_flux.astype(float), [values.astype(float) for values in alpha]
 
 

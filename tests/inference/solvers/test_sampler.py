@@ -120,3 +120,22 @@ def test_a_source_alone_is_as_it_is_among_others(index):
         alone = debooster(flux[[row]])
         for name in alone.colnames:
             assert_array_equal(alone[name], together[name][[row]], name)
+
+
+@pytest.mark.filterwarnings("ignore:.*rows are flagged")
+@pytest.mark.parametrize(
+    "index",
+    [
+        [adb.GaussianIndex(1, 1.5)] * 2,
+        adb.TemplateSpectra(
+            [95, 150, 220] * u.GHz, [[1, 2, 5], [1, 1, 1], [2, 1, 0.6]], scatter=0.2
+        ),
+    ],
+)
+def test_no_draw_is_far_brighter_than_the_measurement_allows(index):
+    rng, noise = np.random.default_rng(0), np.array([2, 1.4, 3.4])
+    measured = noise * rng.uniform([-1, 2, -1], [3, 7, 4], (60, 3))
+    prior = adb.DetectionBandPrior({"150": spt_like()}, index)
+    debooster = adb.Debooster(pixel_bands([95, 150, 220], noise), prior)
+    draws = debooster.sample(measured * u.mJy, 5000, rng=0)["S_max"].sel(band="150")
+    assert ((draws.max("draw").values - measured[:, 1]) / noise[1]).max() < 7
