@@ -21,11 +21,9 @@ from astro_deboost.inference.sky._prior import log_none_brighter
 from astro_deboost.inference.solvers._density import Density
 from astro_deboost.inference.solvers._small_matrices import cholesky, dot, solve, solve_lower
 
-# Below each chance, so many values of S_max are used, each with as many draws. A low chance decides
-# a flag, and rests on few of the draws.
-_NODES_FOR_TWO_BANDS = {np.inf: 16, 0.02: 48}
-_NODES = {np.inf: 16, 0.12: 32, 0.02: 48}
-_PLAINLY_POOR = 1.6e-7  # a chance that more draws would leave far below the flag's
+_NODES_FOR_TWO_BANDS, _NODES = 16, 32  # values of S_max, each of which has as many draws
+_LOW, _NODES_IF_LOW = 0.02, 48  # A low chance decides a flag, and rests on few of the draws.
+_PLAINLY_POOR = _LOW**4  # a chance that more draws would leave far below the flag's
 _FLUX_CELLS = 24
 _FAINTEST_RESPONSE = 0.02
 _LEAST_SHARE = 1e-6  # of a population that is fitted
@@ -35,10 +33,9 @@ _RANK_BLUR = 0.1  # of chi-squared: it makes the rank continuous
 
 def p_fit(density: Density) -> Array:
     """For each of the density's sources, with all of the populations."""
-    chance, is_two = np.ones(len(density.sources)), len(density.model.bands) == 2
-    for limit, size in (_NODES_FOR_TWO_BANDS if is_two else _NODES).items():
-        if (is_low := (chance < limit) & (chance > _PLAINLY_POOR)).any():
-            chance[is_low] = _with_nodes(density if is_low.all() else density.take(is_low), size)
+    chance = _with_nodes(density, _NODES if len(density.model.bands) > 2 else _NODES_FOR_TWO_BANDS)
+    if (is_low := (chance < _LOW) & (chance > _PLAINLY_POOR)).any():
+        chance[is_low] = _with_nodes(density.take(is_low), _NODES_IF_LOW)
     return chance
 
 
