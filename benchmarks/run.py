@@ -162,20 +162,24 @@ def measure(name, scale):
 
 
 def in_new_process(tree, name, arguments):
-    """The quickest of a few runs, of which a long case has only one."""
     environment = os.environ | {"PYTHONPATH": str(tree)}
     command = [sys.executable, __file__, name, "--child", f"--scale={arguments.scale}"]
     if arguments.workers:
         command.append(f"--workers={arguments.workers}")
-    runs = []
-    while len(runs) < arguments.repeats and sum(run["seconds"] for run in runs) < 2:
-        child = subprocess.run(command, env=environment, capture_output=True, text=True)
-        if child.returncode:
-            sys.exit(child.stderr)
-        runs.append(json.loads(child.stdout))
-        if runs[0] is None:
-            return None
-    return min(runs, key=lambda run: run["seconds"])
+    child = subprocess.run(command, env=environment, capture_output=True, text=True)
+    if child.returncode:
+        sys.exit(child.stderr)
+    return json.loads(child.stdout)
+
+
+def quickest(trees, name, arguments):
+    """Each tree's quickest run. They take turns, so that a busy spell falls on both alike."""
+    rounds, start = [], time.perf_counter()
+    while len(rounds) < arguments.repeats and (
+        not rounds or time.perf_counter() - start < arguments.patience
+    ):
+        rounds.append([in_new_process(tree, name, arguments) for tree in trees])
+    return [runs[0] and min(runs, key=lambda r: r["seconds"]) for runs in zip(*rounds, strict=True)]
 
 
 def unpack(commit, folder):
@@ -189,13 +193,13 @@ def compare(arguments, earlier):
         + (f"  {arguments.against[:7]:>7} s  times as fast" if arguments.against else "")
     )
     for name in arguments.cases or CASES:
-        now = in_new_process(ROOT, name, arguments)
+        now, *then = quickest([ROOT, earlier][: 1 + bool(arguments.against)], name, arguments)
         line = (
             "{:12} {sources:9} {seconds:8.2f} {cpu:6.2f} {:9.0f} {peak:8.0f} {working:12.0f} "
             "{unconverged:12}"
         ).format(name, now["sources"] / now["seconds"], **now)
-        if arguments.against and (then := in_new_process(earlier, name, arguments)):
-            line += f" {then['seconds']:10.2f} {then['seconds'] / now['seconds']:14.2f}"
+        for run in filter(None, then):
+            line += f" {run['seconds']:10.2f} {run['seconds'] / now['seconds']:14.2f}"
         print(line, flush=True)
 
 
@@ -226,7 +230,8 @@ def main():
     add("--against", metavar="COMMIT", help="also time this commit, and give the ratios")
     add("--scale", type=float, default=1, help="multiplies the number of sources")
     add("--workers", type=int, help="the cores that each run may use (Linux only; default: all)")
-    add("--repeats", type=int, default=3, help="of a case that takes under two seconds")
+    add("--repeats", type=int, default=3, help="the most runs of a case")
+    add("--patience", type=float, default=20, help="seconds after which a case is not run again")
     add("--baseline", action="store_true", help="also time plain NumPy, and the import")
     add("--child", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
