@@ -5,7 +5,6 @@ It is Panjer's recursion on tilted lattices of growing step: eqs. M47 to M49 of 
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import takewhile
 
 import numpy as np
 
@@ -172,10 +171,13 @@ class Deflections:
         pending = np.ones(deflection.shape, bool)
         # A lattice that reaches this far holds all of a row that can matter.
         enough = np.maximum(8 * self._largest, 16 * np.sqrt(self._variance))
-        for level in takewhile(lambda _: pending.any(), _levels(resolution)):
+        levels = _levels(resolution)
+        while pending.any():
+            level = next(levels)
             # Faint rows are done with on a finer lattice, so a coarse one is built without them.
             first = int(np.argmax(4 * enough > 2.0**level * _NODES))
-            first *= 3 * first > len(enough) and not pending[:first].any()
+            if 3 * first <= len(enough) or pending[:first].any():
+                first = 0
             lattice, own = self._lattices.get((level, first), self._from_row), slice(first, None)
             is_last = (lattice.step * _NODES >= enough[own]) & lattice.holds_bulk
             chosen = lattice.covers(deflection[own], variance[own]) | is_last[:, None]
@@ -189,8 +191,10 @@ class Deflections:
 
     def _from_row(self, level_and_row: tuple[int, int]) -> _Lattice:
         level, first = level_and_row
+        if not first:
+            return self._build(level)
         sources = [Sources(group.lobe, group.log_cut[first:]) for group in self._sources]
-        return (Deflections(self._counts, sources, self._tilted) if first else self)._build(level)
+        return Deflections(self._counts, sources, self._tilted)._build(level)
 
     def _campbell(self, order: int, limit: float) -> Array:
         """The mean (order 1) or variance (2) of the sum of the deflections below a limit."""

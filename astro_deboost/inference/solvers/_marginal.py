@@ -13,7 +13,6 @@ from astro_deboost._support._arrays import Array, Rows, interp_rows, running_sum
 from astro_deboost._support._parallel import cached_batches
 
 _BINS = 256
-_NEVER = 1e-16
 _SCORES, _REACH = np.linspace(-2.5, 2.5, 41), 0.75  # of a smoothed marginal, and of each parabola
 
 
@@ -46,7 +45,7 @@ class Marginal(Rows):
 
     @classmethod
     def from_cells(
-        cls, centre: Array, width: Array, mass: Array, tilt: Array | float, bins: int
+        cls, centre: Array, width: Array, mass: Array, tilt: Array, bins: int
     ) -> "Marginal":
         """The sum of cells ``[source, cell]``, whose halves are uniform and hold 1 -+ ``tilt``."""
         low, step, middle = _bin(centre, mass, 0.02, bins)
@@ -97,9 +96,6 @@ class Marginal(Rows):
 
     def with_empty(self, probability: Array) -> "Marginal":
         """The same, after giving ``probability`` to minus infinity: ln of a flux of zero."""
-        if not (probability > _NEVER).any():
-            return self
-        probability = probability * (probability > _NEVER)
         return Marginal(self.edges, self.cdf + probability[:, None] * (1 - self.cdf))
 
     def below(self, points: Array) -> Array:

@@ -147,7 +147,7 @@ def posteriors(
         yield rows, posterior
         unconverged.append(rows[~posterior.converged])
     again = np.concatenate(unconverged[: 1 if effort >= MOST_EFFORT else None])
-    more = 2 * effort if effort == 1 else MOST_EFFORT
+    more = 2 if effort == 1 else MOST_EFFORT
     for rows, posterior in solved_once(model, sources.take(again), more, at_most):
         yield again[rows], posterior
 

@@ -138,10 +138,8 @@ class Proposal(Rows):
         share, mean, scatter = moments(sums, size)
 
         effective = share**2 / np.vecdot(own, own) * (share > 1e-12)
-        trust, whiten = (
-            (effective / (effective + 2 * size))[..., None, None],
-            np.linalg.inv(self.root),
-        )
+        trust = (effective / (effective + 2 * size))[..., None, None]
+        whiten = np.linalg.inv(self.root)
         move = whiten @ (mean + middle[:, None] - self.mean)[..., None]
         second = trust * (whiten @ scatter @ whiten.mT + move * move.mT)
         move *= trust
